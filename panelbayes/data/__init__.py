@@ -1,0 +1,1 @@
+"""Reading, validation, formulas and bundled examples."""

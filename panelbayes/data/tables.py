@@ -1,0 +1,113 @@
+"""Validation of the long, tidy tables that every model takes."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.errors import InputError, listing, unknown
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas table that later changes to `data` do not reach. Errors name rows by its index."""
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=False)
+    elif type(data).__module__.startswith("polars"):
+        table = data.collect() if hasattr(data, "collect") else data
+        frame = pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
+    elif isinstance(data, Mapping):
+        frame = pd.DataFrame(data)
+    else:
+        hint = " Read a file with pb.read_table(path)." if isinstance(data, str | Path) else ""
+        raise InputError(f"data must be a pandas or polars table, not {type(data).__name__}.{hint}")
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    frame = frame.rename_axis(index=[None] * frame.index.nlevels)
+    if not frame.index.is_unique:
+        frame = frame.reset_index(drop=True)
+    if frame.columns.has_duplicates:
+        raise InputError(f"Columns appear twice: {listing(frame.columns[frame.columns.duplicated()])}.")
+    if frame.empty:
+        raise InputError("The table has no rows.")
+    return frame
+
+
+def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The named column, or an error with the nearest name."""
+    if not isinstance(name, str) or name not in frame.columns:
+        raise unknown("column", name, frame.columns)
+    return frame[name]
+
+
+def rows(where: pd.DataFrame | pd.Series, mask: Any) -> str:
+    """Name the rows that `mask` picks, for an error message."""
+    picked = where.index[np.asarray(mask)]
+    return f"row {picked[0]}" if len(picked) == 1 else f"{len(picked):,} rows ({listing(picked)})"
+
+
+def numbers(frame: pd.DataFrame, name: str, *, infinite: bool = False) -> np.ndarray:
+    """A column as floats, with NaN for blanks. Text is an error; so is infinity, unless allowed."""
+    series = column(frame, name)
+    if series.dtype.kind in "mM":
+        raise InputError(f"Column {name!r} must hold numbers, but holds dates.")
+    if not pd.api.types.is_numeric_dtype(series):
+        series = series.astype(object)
+        parsed = pd.to_numeric(series, errors="coerce")
+        text = parsed.isna() & series.notna() & (series.astype(str).str.strip() != "")
+        if text.any():
+            raise InputError(
+                f"Column {name!r} must hold numbers, but has text such as {series[text].iloc[0]!r} "
+                f"in {rows(frame, text)}."
+            )
+        series = parsed
+    values = np.array(series.to_numpy(dtype=float, na_value=np.nan))
+    if not infinite and np.isinf(values).any():
+        raise InputError(f"Column {name!r} is infinite in {rows(frame, np.isinf(values))}.")
+    return values
+
+
+def labels(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Codes 0, 1, ... for an identifier column, and its sorted labels: integers, floats or text."""
+    series = column(frame, name)
+    if series.isna().any():
+        raise InputError(f"Column {name!r} is blank in {rows(frame, series.isna())}.")
+    codes, found = pd.factorize(series)
+    values = pd.Index(np.asarray(found)).infer_objects()
+    if values.dtype.kind == "f" and (values % 1 == 0).all() and (np.abs(values) < 2**53).all():
+        values = values.astype(np.int64)
+    elif values.dtype.kind not in "iuf":
+        values = pd.Index([str(value) for value in found], dtype=object)
+        if values.has_duplicates:
+            twice = values[values.duplicated()][0]
+            raise InputError(f"Column {name!r} holds {twice} both as a number and as text. Use one type.")
+    order = values.argsort()
+    return np.argsort(order)[codes].astype(np.int64), values[order].rename(name)
+
+
+def require_unique(frame: pd.DataFrame, keys: Mapping[str, np.ndarray]) -> None:
+    """Refuse rows that share all `keys`, which map column names to codes."""
+    table = pd.DataFrame(dict(keys))
+    twice = table.duplicated(keep=False).to_numpy()
+    if twice.any():
+        first = ", ".join(f"{name} = {frame[name].iloc[twice.argmax()]}" for name in keys)
+        raise InputError(
+            f"Duplicate {' and '.join(keys)} in {rows(frame, twice)}; the first is {first}. "
+            "Each combination may appear once."
+        )
+
+
+def require_memory(size: float, what: str, advice: str) -> None:
+    """Refuse an allocation of `size` bytes that exceeds half of the machine's memory."""
+    try:
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    except (AttributeError, ValueError):  # Windows does not say
+        limit = 16e9
+    if size > limit:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB of memory; the limit is {limit / 1e9:,.1f} GB, "
+            f"half of this computer's. {advice}"
+        )

@@ -1,0 +1,111 @@
+"""Rank fits of the same observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from panelbayes.diagnostics.criteria import conditional_dic, criteria
+from panelbayes.errors import InputError, whole
+from panelbayes.inference.convergence import R_HAT_LIMIT
+from panelbayes.models.fit import Fit
+
+
+def compare(
+    fits: Mapping[Any, Fit], *, draws: int = 1000, conditional: bool = False, random_seed: int = 0
+) -> pd.DataFrame:
+    """DIC, WAIC and LOO with latents integrated out, one row a fit, best by LOO first.
+
+    draws: how many evenly spaced draws of each fit to use.
+    conditional: add the DIC given the latents, which rewards extra latents.
+    """
+    require_comparable(fits)
+    whole("draws", draws)
+    rows, pointwise = {}, {}
+    for name, fit in fits.items():
+        found = criteria(fit, draws, np.random.default_rng(random_seed))
+        terms = pointwise[name] = found.pointwise
+        rows[name] = {
+            "elpd_loo": terms["elpd_loo"].sum(),
+            "se_loo": _standard_error(terms["elpd_loo"]),
+            "p_loo": terms["p_loo"].sum(),
+            "elpd_waic": terms["elpd_waic"].sum(),
+            "se_waic": _standard_error(terms["elpd_waic"]),
+            "p_waic": terms["p_waic"].sum(),
+            **{key: getattr(found, key) for key in ("dic", "p_dic", "dic_variance", "p_dic_variance")},
+            "max_pareto_k": terms["pareto_k"].max(),
+            "high_pareto_k": int((terms["pareto_k"] > found.good_k).sum()),
+            "likelihood_mcse": found.likelihood_mcse,
+            "max_r_hat": fit._summary["r_hat"].max(),
+            "converged": bool(fit._summary["r_hat"].max() <= R_HAT_LIMIT),
+        }
+        if conditional:
+            dic, penalty = conditional_dic(fit, draws, np.random.default_rng(random_seed))
+            rows[name] |= {"dic_conditional": dic, "p_dic_conditional": penalty}
+    order = sorted(rows, key=lambda name: -rows[name]["elpd_loo"])
+    table = pd.DataFrame([rows[name] for name in order], index=pd.Index(order, tupleize_cols=False))
+    best = pointwise[order[0]]
+    for position, key in (2, "loo"), (7, "waic"):
+        differences = [pointwise[name][f"elpd_{key}"] - best[f"elpd_{key}"] for name in order]
+        table.insert(position, f"diff_{key}", [d.sum() for d in differences])
+        table.insert(position + 1, f"se_diff_{key}", [_standard_error(d) for d in differences])
+    elpd = np.column_stack([pointwise[name]["elpd_loo"].reindex(best.index) for name in order])
+    table.insert(4, "weight", stacking_weights(elpd))
+    table.insert(table.columns.get_loc("dic") + 1, "diff_dic", table["dic"] - table["dic"].iloc[0])
+    return table
+
+
+def stacking_weights(elpd: np.ndarray) -> np.ndarray:
+    """The weights of the mixture of predictions with the best LOO score, by EM. `elpd` is (point, fit)."""
+    density = softmax(elpd, axis=1)
+    weights = np.full(elpd.shape[1], 1 / elpd.shape[1])
+    for _ in range(20_000):
+        gain = (density / (density @ weights)[:, None]).mean(axis=0)
+        weights *= gain
+        if (gain.max() - 1) * len(elpd) < 1e-6:  # bounds what the score could still gain
+            break
+    return weights / weights.sum()
+
+
+def require_comparable(fits: Any) -> None:
+    """Refuse anything but named fits of the same observations, in any order."""
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError("Give the fits by name, as in {'normal': a, 'mixture': b}.")
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f"{name!r} is a {type(fit).__name__}, not a fit. Call its fit() first.")
+    (first, reference), *others = fits.items()
+    expected = _sorted_observations(reference) if others else None
+    for name, fit in others:
+        assert expected is not None
+        found = _sorted_observations(fit)
+        if found.shape != expected.shape:
+            reason = f"{len(expected):,} and {len(found):,} observed values"
+        elif not all(_same(found[j], expected[j]) for j in found):
+            reason = "the same number of values, but other values or labels"
+        elif set(map(str, fit.model._points())) != set(map(str, reference.model._points())):
+            reason = "the same values, grouped into other units or periods"
+        else:
+            continue
+        raise InputError(
+            f"{first!r} and {name!r} were fitted to different observations ({reason}), so their criteria "
+            "cannot be compared. A regressor with blanks can cause this: drop its blank rows from both."
+        )
+
+
+def _sorted_observations(fit: Fit) -> pd.DataFrame:
+    table = fit.model._observations()
+    columns = [x.astype(float) if x.dtype.kind in "biuf" else x.astype(str) for _, x in table.items()]
+    return pd.DataFrame(dict(enumerate(columns))).sort_values(list(range(len(columns))), ignore_index=True)
+
+
+def _same(a: pd.Series, b: pd.Series) -> bool:
+    if a.dtype.kind == b.dtype.kind == "f":
+        return np.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True)
+    return a.equals(b)
+
+
+def _standard_error(terms: pd.Series) -> float:
+    return float(np.sqrt(len(terms) * terms.var(ddof=1)))

@@ -1,0 +1,84 @@
+"""DIC, WAIC and LOO of one fit, from its integrated likelihood, a chunk of points at a time."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from panelbayes.errors import InputError
+from panelbayes.models.fit import Fit
+
+_MIN_DRAWS = 30  # Pareto smoothing needs a tail of five
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """`pointwise` has a row for each point: elpd_loo, p_loo, elpd_waic, p_waic, pareto_k and mean_log_lik."""
+
+    pointwise: pd.DataFrame
+    dic: float
+    p_dic: float
+    dic_variance: float
+    p_dic_variance: float
+    likelihood_mcse: float
+    good_k: float
+
+
+def pointwise_criteria(log_lik: np.ndarray, relative_ess: float = 1.0) -> pd.DataFrame:
+    """WAIC and PSIS-LOO terms from a (chain, draw, point) array."""
+    flat = log_lik.reshape(-1, log_lik.shape[-1])
+    fitted = logsumexp(flat, axis=0) - np.log(len(flat))
+    p_waic = flat.var(axis=0, ddof=1)
+    elpd_loo, pareto_k = fitted.copy(), np.zeros(len(fitted))
+    varies = np.ptp(flat, axis=0) > 1e-10  # a constant term has nothing to smooth
+    if varies.any():
+        values = xr.Dataset({"y": (("chain", "draw", "point"), log_lik[..., varies])})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # high Pareto k is counted in the comparison
+            loo = az.loo(xr.DataTree.from_dict({"log_likelihood": values}), pointwise=True, reff=relative_ess)
+        elpd_loo[varies], pareto_k[varies] = loo.elpd_i.values, loo.pareto_k.values
+    terms = {"elpd_loo": elpd_loo, "p_loo": fitted - elpd_loo, "elpd_waic": fitted - p_waic, "p_waic": p_waic}
+    return pd.DataFrame(terms | {"pareto_k": pareto_k, "mean_log_lik": flat.mean(axis=0)})
+
+
+def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
+    posterior = fit._thinned(draws)
+    sample, shape = fit._flat(posterior), (posterior.sizes["chain"], posterior.sizes["draw"])
+    count = shape[0] * shape[1]
+    if count < _MIN_DRAWS:
+        raise InputError(f"A comparison needs at least {_MIN_DRAWS} draws from each fit, not {count}.")
+    relative_ess = min(1.0, float(np.nan_to_num(fit._summary["ess_bulk"].median(), nan=count)) / count)
+    tables, total, noise = [], np.zeros(count), 0.0
+    for chunk in fit.model._log_likelihood(sample, rng):
+        log_lik = _pooled(chunk)
+        if not np.isfinite(log_lik).all():
+            raise InputError("The likelihood is zero or undefined at some draws. See fit.diagnose().")
+        tables.append(pointwise_criteria(log_lik.reshape(*shape, -1), relative_ess))
+        total += log_lik.sum(axis=1)
+        if len(chunk) > 1:
+            noise += (logsumexp(chunk, axis=1).var(axis=0, ddof=1) / len(chunk)).sum()
+    point = {name: np.asarray(value)[None] for name, value in fit.model._plug_in(sample).items()}
+    at_point = _total(fit.model._log_likelihood(point, rng))
+    deviance, p_dic, p_variance = -2 * total.mean(), 2 * (at_point - total.mean()), 2 * total.var(ddof=1)
+    table = pd.concat(tables).set_axis([str(label) for label in fit.model._points()])
+    good_k = min(1 - 1 / np.log10(count), 0.7)
+    return Criteria(table, deviance + p_dic, p_dic, deviance + p_variance, p_variance, noise**0.5, good_k)
+
+
+def conditional_dic(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[float, float]:
+    """DIC given the latents, and its penalty."""
+    deviance, at_point = fit.model._conditional_deviance(fit._draws(draws), rng)
+    return 2 * deviance.mean() - at_point, deviance.mean() - at_point
+
+
+def _pooled(chunk: np.ndarray) -> np.ndarray:
+    return chunk[0] if len(chunk) == 1 else logsumexp(chunk, axis=0) - np.log(len(chunk))
+
+
+def _total(chunks: Iterable[np.ndarray]) -> float:
+    return float(sum(_pooled(chunk).sum() for chunk in chunks))

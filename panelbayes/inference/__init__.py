@@ -1,0 +1,1 @@
+"""Step methods and kernels that know no model."""

@@ -1,0 +1,111 @@
+"""Chains as plain data, and the function that advances one.
+
+A chain holds its state, its steps' memory and its generator, so where it runs and how its
+run is cut into segments have no effect on its draws.
+"""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from panelbayes.inference.graph import State
+from panelbayes.inference.steps import GibbsStep, Memory
+
+type Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What every chain of one fit does. `tune` and `draws` count iterations of `sweeps` sweeps each."""
+
+    steps: list[GibbsStep]
+    keep: list[str]
+    tune: int
+    draws: int
+    sweeps: int
+
+
+@dataclass
+class Chain:
+    state: State
+    memory: list[Memory]
+    rng: np.random.Generator
+    done: int = 0  # iterations, warm-up included
+    seconds: float = 0.0  # of CPU time
+
+    def to_arrays(self) -> Arrays:
+        position = json.dumps([self.rng.bit_generator.state, len(self.memory), self.done, self.seconds])
+        memory = {
+            f"{i}:{key}": np.asarray(x) for i, step in enumerate(self.memory) for key, x in step.items()
+        }
+        state = {f"state:{name}": np.asarray(x) for name, x in self.state.items()}
+        return {"position": np.frombuffer(position.encode(), np.uint8), **state, **memory}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Chain":
+        rng = np.random.default_rng()
+        rng.bit_generator.state, steps, done, seconds = json.loads(arrays["position"].tobytes())
+        memory = [section(arrays, str(i)) for i in range(steps)]
+        return cls(section(arrays, "state"), memory, rng, done, seconds)
+
+
+@dataclass
+class Segment:
+    """Kept draws and step statistics, with one leading axis."""
+
+    draws: Arrays = field(default_factory=dict)
+    stats: Arrays = field(default_factory=dict)
+
+    @classmethod
+    def join(cls, segments: list["Segment"]) -> "Segment":
+        parts = [segment for segment in segments if segment.draws]
+        if not parts:
+            return cls()
+        draws = {name: np.concatenate([part.draws[name] for part in parts]) for name in parts[0].draws}
+        return cls(
+            draws, {name: np.concatenate([part.stats[name] for part in parts]) for name in parts[0].stats}
+        )
+
+
+def section(arrays: Mapping[str, np.ndarray], prefix: str) -> Arrays:
+    """Copies of the arrays whose keys start with `prefix:`, under the rest of the key."""
+    return {key[len(prefix) + 1 :]: np.array(arrays[key]) for key in arrays if key.startswith(prefix + ":")}
+
+
+def new_chain(plan: Plan, state: State, rng: np.random.Generator) -> Chain:
+    return Chain(state, [step.new_memory(state, plan.tune * plan.sweeps) for step in plan.steps], rng)
+
+
+def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
+    """Run at least one iteration, until the chain ends or `seconds` have passed. `start` is left as it was."""
+    chain = Chain.from_arrays(start.to_arrays())
+    state, rng = chain.state, chain.rng
+    moves = [(step.transition, memory) for step, memory in zip(plan.steps, chain.memory, strict=True)]
+    blank = {name: np.full(shape, np.nan) for step in plan.steps for name, shape in step.recorded.items()}
+    states, statistics = [], []
+    deadline, clock = time.monotonic() + seconds, time.thread_time()
+    while chain.done < plan.tune + plan.draws:
+        tuning, stats = chain.done < plan.tune, dict(blank)
+        for _ in range(plan.sweeps):
+            for transition, memory in moves:
+                if reported := transition(state, memory, rng, tuning):
+                    stats.update(reported)
+        chain.done += 1
+        if not tuning:
+            states.append([state[name] for name in plan.keep])
+            statistics.append(
+                [np.array(stats[name], float) if blank[name].ndim else stats[name] for name in blank]
+            )
+        if time.monotonic() > deadline:
+            break
+    chain.seconds += time.thread_time() - clock
+    if not states:
+        return chain, Segment()
+    draws = {
+        name: np.array(values) for name, values in zip(plan.keep, zip(*states, strict=True), strict=True)
+    }
+    columns = zip(blank, zip(*statistics, strict=True), strict=True)
+    return chain, Segment(draws, {name: np.array(values, float) for name, values in columns})

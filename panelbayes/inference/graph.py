@@ -1,0 +1,231 @@
+"""What steps need to know of a PyMC model: its variables, priors and density, on the natural scale.
+
+Everything here runs uncompiled, so that setting up a sampler costs no compilation.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.basic import conditional_logp
+from pymc.logprob.utils import ParameterValueError
+from pymc.pytensorf import replace_vars_in_graphs
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from panelbayes.inference import priors
+
+type State = dict[str, np.ndarray]
+
+UNCOMPILED = Mode(linker="py", optimizer=None)
+_LIGHT = Mode(linker="py", optimizer="minimum_compile")
+
+
+def evaluate(expression: Any) -> np.ndarray:
+    """The value of an expression without inputs."""
+    return np.asarray(pt.as_tensor(expression).eval(mode=UNCOMPILED))
+
+
+def support(rv: Any) -> tuple[Any, Any]:
+    """The bounds of a random variable, as far as they are constant, read from its default transform."""
+    transform = _default_transform(rv.owner.op, rv)
+    name = getattr(transform, "name", None)
+    if name == "interval":
+        found = zip(transform.args_fn(*rv.owner.inputs), (-np.inf, np.inf), strict=True)
+        lower, upper = (far if b is None or _is_random(b) else evaluate(b) for b, far in found)
+        return lower, upper
+    return {"log": (0.0, np.inf), "logodds": (0.0, 1.0), "simplex": (0.0, 1.0)}.get(name, (-np.inf, np.inf))  # type: ignore[arg-type]
+
+
+def _is_random(expression: Any) -> bool:
+    return any("Random" in type(v.type).__name__ for v in ancestors([pt.as_tensor(expression)]))
+
+
+class Graph:
+    """A view of `model`. `own` names the variables and terms that the library put there.
+
+    A state maps variable names to arrays on their natural scale, fixed variables included.
+    """
+
+    def __init__(self, model: pm.Model, own: Iterable[str] = (), fixable: Iterable[str] = ()) -> None:
+        self.model = model
+        self.own = set(own)
+        self.free = [rv.name for rv in model.free_RVs]
+        self.approximated: dict[str, np.ndarray] = {}  # tables handed out that are not the graph's prior
+        self._cache: dict[Any, Any] = {}
+        self.fixed = {name: self._value(name) for name in fixable if name not in self.free}
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps({**self.__dict__, "_cache": {}})
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
+
+    def is_free(self, name: str) -> bool:
+        return name in self.free
+
+    @cached_property
+    def initial_point(self) -> dict[str, np.ndarray]:
+        with pytensor.config.change_flags(mode=_LIGHT), np.errstate(all="ignore"):
+            return self.model.initial_point(random_seed=0)
+
+    @cached_property
+    def initial_state(self) -> State:
+        """Every free variable at its prior's support point."""
+        return self._natural(self.initial_point)
+
+    def prior(self, name: str, family: int | None = None, *, bounded: bool = False) -> np.ndarray:
+        """The prior table of a variable (see `priors`), with no rows if the variable is fixed.
+
+        Without `family` the table may be of any family, and the step must respect its bounds.
+        With one, it is of that family, and has bounds of its own only if the step is `bounded`.
+        A prior that fits no such table gives the nearest one, and the steps that change the
+        variable are corrected.
+        """
+        if name not in self.free:
+            return np.empty((0, 6))
+        rv, shape = self.model[name], self.initial_state[name].shape
+        bounds, entries = support(rv), None
+        read = priors.RECOGNISED.get(getattr(rv.owner.op, "name", ""))
+        if read is not None and not self.parents(rv):
+            entries = read(*(evaluate(p).astype(float) for p in rv.owner.op.dist_params(rv.owner)))
+        exact = entries is not None and family in (None, entries[0])
+        positive = bool(np.all(np.asarray(bounds[0]) >= 0))
+        if not exact:
+            fallback = priors.LOGNORMAL if positive and np.all(np.isinf(bounds[1])) else priors.NORMAL
+            entries = priors.nearest(fallback if family is None else family, self._quantiles(name))
+        if family is not None and not bounded:
+            whole = (-np.inf if family in (priors.NORMAL, priors.STUDENT) else 0.0, np.inf)
+            exact = exact and all(np.all(b == w) for b, w in zip(bounds, whole, strict=True))
+            bounds = whole
+        assert entries is not None
+        rows = priors.table(shape, *entries, *bounds)
+        if not exact:
+            self.approximated[name] = rows
+        return rows
+
+    def parents(self, variable: Any) -> set[str]:
+        """The free variables on which a variable or a term depends directly."""
+        stops = [rv for rv in self.model.basic_RVs if rv.owner is not variable.owner]
+        free = set(self.model.free_RVs) - {variable}
+        return {v.name for v in ancestors([variable], blockers=stops) if v in free}
+
+    @property
+    def added(self) -> list[str]:
+        """Random variables and potentials that the user added."""
+        return [v.name for v in self.model.basic_RVs + self.model.potentials if v.name not in self.own]
+
+    def terms(self, state: State, names: Sequence[str] | None = None) -> dict[str, float]:
+        """The log density of each named variable or potential; of all by default."""
+        chosen = tuple(self._terms[1] if names is None else names)
+        function = self._function(("terms", chosen), lambda: [self._terms[1][name] for name in chosen])
+        try:
+            return dict(zip(chosen, map(float, function(state)), strict=True))
+        except (ParameterValueError, np.linalg.LinAlgError):
+            return dict.fromkeys(chosen, -np.inf)
+
+    def log_density(self, state: State) -> float:
+        """The joint log density, without the Jacobians of any transform."""
+        return sum(self.terms(state).values())
+
+    def to_state(self, point: Mapping[str, np.ndarray]) -> State:
+        return {**self.fixed, **self._natural(point)}
+
+    def to_point(self, state: State) -> dict[str, np.ndarray]:
+        """Transformed values under the value variables' names, in the model's order."""
+
+        def build() -> list[Any]:
+            pairs = [(rv, self.model.rvs_to_transforms[rv]) for rv in self.model.free_RVs]
+            return self._on_state([rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in pairs])
+
+        values = self._function("point", build)(state)
+        return {v.name: np.asarray(x, v.dtype) for v, x in zip(self.model.value_vars, values, strict=True)}
+
+    def observed(self) -> dict[str, np.ndarray]:
+        return {rv.name: evaluate(self.model.rvs_to_values[rv]) for rv in self.model.observed_RVs}
+
+    def derived(self, draws: Mapping[str, np.ndarray], skip: Iterable[str] = ()) -> dict[str, np.ndarray]:
+        """The deterministics that `draws` (one leading axis) determine, for every draw."""
+        found = [v for v in self.model.deterministics if v.name not in skip and v.name not in draws]
+        found = [v for v in found if self.parents(v) <= set(draws) and not self._needs_data(v)]
+        batched = {name: pt.as_tensor(values) for name, values in draws.items() if name in self.free}
+        if not found or not batched:
+            return {}
+        expressions = self._on_state(found)
+        outputs = vectorize_graph(expressions, {self._terms[0][name]: x for name, x in batched.items()})
+        with np.errstate(all="ignore"):
+            values = pytensor.function([], outputs, mode=UNCOMPILED)()
+        count = len(next(iter(draws.values())))
+        return {
+            v.name: np.broadcast_to(x, (count, *x.shape[x.ndim - v.ndim :])).copy()
+            for v, x in zip(found, values, strict=True)
+        }
+
+    def draw(self, names: Sequence[str], count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws from the prior, with one leading axis."""
+        with np.errstate(all="ignore"):
+            values = pm.draw([self.model[name] for name in names], count, random_seed=rng, mode=_LIGHT)
+        return {name: np.asarray(x if count > 1 else [x]) for name, x in zip(names, values, strict=True)}
+
+    @cached_property
+    def _terms(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Placeholders for the free variables, and each term of the density as a function of them."""
+        model = self.model
+        inputs = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
+        values = {rv: inputs.get(rv.name, model.rvs_to_values[rv]) for rv in model.basic_RVs}
+        densities = conditional_logp(values, warn_rvs=False)
+        terms = {rv.name: densities[value].sum() for rv, value in values.items()}
+        potentials = replace_vars_in_graphs(model.potentials, values) if model.potentials else []
+        return inputs, terms | {v.name: x.sum() for v, x in zip(model.potentials, potentials, strict=True)}
+
+    def _on_state(self, expressions: list[Any]) -> list[Any]:
+        values = {
+            rv: self._terms[0].get(rv.name, self.model.rvs_to_values[rv]) for rv in self.model.basic_RVs
+        }
+        return replace_vars_in_graphs(expressions, values)
+
+    def _function(self, key: Any, build: Callable[[], list[Any]]) -> Callable[[State], list[np.ndarray]]:
+        if key not in self._cache:
+            inputs = list(self._terms[0].values())
+            self._cache[key] = pytensor.function(inputs, build(), mode=UNCOMPILED, on_unused_input="ignore")
+
+        def call(state: State) -> list[np.ndarray]:
+            with np.errstate(all="ignore"):
+                return self._cache[key](*(np.asarray(state[name]) for name in self.free))
+
+        return call
+
+    def _natural(self, point: Mapping[str, np.ndarray]) -> State:
+        model = self.model
+        if "state" not in self._cache:
+            outputs = model.replace_rvs_by_values(model.free_RVs)
+            self._cache["state"] = pytensor.function(
+                model.value_vars, outputs, mode=UNCOMPILED, on_unused_input="ignore"
+            )
+        values = self._cache["state"](*(point[v.name] for v in model.value_vars))
+        return {name: np.array(x) for name, x in zip(self.free, values, strict=True)}
+
+    def _needs_data(self, variable: Any) -> bool:
+        observed = set(self.model.observed_RVs)
+        return any(v in observed and v.name in self.own and v.ndim for v in ancestors([variable]))
+
+    def _value(self, name: str) -> np.ndarray:
+        """A variable that is not sampled. One tied to others is taken at the initial state, and corrected for."""
+        if name not in self.model.named_vars:
+            return np.array(np.nan)
+        expression = self._on_state([self.model[name]])
+        return np.array(self._function(("value", name), lambda: expression)(self.initial_state)[0], float)
+
+    def _quantiles(self, name: str) -> np.ndarray:
+        try:
+            draws = self.draw([name], 400, np.random.default_rng(0))[name]
+        except NotImplementedError:  # an improper prior: anything wide will do
+            return np.multiply.outer([1e-6, 1.0, 1e6], np.ones(self.initial_state[name].shape))
+        return np.quantile(draws, [0.16, 0.5, 0.84], axis=0)

@@ -1,0 +1,80 @@
+"""The kernel decorator, and small dense Gaussian algebra for use inside kernels."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile with Numba, cached on disk. Division by zero gives inf or NaN, as in NumPy."""
+    try:
+        return numba.njit(cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no folder can be written, so each process compiles
+        return numba.njit(error_model="numpy")(function)
+
+
+@kernel
+def cholesky(a: np.ndarray) -> bool:
+    """Overwrite the lower triangle of `a` with its Cholesky factor. False if it is not positive definite."""
+    for i in range(a.shape[0]):
+        for j in range(i + 1):
+            total = a[i, j]
+            for k in range(j):
+                total -= a[i, k] * a[j, k]
+            if j < i:
+                a[i, j] = total / a[j, j]
+            elif total > 0.0:
+                a[i, i] = math.sqrt(total)
+            else:
+                return False
+    return True
+
+
+@kernel
+def solve_lower(factor: np.ndarray, b: np.ndarray) -> None:
+    """Overwrite the vector `b` with L^-1 b."""
+    for i in range(factor.shape[0]):
+        total = b[i]
+        for k in range(i):
+            total -= factor[i, k] * b[k]
+        b[i] = total / factor[i, i]
+
+
+@kernel
+def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
+    """Overwrite the vector `b` with L^-T b."""
+    for i in range(factor.shape[0] - 1, -1, -1):
+        b[i] /= factor[i, i]
+        for k in range(i):
+            b[k] -= factor[i, k] * b[i]
+
+
+@kernel
+def draw_gaussian(rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray) -> bool:
+    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if P is singular."""
+    if not cholesky(precision):
+        return False
+    solve_lower(precision, shift)
+    for i in range(shift.shape[0]):
+        shift[i] += rng.standard_normal()
+    solve_upper(precision, shift)
+    return True
+
+
+@kernel
+def draw_index(rng: np.random.Generator, weights: np.ndarray) -> int:
+    """An index, with probability proportional to its weight."""
+    total = 0.0
+    for k in range(weights.shape[0]):
+        total += weights[k]
+    left = rng.random() * total
+    for k in range(weights.shape[0] - 1):
+        left -= weights[k]
+        if left < 0.0:
+            return k
+    return weights.shape[0] - 1

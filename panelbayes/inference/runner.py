@@ -1,0 +1,124 @@
+"""Run the chains of one or many fits in short segments, with a progress bar and checkpoints."""
+
+import queue
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from panelbayes.files import atomic
+from panelbayes.inference.chains import Chain, Plan, Segment, section
+from panelbayes.inference.workers import Workers
+
+_CHECKPOINT_SECONDS = 10.0
+
+
+@dataclass
+class Job:
+    """The chains of one fit and the draws they have made so far."""
+
+    plan: Plan
+    chains: list[Chain]
+    label: str = "Sampling"
+    checkpoint: Path | None = None
+    identity: str = ""  # stored in the checkpoint, so that no other fit resumes from it
+    segments: list[list[Segment]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.segments = self.segments or [[] for _ in self.chains]
+
+    def unfinished(self) -> list[int]:
+        return [c for c, chain in enumerate(self.chains) if chain.done < self.plan.tune + self.plan.draws]
+
+    def results(self) -> list[Segment]:
+        return [Segment.join(segments) for segments in self.segments]
+
+    def write_checkpoint(self) -> None:
+        if self.checkpoint is None:
+            return
+        arrays: dict[str, Any] = {"identity": np.array(self.identity)}
+        for c, (chain, result) in enumerate(zip(self.chains, self.results(), strict=True)):
+            for kind, values in (
+                ("chain", chain.to_arrays()),
+                ("draws", result.draws),
+                ("stats", result.stats),
+            ):
+                arrays |= {f"{kind}{c}:{name}": x for name, x in values.items()}
+        with atomic(self.checkpoint) as path, open(path, "wb") as file:
+            np.savez(file, **arrays)
+
+
+def read_checkpoint(path: Path) -> tuple[str, list[Chain], list[list[Segment]]]:
+    """The identity, chains and draws that `Job.write_checkpoint` stored."""
+    with np.load(path, allow_pickle=False) as arrays:
+        count = sum(
+            key.endswith(":position") and key.count(":") == 1 for key in arrays if key.startswith("chain")
+        )
+        chains = [Chain.from_arrays(section(arrays, f"chain{c}")) for c in range(count)]
+        segments = [
+            [Segment(section(arrays, f"draws{c}"), section(arrays, f"stats{c}"))] for c in range(count)
+        ]
+        return str(arrays["identity"]), chains, segments
+
+
+def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[int]:
+    """Advance all chains to their end, yielding each job's position as it finishes."""
+    waiting = deque((j, c) for j, job in enumerate(jobs) for c in job.unfinished())
+    yield from (j for j, job in enumerate(jobs) if not job.unfinished())
+    if not waiting:
+        return
+    finished: queue.SimpleQueue[tuple[int, int, Any]] = queue.SimpleQueue()
+    running, due = 0, time.monotonic() + _CHECKPOINT_SECONDS
+    with workers.open([job.plan for job in jobs], [job.chains[0] for job in jobs], len(waiting)) as pool:
+        with _progress(progressbar) as progress:
+            totals = [len(job.chains) * (job.plan.tune + job.plan.draws) for job in jobs]
+            bars = [progress.add_task(job.label, total=n) for job, n in zip(jobs, totals, strict=True)]
+            try:
+                while waiting or running:
+                    while waiting and running < pool.size:
+                        j, c = waiting.popleft()
+                        future = pool.submit(j, jobs[j].chains[c])
+                        future.add_done_callback(lambda done, j=j, c=c: finished.put((j, c, done)))
+                        running += 1
+                    j, c, future = finished.get()
+                    running -= 1
+                    job, (chain, segment) = jobs[j], future.result()
+                    # One assignment, so that an interrupt cannot part a chain from its draws.
+                    job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
+                    progress.update(bars[j], completed=sum(chain.done for chain in job.chains), refresh=True)
+                    if c in job.unfinished():
+                        waiting.insert(sum(other <= j for other, _ in waiting), (j, c))
+                    elif not job.unfinished():
+                        job.write_checkpoint()
+                        yield j
+                    if time.monotonic() > due:
+                        started = time.monotonic()
+                        _write_checkpoints(jobs)
+                        due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - started))
+            finally:
+                _write_checkpoints(jobs)
+
+
+def _write_checkpoints(jobs: Sequence[Job]) -> None:
+    for job in jobs:
+        if job.unfinished():
+            job.write_checkpoint()
+
+
+def _progress(show: bool) -> Progress:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+    return Progress(
+        *columns,
+        TimeRemainingColumn(elapsed_when_finished=True),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        redirect_stdout=False,
+        redirect_stderr=False,
+        disable=not show,
+    )

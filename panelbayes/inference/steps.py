@@ -1,0 +1,152 @@
+"""The base of every step method, and the generic step for what no Gibbs step covers."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+
+from panelbayes.inference.graph import Graph, State
+
+type Memory = dict[str, np.ndarray]
+type Stats = Mapping[str, Any]
+
+
+class Target(Protocol):
+    """The density that a model's kernels leave invariant."""
+
+    def log_density(self, state: State) -> float:
+        """Its logarithm up to a constant, from the pieces that the kernels use."""
+
+    def start(self, rng: np.random.Generator) -> State:
+        """A dispersed starting point. Variables left out start at their prior's support point."""
+
+
+class GibbsStep(BlockedStep):
+    """A PyMC step method around kernels that work on natural values.
+
+    Subclasses write `update`, and `new_memory` if they adapt. `changes` names every variable that
+    `update` may change, and `holds` those of them that it leaves alone when the graph fixes them.
+    """
+
+    reversible = True  # only a reversible step can take a Metropolis correction
+    rate = 1.0  # the probability of running in a sweep
+    statistics: Mapping[str, tuple[int, ...]] = {}  # name and shape of what `update` returns
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "GibbsStep":
+        return object.__new__(cls)
+
+    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
+        return (), {}
+
+    def __init__(
+        self, graph: Graph, target: Target, changes: Iterable[str], holds: Iterable[str] = ()
+    ) -> None:
+        self.graph, self.target = graph, target
+        names = list(changes)
+        self.changes = [name for name in names if graph.is_free(name)]
+        self.usable = bool(self.changes) and set(names) & set(graph.fixed) <= set(holds)
+        self.vars = [graph.model.rvs_to_values[graph.model[name]] for name in self.changes]
+        self.correction: Callable[[State], float] | None = None  # log of graph over target
+        self.name = type(self).__name__
+        self.setup_chain(np.random.default_rng(), 1000, 0)
+
+    def new_memory(self, state: State, tune: int) -> Memory:
+        """All that one chain adapts or remembers, as arrays. Warm-up will last `tune` sweeps."""
+        return {}
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats | None:
+        """One transition. Replace entries of `state`, never write into them; `memory` may be written."""
+        raise NotImplementedError
+
+    def transition(
+        self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool
+    ) -> Stats | None:
+        """`update` at its rate and with its correction: this leaves the graph's density invariant."""
+        if self.rate < 1 and rng.random() >= self.rate:
+            return None
+        if self.correction is None:
+            return self.update(state, memory, rng, tuning)
+        before, proposal = self.correction(state), dict(state)
+        stats = self.update(proposal, memory, rng, tuning)
+        accepted = -rng.standard_exponential() < self.correction(proposal) - before
+        if accepted:
+            state.update(proposal)
+        return {**(stats or {}), f"{self.name}_correction": float(accepted)}
+
+    @property
+    def recorded(self) -> dict[str, tuple[int, ...]]:
+        """Name and shape of everything `transition` reports."""
+        return {**self.statistics, **({f"{self.name}_correction": ()} if self.correction else {})}
+
+    # The interface of pm.sample
+
+    @property
+    def stats_dtypes_shapes(self) -> dict[str, tuple[Any, list[int]]]:
+        return {name: (np.float64, []) for name, shape in self.recorded.items() if not shape}
+
+    @property
+    def stats_dtypes(self) -> list[dict[str, Any]]:
+        return [dict.fromkeys(self.stats_dtypes_shapes, np.float64)]
+
+    _state_class = pm.step_methods.compound.StepMethodState
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        self.tune, self._warm_up = tune > 0, tune
+        self._memory: Memory | None = None
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        state = self.graph.to_state(point)
+        if self._memory is None:
+            self._memory = self.new_memory(state, self._warm_up)
+        before = dict(state)
+        stats = self.transition(state, self._memory, self.rng, self.tune)
+        if any(state[name] is not before[name] for name in self.changes):
+            moved = self.graph.to_point(state)
+            point = {**point, **{v.name: moved[v.name] for v in self.vars}}  # keeps the order of the keys
+        return point, [{name: (stats or {}).get(name, math.nan) for name in self.stats_dtypes_shapes}]
+
+
+class GenericNUTS(GibbsStep):
+    """PyMC's NUTS on some variables of the graph, given the others."""
+
+    def __init__(self, graph: Graph, target: Target, names: list[str], rate: float = 1.0) -> None:
+        super().__init__(graph, target, names)
+        self.rate = rate
+        self.statistics = {"generic_diverging": ()}
+        self._nuts = pm.NUTS(self.vars, model=graph.model, initial_point=graph.initial_point)
+        self._fresh = self._nuts.sampling_state
+
+    def new_memory(self, state: State, tune: int) -> Memory:
+        return {key: np.array(getattr(owner, field)) for key, owner, field in _leaves(self._fresh)}
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
+        nuts = self._nuts
+        saved = nuts.sampling_state
+        for key, owner, field in _leaves(saved):
+            setattr(owner, field, memory[key] if memory[key].ndim else memory[key].item())
+        saved.step_adapt._tuned_stats = []
+        nuts.sampling_state = saved
+        nuts.setup_chain(np.random.default_rng(rng.integers(2**63)), 0, 0)
+        nuts.tune = tuning
+        point, stats = nuts.step(self.graph.to_point(state))
+        memory.update(
+            {key: np.array(getattr(owner, field)) for key, owner, field in _leaves(nuts.sampling_state)}
+        )
+        moved = self.graph.to_state(point)
+        state.update({name: moved[name] for name in self.changes})
+        return {"generic_diverging": float(stats[0]["diverging"])}
+
+
+def _leaves(record: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
+    """The numbers and arrays inside a PyMC sampling state, less its generators."""
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if dataclasses.is_dataclass(value) and field.name != "rng":
+            yield from _leaves(value, f"{prefix}{field.name}.")
+        elif isinstance(value, int | float | np.number | np.ndarray) and not field.metadata.get("frozen"):
+            yield prefix + field.name, record, field.name

@@ -1,0 +1,1 @@
+"""One folder a model, and what all models share."""

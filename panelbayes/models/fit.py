@@ -1,0 +1,176 @@
+"""A posterior with its model. Each model's results subclass `Fit`."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelbayes.errors import ConvergenceWarning, InputError, choice, warn, whole
+from panelbayes.inference import convergence
+from panelbayes.inference.chains import Chain
+from panelbayes.inference.graph import State
+from panelbayes.inference.workers import Workers
+from panelbayes.models import sampling, storage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from panelbayes.models.base import Model
+
+type Draws = dict[str, np.ndarray]  # one leading axis, over draws
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One result of a diagnosis. A "problem" means that the fit should not be trusted."""
+
+    level: Literal["ok", "caution", "problem"]
+    topic: str
+    message: str
+    advice: str = ""
+
+
+class Fit:
+    """The result of `model.fit()`. `idata` is a DataTree for ArviZ, and `model` the model."""
+
+    def __init__(
+        self,
+        model: "Model",
+        idata: xr.DataTree,
+        settings: sampling.Settings,
+        record: dict[str, Any],
+        chains: list[Chain],
+    ) -> None:
+        self.model, self.idata = model, idata
+        self._settings, self._record, self._chains = settings, record, chains
+
+    @property
+    def notes(self) -> list[str]:
+        """What was dropped from the data or filled in, and what was changed in the graph."""
+        notes = list(self._record["notes"])
+        if changes := self._record["changes"]:
+            notes.append(
+                f"The graph was changed by hand ({', '.join(changes)}). The draws reflect that; likelihoods "
+                "for comparison and latents redrawn after sampling leave any added terms out."
+            )
+        return notes
+
+    def summary(self, var_names: Sequence[str] | None = None, probability: float = 0.95) -> pd.DataFrame:
+        """Mean, sd, central interval, ESS and R-hat; of the identified parameters by default."""
+        central(probability)
+        if var_names is None:
+            return convergence.summarise(self._monitored(), probability)
+        posterior = self.idata["posterior"].to_dataset()
+        names = [var_names] if isinstance(var_names, str) else var_names
+        return convergence.summarise(
+            posterior[[choice("variable", n, posterior) for n in names]], probability
+        )
+
+    def log_likelihood(self, draws: int = 1000, random_seed: int = 0) -> xr.DataTree:
+        """About `draws` evenly spaced draws with their pointwise log-likelihood, for `az.loo` and its kin."""
+        posterior = self._thinned(whole("draws", draws))
+        chunks = self.model._log_likelihood(self._flat(posterior), np.random.default_rng(random_seed))
+        values = np.concatenate([np.logaddexp.reduce(c, axis=0) - np.log(len(c)) for c in chunks], axis=1)
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
+        coords["point"] = np.array([str(label) for label in self.model._points()])
+        pointwise = xr.DataArray(values.reshape(*map(len, coords.values())), coords, list(coords))
+        return xr.DataTree.from_dict(
+            {"posterior": posterior, "log_likelihood": pointwise.to_dataset(name="y")}
+        )
+
+    def extend(
+        self,
+        draws: int,
+        *,
+        cores: int | None = None,
+        progressbar: bool = True,
+        mp_ctx: Any = None,
+        client: Any = None,
+    ) -> Self:
+        """A new fit with `draws` more in each chain: the same as if they had been asked for at first."""
+        workers = Workers(cores, mp_ctx, client)
+        return sampling.extend(self, whole("draws", draws), workers, progressbar)  # type: ignore[return-value]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file with the draws, the specification and the columns that the model uses."""
+        storage.write(self, path)
+
+    def __repr__(self) -> str:
+        s = self._settings
+        head = (
+            f"{type(self.model).__name__} fit: {s.chains} chains of {s.draws:,} draws, seed {s.random_seed}"
+        )
+        return f"{head}\n{self._summary.to_string(max_rows=40, float_format='{:.4g}'.format)}"
+
+    # Hooks
+
+    def _monitored(self) -> xr.Dataset:
+        """The identified quantities on which convergence is judged."""
+        posterior = self.idata["posterior"].to_dataset()
+        added = [name for name in self._record["changes"] if name in posterior]
+        names = [name for name in self.model._reported if name in posterior] + added
+        return posterior[list(dict.fromkeys(names))] if names else posterior
+
+    def _findings(self) -> list[Finding]:
+        """Checks that only this model needs, such as empty components or stuck paths."""
+        return []
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """This model's own tables for the report, by caption."""
+        return {}
+
+    def _figures(self) -> dict[str, "Figure"]:
+        """This model's own figures for the report, by caption."""
+        return {}
+
+    def _after_sampling(self) -> None:
+        """Warn of what the user should know at once."""
+        r_hat = self._summary["r_hat"]
+        if r_hat.max() > convergence.R_HAT_LIMIT:
+            warn(
+                f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {convergence.R_HAT_LIMIT}. "
+                "fit.diagnose() says what to do.",
+                ConvergenceWarning,
+            )
+
+    # For results
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return self.summary()
+
+    def _thinned(self, count: int | None) -> xr.Dataset:
+        posterior = self.idata["posterior"].to_dataset()
+        length = posterior.sizes["draw"]
+        each = length if count is None else min(length, -(-count // posterior.sizes["chain"]))
+        return posterior.isel(draw=np.arange(each) * length // each)
+
+    def _flat(self, posterior: xr.Dataset) -> Draws:
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        fixed = self.idata["constant_data"].data_vars if "constant_data" in self.idata else {}
+        draws = {name: np.repeat(x.values[None], count, axis=0) for name, x in fixed.items()}
+        for name, x in posterior.data_vars.items():
+            draws[name] = np.ascontiguousarray(x.values.reshape(count, *x.shape[2:]))
+        return draws  # type: ignore[return-value]
+
+    def _draws(self, count: int | None = None) -> Draws:
+        """About `count` evenly spaced draws, chain after chain, with fixed variables repeated."""
+        return self._flat(self._thinned(None if count is None else whole("draws", count)))
+
+
+def each(draws: Draws) -> Iterator[State]:
+    """The draws one at a time."""
+    for s in range(len(next(iter(draws.values())))):
+        yield {name: np.asarray(values[s]) for name, values in draws.items()}
+
+
+def central(probability: float) -> tuple[float, float]:
+    """The quantiles that bound a central interval."""
+    if not isinstance(probability, float) or not 0 < probability < 1:
+        raise InputError(f"probability must lie between 0 and 1, not {probability!r}.")
+    return (1 - probability) / 2, (1 + probability) / 2
