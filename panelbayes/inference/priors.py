@@ -117,3 +117,16 @@ def sum_log_prior(rows: np.ndarray, x: np.ndarray) -> float:
     for i in range(rows.shape[0]):
         total += log_prior(rows[i], x[i])
     return total
+
+
+@kernel
+def log_prior_in_logs(rows: np.ndarray, q: np.ndarray, begin: int, end: int) -> tuple[float, np.ndarray]:
+    """The log density and gradient of a vector whose elements `begin` to `end` are the variables' logs."""
+    total, gradient = 0.0, np.empty(q.shape[0])
+    for j in range(q.shape[0]):
+        if begin <= j < end:
+            x = math.exp(q[j])
+            total, gradient[j] = total + log_prior(rows[j], x) + q[j], prior_slope(rows[j], x) * x + 1
+        else:
+            total, gradient[j] = total + log_prior(rows[j], q[j]), prior_slope(rows[j], q[j])
+    return total, gradient

@@ -1,0 +1,146 @@
+"""Hamiltonian moves for a small, nearly Gaussian block whose information matrix can be estimated.
+
+The momentum is standard normal, and the velocity is `root @ momentum`, where root root' inverts the
+information. A fixed coordinate has a zero row in `root`. Paths bounce off the bounds.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from panelbayes.inference import priors
+from panelbayes.inference.linalg import kernel
+from panelbayes.inference.steps import Memory
+
+_TARGET_ACCEPTANCE = 0.8
+_MAX_BOUNCES = 50
+_MAX_LEAPS = 24
+
+
+@kernel
+def kick(momentum: np.ndarray, root: np.ndarray, gradient: np.ndarray, size: float) -> None:
+    for i in range(root.shape[0]):
+        for j in range(root.shape[1]):
+            momentum[j] += size * root[i, j] * gradient[i]
+
+
+@kernel
+def drift(q: np.ndarray, momentum: np.ndarray, root: np.ndarray, bounds: np.ndarray, size: float) -> bool:
+    """Move `q` for a time `size` inside `bounds`, which is (2, coordinates). False if it bounces without end."""
+    d = q.shape[0]
+    velocity = np.empty(d)
+    for _ in range(_MAX_BOUNCES):
+        wall, until = -1, size
+        for i in range(d):
+            speed = 0.0
+            for j in range(d):
+                speed += root[i, j] * momentum[j]
+            velocity[i] = speed
+            if speed != 0.0:
+                arrival = (bounds[1 if speed > 0 else 0, i] - q[i]) / speed
+                if arrival < until:
+                    wall, until = i, arrival
+        for i in range(d):
+            q[i] += until * velocity[i]
+        if wall < 0:
+            return True
+        size -= until
+        norm = 0.0
+        for j in range(d):
+            norm += root[wall, j] ** 2
+        for j in range(d):
+            momentum[j] -= 2 * velocity[wall] * root[wall, j] / norm
+    return False
+
+
+def move(
+    density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    q: np.ndarray,
+    memory: Memory,
+    bounds: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """One transition of about a quarter turn. Returns the new point and the acceptance probability."""
+    root = memory["root"]
+    size = math.exp(memory["log_step"]) * rng.uniform(0.7, 1.2)
+    leaps = min(_MAX_LEAPS, max(1, round(rng.uniform(1.4, 2.2) / size)))
+    momentum, moved = rng.standard_normal(len(q)), q.copy()
+    value, gradient = density(q)
+    energy = value - momentum @ momentum / 2
+    for _ in range(leaps):
+        kick(momentum, root, gradient, size / 2)
+        if not drift(moved, momentum, root, bounds, size):
+            return q, 0.0
+        value, gradient = density(moved)
+        if not math.isfinite(value):
+            return q, 0.0
+        kick(momentum, root, gradient, size / 2)
+    change = value - momentum @ momentum / 2 - energy
+    acceptance = 0.0 if math.isnan(change) else math.exp(min(0.0, change))
+    return (moved if rng.random() < acceptance else q), acceptance
+
+
+def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
+    memory = {"information": information, "root": _root(information, free)}
+    return memory | {"log_step": np.array(-0.7), "calls": np.array(0), "tune": np.array(max(tune, 1))}
+
+
+def adapt(
+    memory: Memory,
+    acceptance: float,
+    information: Callable[[bool], np.ndarray],
+    free: np.ndarray,
+    target: float = _TARGET_ACCEPTANCE,
+    every: int = 5,
+) -> None:
+    """One warm-up update of the step size, and now and then of the metric.
+
+    For the first quarter of warm-up the metric follows `information(False)`, which should be cheap.
+    It is then an average of `information(True)`, taken `every` so often, and at the end it is left alone.
+    """
+    memory["calls"] += 1
+    calls, tune = int(memory["calls"]), int(memory["tune"])
+    settled = calls - tune // 4
+    gain = 0.6 / math.sqrt(1 + max(0, settled) / 5)
+    memory["log_step"][...] = min(0.3, max(-9.0, memory["log_step"] + gain * (acceptance - target)))
+    if settled < 0 and (calls < 10 or calls % 5 == 0):
+        fresh, weight = information(False), 0.5
+    elif settled >= 0 and settled % every == 0 and calls < 0.85 * tune:
+        fresh, weight = information(True), 1 / (1 + settled // every)
+    else:
+        return
+    if np.isfinite(fresh).all():
+        memory["information"] += weight * (fresh - memory["information"])
+        memory["root"][...] = _root(memory["information"], free)
+
+
+def curvature(
+    density: Callable[[np.ndarray], tuple[float, np.ndarray]], q: np.ndarray, rough: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """Minus the Hessian, by differences of the gradient, kept within a factor of 30 of a `rough` estimate."""
+    root, gradient = _root(rough, free)[:, free], density(q)[1]
+    whitened = root.T @ np.column_stack([gradient - density(q + 1e-4 * column)[1] for column in root.T]) / 1e-4
+    if not np.isfinite(whitened).all():
+        return rough
+    values, vectors = linalg.eigh((whitened + whitened.T) / 2)
+    back = rough @ root @ vectors
+    return (back * np.clip(np.abs(values), 1 / 30, 30)) @ back.T
+
+
+def prior_information(rows: np.ndarray) -> np.ndarray:
+    """Roughly the precision of each prior in a table, for coordinates on their natural scale."""
+    normal = np.where(rows[:, priors.FAMILY] == priors.NORMAL, rows[:, priors.B], 0.0)
+    return normal + 12 / (rows[:, priors.UPPER] - rows[:, priors.LOWER]) ** 2
+
+
+def _root(information: np.ndarray, free: np.ndarray) -> np.ndarray:
+    block = information[np.ix_(free, free)]
+    if not free.any():
+        return np.zeros_like(information)
+    scale = np.sqrt(np.maximum(np.diag(block), 1e-300))
+    values, vectors = linalg.eigh(block / np.outer(scale, scale))
+    root = np.zeros_like(information)
+    root[np.ix_(free, free)] = vectors / np.sqrt(np.maximum(values, 1e-12)) / scale[:, None]
+    return root

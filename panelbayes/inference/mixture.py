@@ -1,0 +1,197 @@
+"""Kernels for zero-mean normal mixtures, with components ordered by scale.
+
+A law is a (3, K) array of weights, means and scales. It comes from a total standard deviation, the
+weights, K `shifts` and K - 1 positive `spacing`s: the components' log scales are `spacing` apart and
+sum to zero, the means are the shifts less their weighted average, and all is then stretched to the total.
+
+A value may be seen through normal noise of known variance; an empty `noise` array means none.
+"""
+
+import math
+
+import numpy as np
+
+from panelbayes.inference.linalg import LOG_2PI, kernel
+
+WEIGHT, MEAN, SCALE = range(3)
+NO_NOISE = np.empty(0)
+
+_BLOCK = 256
+_BINS = 32
+_NOISE_BINS = 5
+
+
+@kernel
+def make_law(sd: float, weights: np.ndarray, shifts: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    size = weights.shape[0]
+    law = np.zeros((3, size))
+    centre, level = 0.0, 0.0
+    for k in range(size):
+        centre += weights[k] * shifts[k]
+        if k > 0:
+            law[SCALE, k] = law[SCALE, k - 1] + spacing[k - 1]
+            level += law[SCALE, k] / size
+    variance = 0.0
+    for k in range(size):
+        law[WEIGHT, k], law[MEAN, k], law[SCALE, k] = weights[k], shifts[k] - centre, math.exp(law[SCALE, k] - level)
+        variance += weights[k] * (law[MEAN, k] ** 2 + law[SCALE, k] ** 2)
+    for k in range(size):
+        law[MEAN, k] *= sd / math.sqrt(variance)
+        law[SCALE, k] *= sd / math.sqrt(variance)
+    return law
+
+
+@kernel
+def _exp(x: float) -> float:
+    """exp(x) for x <= 0, in plain arithmetic so that loops over it vectorise. The error is below 1e-13."""
+    r = max(x, -96.0) / 128
+    p = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800)))
+    p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * p))))))
+    for _ in range(7):
+        p *= p
+    return p
+
+
+@kernel
+def _densities(values: np.ndarray, noise: np.ndarray, law: np.ndarray, out: np.ndarray, top: np.ndarray) -> None:
+    """Component k's weighted density at value i is out[k, i] exp(top[i]) / sqrt(2 pi)."""
+    n, size = values.shape[0], law.shape[1]
+    for i in range(n):
+        top[i] = -np.inf
+    for k in range(size):
+        row, mean, variance = out[k], law[MEAN, k], law[SCALE, k] ** 2
+        if noise.shape[0]:
+            for i in range(n):
+                row[i] = -0.5 * (values[i] - mean) ** 2 / (variance + noise[i])
+        else:
+            half = -0.5 / variance
+            for i in range(n):
+                row[i] = half * (values[i] - mean) ** 2
+        for i in range(n):
+            top[i] = row[i] if row[i] > top[i] else top[i]
+    for k in range(size):
+        row, weight, variance = out[k], law[WEIGHT, k], law[SCALE, k] ** 2
+        if noise.shape[0]:
+            for i in range(n):
+                row[i] = _exp(row[i] - top[i]) * weight / math.sqrt(variance + noise[i])
+        else:
+            height = weight / law[SCALE, k]
+            for i in range(n):
+                row[i] = _exp(row[i] - top[i]) * height
+
+
+@kernel
+def log_likelihood(values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> float:
+    """The sum of the values' log densities, labels summed out."""
+    density, top = np.empty((law.shape[1], _BLOCK)), np.empty(_BLOCK)
+    total, product = -0.5 * LOG_2PI * values.shape[0], 1.0
+    for start in range(0, values.shape[0], _BLOCK):
+        block = values[start : start + _BLOCK]
+        _densities(block, noise[start : start + _BLOCK], law, density, top)
+        part = 0.0
+        for i in range(block.shape[0]):
+            height = 0.0
+            for k in range(law.shape[1]):
+                height += density[k, i]
+            product *= height
+            part += top[i]
+            if not 1e-100 < product < 1e100:
+                part += math.log(product)
+                product = 1.0
+        total += part
+    return total + math.log(product)
+
+
+@kernel
+def draw_labels(rng: np.random.Generator, values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> np.ndarray:
+    """Each value's component. Values seen through infinite noise must be left out."""
+    size = law.shape[1]
+    labels = np.zeros(values.shape[0], np.uint8)
+    density, top = np.empty((size, _BLOCK)), np.empty(_BLOCK)
+    for start in range(0, values.shape[0] if size > 1 else 0, _BLOCK):
+        block = values[start : start + _BLOCK]
+        _densities(block, noise[start : start + _BLOCK], law, density, top)
+        for k in range(1, size):
+            row, previous = density[k], density[k - 1]
+            for i in range(block.shape[0]):
+                row[i] += previous[i]
+        for i in range(block.shape[0]):
+            level, label = rng.random() * density[size - 1, i], 0
+            for k in range(size - 1):
+                label += level > density[k, i]
+            labels[start + i] = label
+    return labels
+
+
+@kernel
+def compress(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """A few weighted points whose likelihood is close to that of the values: rows of value, noise, count.
+
+    Each bin becomes two points with its count, mean, variance and skewness.
+    """
+    n, noisy = values.shape[0], noise.shape[0] > 0
+    layers = _NOISE_BINS if noisy else 1
+    if n <= 2 * _BINS * layers:
+        points = np.ones((n, 3))
+        for i in range(n):
+            points[i, 0], points[i, 1] = values[i], noise[i] if noisy else 0.0
+        return points
+    # Noisy values are binned as z-scores, within layers of similar noise.
+    floor, spread, precision = 1.0, 1e-300, 0.0
+    if noisy:
+        squares, total = 0.0, 0.0
+        for i in range(n):
+            precision += 1 / noise[i] / n
+        for i in range(n):
+            weight = 1 / (noise[i] + 1 / precision) ** 2
+            squares, total = squares + weight * (values[i] ** 2 - noise[i]), total + weight
+        floor = max(squares / total, 0.01 / precision)
+    scores = values
+    if noisy:
+        scores = np.empty(n)
+        for i in range(n):
+            scores[i] = values[i] / math.sqrt(noise[i] + floor)
+    for i in range(n):
+        spread += 2 * abs(scores[i]) / n
+    sums = np.zeros((_BINS * layers, 5))
+    for i in range(n):
+        z = scores[i]
+        position = 0.5 * _BINS * (1 + z / (abs(z) + spread))
+        cell = min(int(position), _BINS - 1) if position > 0 else 0
+        if noisy:
+            cell += _BINS * min(int(layers / (1 + noise[i] * precision)), layers - 1)
+            sums[cell, 4] += 1 / (noise[i] + floor)
+        sums[cell, 0] += 1
+        sums[cell, 1] += z
+        sums[cell, 2] += z * z
+        sums[cell, 3] += z * z * z
+    points, used = np.zeros((2 * sums.shape[0], 3)), 0
+    for cell in range(sums.shape[0]):
+        count = sums[cell, 0]
+        if count == 0:
+            continue
+        mean = sums[cell, 1] / count
+        variance = max(sums[cell, 2] / count - mean**2, 0.0)
+        lean = 0.0
+        if variance > 1e-8 * mean**2:
+            lean = (sums[cell, 3] / count - 3 * mean * variance - mean**3) / (2 * variance)
+        reach = math.sqrt(variance + lean**2)
+        total_variance = count / sums[cell, 4] if noisy else 1.0
+        for side in (-1.0, 1.0):
+            points[used, 0] = (mean + lean + side * reach) * math.sqrt(total_variance)
+            points[used, 1] = max(total_variance - floor, 0.0)
+            points[used, 2] = count * (0.5 - side * lean / (2 * reach) if reach > 0 else 0.5)
+            used += 1
+    return points[:used]
+
+
+def draw(rng: np.random.Generator, law: np.ndarray, count: int) -> np.ndarray:
+    """Values from a law."""
+    labels = np.searchsorted(np.cumsum(law[WEIGHT, :-1]), rng.random(count))
+    return law[MEAN, labels] + law[SCALE, labels] * rng.standard_normal(count)
+
+
+def density(values: np.ndarray, law: np.ndarray) -> np.ndarray:
+    """A law's density at each value."""
+    z = (values[..., None] - law[MEAN]) / law[SCALE]
+    return (law[WEIGHT] / law[SCALE] * np.exp(-0.5 * (z**2 + LOG_2PI))).sum(axis=-1)

@@ -1,0 +1,273 @@
+"""The update of one mixture given its values, with the labels summed out.
+
+Drawing weights given labels crawls when components overlap. Instead, Hamiltonian moves run on a compressed
+copy of the values, where they cost almost nothing, and one test against the exact likelihood makes the
+result exact. Coordinates are log sd, K - 1 logits of the weights, the K shifts and the K - 1 spacings.
+"""
+
+import math
+
+import numpy as np
+from scipy import optimize
+
+from panelbayes.inference import hamiltonian, mixture, priors
+from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.hamiltonian import drift, kick
+from panelbayes.inference.linalg import kernel
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, make_law
+from panelbayes.inference.priors import log_prior, prior_slope
+from panelbayes.inference.steps import Memory
+
+PARTS = ("sd", "weights", "shifts", "spacing")
+
+_MAX_LEAPS = 60
+_SEARCH_SIZE = 500  # with fewer values, local modes are too shallow to trap a chain
+_SEARCH_STARTS = 5
+
+
+@kernel
+def _law(q: np.ndarray) -> np.ndarray:
+    size = (q.shape[0] + 1) // 3
+    weights, total = np.ones(size), 1.0
+    for k in range(size - 1):
+        weights[k] = math.exp(q[1 + k])
+        total += weights[k]
+    for k in range(size):
+        weights[k] /= total
+    return make_law(math.exp(q[0]), weights, q[size : 2 * size], q[2 * size :])
+
+
+@kernel
+def _likelihood(q: np.ndarray, points: np.ndarray, gradient: np.ndarray) -> float:
+    """The log-likelihood of weighted points up to a constant, and its gradient."""
+    law = _law(q)
+    size = law.shape[1]
+    work = np.zeros((6, size))
+    by_weight, by_mean, by_scale, share, slope, precision = work[0], work[1], work[2], work[3], work[4], work[5]
+    total, noise = 0.0, -1.0
+    height = np.empty(size)
+    for i in range(points.shape[0]):
+        if points[i, 1] != noise:
+            noise = points[i, 1]
+            for k in range(size):
+                precision[k] = 1 / (law[SCALE, k] ** 2 + noise)
+                height[k] = law[WEIGHT, k] * math.sqrt(precision[k])
+        top, mass = -np.inf, 0.0
+        for k in range(size):
+            slope[k] = (points[i, 0] - law[MEAN, k]) * precision[k]
+            share[k] = -0.5 * slope[k] * (points[i, 0] - law[MEAN, k])
+            top = max(top, share[k])
+        for k in range(size):
+            share[k] = height[k] * (math.exp(share[k] - top) if share[k] < top else 1.0)
+            mass += share[k]
+        total += points[i, 2] * (top + math.log(mass))
+        for k in range(size):
+            count = points[i, 2] * share[k] / mass
+            by_weight[k] += count
+            by_mean[k] += count * slope[k]
+            by_scale[k] += count * (slope[k] ** 2 - precision[k])
+
+    # The chain rule through make_law. by_weight and by_scale become derivatives in logs.
+    stretch, variance, unit = 0.0, math.exp(2 * q[0]), 0.0
+    for k in range(size):
+        by_scale[k] *= law[SCALE, k] ** 2
+        stretch += by_mean[k] * law[MEAN, k] + by_scale[k]
+        unit += math.log(law[SCALE, k]) / size
+    unit = math.exp(unit)
+    mean_sum, scale_sum, weight_sum = 0.0, 0.0, 0.0
+    for k in range(size):
+        pull = stretch * law[WEIGHT, k] / variance
+        by_mean[k] -= pull * law[MEAN, k]
+        by_scale[k] -= pull * law[SCALE, k] ** 2
+        by_weight[k] -= 0.5 * pull * (law[MEAN, k] ** 2 + law[SCALE, k] ** 2)
+        mean_sum, scale_sum = mean_sum + by_mean[k], scale_sum + by_scale[k]
+    for k in range(size):
+        by_weight[k] -= law[WEIGHT, k] * law[MEAN, k] * mean_sum
+        weight_sum += by_weight[k]
+        gradient[size + k] = unit * (by_mean[k] - law[WEIGHT, k] * mean_sum)
+    gradient[0], tail = stretch, 0.0
+    for k in range(size - 1):
+        gradient[1 + k] = by_weight[k] - law[WEIGHT, k] * weight_sum
+        tail += by_scale[size - 1 - k] - scale_sum / size
+        gradient[3 * size - 2 - k] = tail
+    return total
+
+
+@kernel
+def _posterior(q: np.ndarray, points: np.ndarray, rows: np.ndarray, gradient: np.ndarray) -> float:
+    """Add the priors, whose `rows` follow PARTS, and the Jacobians of the logs and logits."""
+    total = _likelihood(q, points, gradient)
+    size, sd = (q.shape[0] + 1) // 3, math.exp(q[0])
+    total += log_prior(rows[0], sd) + q[0]
+    gradient[0] += prior_slope(rows[0], sd) * sd + 1
+    weights, pull = _law(q)[WEIGHT], 0.0
+    for k in range(size):
+        total += log_prior(rows[1 + k], weights[k]) + math.log(weights[k])
+        pull += prior_slope(rows[1 + k], weights[k]) * weights[k] + 1
+    for k in range(size - 1):
+        gradient[1 + k] += (prior_slope(rows[1 + k], weights[k]) - pull) * weights[k] + 1
+    for j in range(size, q.shape[0]):
+        total += log_prior(rows[j + 1], q[j])
+        gradient[j] += prior_slope(rows[j + 1], q[j])
+    return total
+
+
+@kernel
+def _swap_neighbours(q: np.ndarray, k: int) -> None:
+    """Components k and k + 1 trade weights and shifts, which is how they pass each other in scale."""
+    size = (q.shape[0] + 1) // 3
+    q[size + k], q[size + k + 1] = q[size + k + 1], q[size + k]
+    if k < size - 2:
+        q[1 + k], q[2 + k] = q[2 + k], q[1 + k]
+    else:
+        for j in range(k):
+            q[1 + j] -= q[1 + k]
+        q[1 + k] = -q[1 + k]
+
+
+@kernel
+def _explore(
+    rng: np.random.Generator,
+    q: np.ndarray,
+    points: np.ndarray,
+    rows: np.ndarray,
+    root: np.ndarray,
+    bounds: np.ndarray,
+    step: float,
+    moves: int,
+    swaps: bool,
+) -> tuple[np.ndarray, float, float]:
+    """Reversible moves on the compressed posterior: the end point, its gain in likelihood, the mean acceptance."""
+    d = q.shape[0]
+    gradient, slope, momentum = np.empty(d), np.empty(d), np.empty(d)
+    before = _likelihood(q, points, gradient)
+    value, accepted = _posterior(q, points, rows, gradient), 0.0
+    for turn in range(2 * moves + 1):  # swap, path, ..., path, swap: the same backwards
+        moved, change = q.copy(), 0.0
+        if turn % 2 == 0:
+            if not swaps:
+                continue
+            _swap_neighbours(moved, int(rng.random() * ((d + 1) // 3 - 1)))
+            reached = _posterior(moved, points, rows, slope)
+        else:
+            size = step * (0.4 + 0.8 * rng.random())
+            for j in range(d):
+                momentum[j], slope[j] = rng.standard_normal(), gradient[j]
+                change += 0.5 * momentum[j] ** 2
+            reached = -np.inf
+            for _ in range(min(_MAX_LEAPS, 1 + int((2.0 + rng.random()) / size))):
+                kick(momentum, root, slope, size / 2)
+                inside = drift(moved, momentum, root, bounds, size)
+                reached = _posterior(moved, points, rows, slope) if inside else -np.inf
+                if not math.isfinite(reached):
+                    break
+                kick(momentum, root, slope, size / 2)
+            for j in range(d):
+                change -= 0.5 * momentum[j] ** 2
+        change += reached - value
+        probability = math.exp(min(0.0, change)) if math.isfinite(reached + change) else 0.0
+        accepted += probability * (turn % 2) / moves
+        if rng.random() < probability:
+            q, value, gradient, slope = moved, reached, slope, gradient
+    return q, _likelihood(q, points, slope) - before, accepted
+
+
+class MixtureBlock:
+    """The variables `<name>_sd`, `_weights`, `_shifts` and `_spacing`; with one component, only the first.
+
+    They may have a leading axis of `groups` laws, of which this block is number `group`.
+    """
+
+    def __init__(self, graph: Graph, name: str, size: int, group: int = 0, groups: int = 1) -> None:
+        self.size, self.group, self.groups = size, group, groups
+        self.names = [f"{name}_{part}" for part in (PARTS if size > 1 else PARTS[:1])]
+        flat = priors.table((size,), priors.NORMAL, 0, 0, 0, -np.inf, np.inf)
+        tables, free = [], []
+        for part, length in zip(PARTS, (1, size, size, size - 1), strict=True):
+            sampled = f"{name}_{part}" in self.names and graph.is_free(f"{name}_{part}")
+            tables.append(graph.prior(f"{name}_{part}").reshape(groups, -1, 6)[group] if sampled else flat[:length])
+            free.append(np.full(length - (part == "weights"), sampled))
+        self.rows, self.free = np.concatenate(tables), np.concatenate(free)
+        self.swaps = size > 1 and bool(self.free[1 : 2 * size].all())
+        self.bounds = np.ascontiguousarray(np.delete(self.rows, size, axis=0)[:, priors.LOWER :].T)
+        self.bounds[:, 1:size] = [[-np.inf], [np.inf]]
+        with np.errstate(divide="ignore"):
+            self.bounds[:, 0] = np.log(np.maximum(self.bounds[:, 0], 0))
+
+    def values(self, state: State) -> list[np.ndarray]:
+        """This law's sd, weights, shifts and spacing, each as a vector."""
+        found = [np.reshape(state[name], (self.groups, -1))[self.group] for name in self.names]
+        return found if self.size > 1 else [found[0], np.ones(1), np.zeros(1), np.zeros(0)]
+
+    def law(self, state: State) -> np.ndarray:
+        sd, *shape = self.values(state)
+        return make_law(float(sd[0]), *shape)
+
+    def log_prior(self, state: State) -> float:
+        return priors.sum_log_prior(self.rows, np.concatenate(self.values(state)))
+
+    def new_memory(self, state: State, values: np.ndarray, noise: np.ndarray, tune: int) -> Memory:
+        information = self._information(self._coordinates(state), mixture.compress(values, noise))
+        return hamiltonian.new_memory(information, self.free, tune)
+
+    def update(
+        self,
+        state: State,
+        values: np.ndarray,
+        noise: np.ndarray,
+        memory: Memory,
+        rng: np.random.Generator,
+        tuning: bool,
+        moves: int = 1,
+    ) -> float:
+        """A reversible transition. Returns whether the exact test passed."""
+        if not self.free.any():
+            return math.nan
+        q, points = self._coordinates(state), mixture.compress(values, noise)
+        step, calls = math.exp(memory["log_step"]), int(memory["calls"])
+        if tuning and len(values) > _SEARCH_SIZE and calls & (calls - 1) == 0 and calls < memory["tune"] / 2:
+            q = self._search(q, points, rng)
+            self._store(state, q)
+        moved, gain, acceptance = _explore(rng, q, points, self.rows, memory["root"], self.bounds, step, moves, self.swaps)
+        before, after = (mixture.log_likelihood(values, noise, _law(x)) for x in (q, moved))
+        passed = -rng.standard_exponential() < after - before - gain
+        if passed:
+            self._store(state, moved)
+        if tuning:
+            hamiltonian.adapt(memory, acceptance, lambda _: self._information(moved, points), self.free, 0.9)
+        return float(passed)
+
+    def _search(self, q: np.ndarray, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Early in warm-up: the best of several local maxima, if the chain is far below it."""
+        count, size, gradient = points[:, 2].sum(), self.size, np.empty(len(q))
+        limits = np.where(self.free, self.bounds + [[1e-3], [-1e-3]], q)
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            return -_posterior(x, points, self.rows, gradient) / count, -gradient / count
+
+        starts = np.tile(q, (_SEARCH_STARTS, 1))
+        starts[1:, 1 : 2 * size] = rng.normal(0, 0.4, (_SEARCH_STARTS - 1, 2 * size - 1))
+        starts[1:, 2 * size :] = rng.uniform(0.3, 3, (_SEARCH_STARTS - 1, size - 1)) / max(size - 1, 2)
+        found = [optimize.minimize(objective, x, jac=True, bounds=limits.T) for x in np.clip(starts, *limits)]
+        best = min(found, key=lambda result: np.nan_to_num(result.fun, nan=np.inf))
+        return best.x if (objective(q)[0] - best.fun) * count > 10 + 2 * len(q) else q
+
+    def _store(self, state: State, q: np.ndarray) -> None:
+        size = self.size
+        parts = np.exp(q[:1]), _law(q)[WEIGHT], q[size : 2 * size], q[2 * size :]
+        for name, part, sampled in zip(self.names, parts, self.free[[0, 1, size, -1]], strict=False):
+            if sampled:
+                state[name] = np.array(state[name])
+                state[name].reshape(self.groups, -1)[self.group] = part
+
+    def _coordinates(self, state: State) -> np.ndarray:
+        sd, weights, shifts, spacing = self.values(state)
+        return np.concatenate([np.log(sd), np.log(weights[:-1] / weights[-1]), shifts, spacing])
+
+    def _information(self, q: np.ndarray, points: np.ndarray) -> np.ndarray:
+        scores = np.empty((len(points), len(q)))
+        for i in range(len(points)):
+            _likelihood(q, points[i : i + 1], scores[i])
+        prior = np.maximum(hamiltonian.prior_information(np.delete(self.rows, self.size, axis=0)), 1.0)
+        prior[: self.size] = 1.0
+        return scores.T @ (scores / np.maximum(points[:, 2:], 1e-12)) + np.diag(prior)

@@ -1,0 +1,5 @@
+"""Bækgaard's dynamic wage panel with mixture errors."""
+
+from panelbayes.models.wage.model import WagePanel
+
+__all__ = ["WagePanel"]

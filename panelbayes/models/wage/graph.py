@@ -1,0 +1,122 @@
+"""The wage panel's PyMC graph and its priors. Mixture labels are summed out."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelbayes.data.formulas import coefficient_scales
+from panelbayes.errors import InputError
+from panelbayes.inference import mixture
+from panelbayes.inference.linalg import LOG_2PI
+from panelbayes.models.prior import Prior, Setting
+from panelbayes.models.wage import paths
+from panelbayes.models.wage.layout import Layout
+from panelbayes.models.wage.records import LAWS
+
+
+def default_priors(layout: Layout, components: Mapping[str, int], paper: bool) -> dict[str, Setting]:
+    panel = layout.panel
+    y = layout.cells(panel.y_first, panel.y)
+    spread = float(np.nanstd(y))
+    found: dict[str, Setting] = {name: Prior("Normal", mu=0, sigma=1) for name in ("gamma", "rho_first", "rho", "phi")}
+    for name, x in ("beta_first", panel.x_first), ("beta", panel.x):
+        found[name] = Prior("Normal", mu=0, sigma=coefficient_scales(x, y))
+    for name, size in components.items():
+        scaled_chi_square = Prior("SqrtInverseGamma", alpha=1, beta=(spread / 10) ** 2)
+        found[f"{name}_sd"] = scaled_chi_square if paper else Prior("HalfNormal", sigma=2 * spread)
+        if size > 1:
+            found[f"{name}_weights"] = Prior("Dirichlet", a=np.full(size, 1.0 if paper else 2.0))
+            found[f"{name}_shifts"] = Prior("Normal", mu=0, sigma=1)
+            found[f"{name}_spacing"] = Prior("HalfNormal", sigma=1)
+    return found
+
+
+def check_weights(priors: Mapping[str, Setting]) -> None:
+    for name in (f"{law}_weights" for law in LAWS if f"{law}_weights" in priors):
+        setting = priors[name]
+        if isinstance(setting, Prior):
+            if setting.distribution != "Dirichlet":
+                raise InputError(f"The prior of {name!r} must be a Dirichlet, not a {setting.distribution}.")
+        elif setting.ndim == 0 or not np.allclose(setting.sum(axis=-1), 1, rtol=0, atol=1e-9):
+            raise InputError(f"Fixed {name!r} must be one weight a component, adding up to 1.")
+
+
+def build(layout: Layout, components: Mapping[str, int], variable: Callable[..., Any]) -> None:
+    """Fill the model in context. `variable` makes a variable from its prior."""
+    model, panel, equations = pm.modelcontext(None), layout.panel, layout.equations
+    model.add_coords({"first_term": equations.first_names, "term": equations.later.names})
+    model.add_coord("spell", layout.units if len(layout.units) == panel.spells else None, length=panel.spells)
+    by_entry = () if equations.entries is None else ("entry",)
+    if by_entry:
+        model.add_coord("entry", equations.entries)
+
+    gamma, rho_first, rho = (variable(name, lower=-1, upper=1) for name in ("gamma", "rho_first", "rho"))
+    phi = pt.atleast_1d(variable("phi", *by_entry))
+    beta_first, beta = variable("beta_first", "first_term"), variable("beta", "term")
+    first, effect, shock = (_law(name, components[name], variable, by_entry * (name == "first")) for name in LAWS)
+    if components["effect"] == 1:
+        effects = pm.Normal("effect", 0, effect[2, 0], dims="spell")
+    else:
+        effects = pm.CustomDist(
+            "effect", effect, logp=lambda value, law: _log_density(value, law), random=_draw,
+            support_point=lambda rv, size, law: pt.zeros(size), signature="(a,k)->()", dims="spell",
+        )  # fmt: skip
+
+    start, group, owner = panel.start, panel.group, panel.owner
+    first_cells, later_cells = layout.first_cells, layout.later_cells
+    second = np.isin(later_cells - 1, first_cells)
+    merged = np.argsort(np.concatenate([first_cells, later_cells]))
+    mean = pt.concatenate([pt.dot(panel.x_first, beta_first), pt.dot(panel.x, beta) + effects[owner]])[merged]
+
+    def logp(y: Any, mean: Any, gamma: Any, rho_first: Any, rho: Any, phi: Any, first: Any, shock: Any) -> Any:
+        u = (y - mean)[first_cells]
+        errors = (y - mean)[later_cells] - gamma * y[later_cells - 1] - (phi[group] * u)[owner]
+        previous = pt.concatenate([rho_first * u, rho * errors])[np.where(second, owner, len(group) + np.arange(len(owner)) - 1)]
+        return _log_density(u, first[group]).sum() + _log_density(errors - previous, shock).sum()
+
+    def random(*values: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
+        mean, gamma, rho_first, rho, phi, first, shock = values
+        u = paths.first_residuals(rng, first, group)
+        y_first, level = mean[first_cells] + u, mean[later_cells] + (phi[group] * u)[owner]
+        e = mixture.draw(rng, shock, len(level))
+        later = paths.outcomes(start, y_first, u, level, float(gamma), float(rho_first), float(rho), e)
+        return np.concatenate([y_first, later])[merged]
+
+    pm.CustomDist(
+        "y", mean, gamma, rho_first, rho, phi, first if by_entry else first[None], shock,
+        logp=logp, random=random, support_point=lambda rv, size, mean, *others: mean,
+        signature="(n),(),(),(),(g),(g,a,j),(a,k)->(n)", observed=layout.cells(panel.y_first, panel.y),
+    )  # fmt: skip
+
+
+def _law(name: str, size: int, variable: Callable[..., Any], dims: tuple[str, ...]) -> Any:
+    """A zero-mean mixture as (..., 3, components): see inference/mixture.py."""
+    sd = variable(f"{name}_sd", *dims, lower=0)[..., None]
+    if size == 1:
+        return pt.stack([pt.ones_like(sd), pt.zeros_like(sd), sd], axis=-2)
+    component, step = f"{name}_component", f"{name}_step"
+    pm.modelcontext(None).add_coords({component: range(1, size + 1), step: range(2, size + 1)})
+    weights = variable(f"{name}_weights", *dims, component, lower=0, upper=1)
+    shifts = variable(f"{name}_shifts", *dims, component)
+    spacing = variable(f"{name}_spacing", *dims, step, lower=0)
+    ladder = np.triu(np.ones((size - 1, size)), 1)
+    scales = pt.exp((spacing[..., None] * (ladder - ladder.mean(axis=1, keepdims=True))).sum(axis=-2))
+    means = shifts - (weights * shifts).sum(axis=-1, keepdims=True)
+    stretch = sd / pt.sqrt((weights * (means**2 + scales**2)).sum(axis=-1, keepdims=True))
+    means = pm.Deterministic(f"{name}_means", stretch * means, dims=(*dims, component))
+    scales = pm.Deterministic(f"{name}_scales", stretch * scales, dims=(*dims, component))
+    return pt.stack([weights, means, scales], axis=-2)
+
+
+def _log_density(value: Any, law: Any) -> Any:
+    weights, means, scales = (law[..., row, :] for row in range(3))
+    terms = pt.log(weights / scales) - 0.5 * ((value[..., None] - means) / scales) ** 2
+    top = pt.max(terms, axis=-1)
+    return top + pt.log(pt.exp(terms - top[..., None]).sum(axis=-1)) - 0.5 * LOG_2PI
+
+
+def _draw(law: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
+    return mixture.draw(rng, law.reshape(3, -1), int(np.prod(size))).reshape(size)

@@ -1,0 +1,54 @@
+"""Effects and gaps given the parameters."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from panelbayes.inference import mixture
+from panelbayes.inference.mixture import NO_NOISE, WEIGHT
+from panelbayes.models.wage import kalman, paths
+from panelbayes.models.wage.records import Panel, Parameters
+
+BURN_IN = 60  # sweeps of labels and latents, from labels drawn from their prior
+
+
+def prior_labels(rng: np.random.Generator, law: np.ndarray, count: int) -> np.ndarray:
+    return np.searchsorted(np.cumsum(law[WEIGHT, :-1]), rng.random(count)).astype(np.uint8)
+
+
+def effect_labels(rng: np.random.Generator, law: np.ndarray, estimate: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The effects' labels with the effects integrated out, from `kalman.effect_evidence`."""
+    labels, informed = prior_labels(rng, law, len(estimate)), np.isfinite(variance)
+    labels[informed] = mixture.draw_labels(rng, estimate[informed], variance[informed], law)
+    return labels
+
+
+def draw(
+    rng: np.random.Generator, panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """An exact draw of the effects and the gaps given the shock labels."""
+    components = np.zeros(panel.spells, np.uint8)
+    if p.effect.shape[1] > 1:
+        components = effect_labels(rng, p.effect, *kalman.effect_evidence(panel, p, u, level, labels))
+    return kalman.draw_latents(rng, panel, p, u, level, labels, components)
+
+
+def redraw(
+    rng: np.random.Generator, panel: Panel, values: Iterable[Parameters], sweeps: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Effects, gaps and shocks for each value of the parameters in turn.
+
+    With normal shocks each draw is exact. With a mixture, labels and latents alternate `sweeps` times
+    from the draw before, and BURN_IN times more at the start.
+    """
+    labels = None
+    for p in values:
+        u, level = paths.means(panel, p)
+        count = sweeps if labels is not None else sweeps + BURN_IN
+        if labels is None:
+            labels = prior_labels(rng, p.shock, len(level))
+        for _ in range(count if p.shock.shape[1] > 1 else 1):
+            effects, gaps = draw(rng, panel, p, u, level, labels)
+            shocks = paths.shocks(panel, p, u, level, effects, gaps)
+            labels = mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)
+        yield effects, gaps, shocks

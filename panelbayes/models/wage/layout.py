@@ -1,0 +1,288 @@
+"""From a long table to spells on a regular grid, with covariates for the gaps."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.data import formulas, tables
+from panelbayes.data.timegrid import TimeGrid, time_grid
+from panelbayes.errors import InputError, listing
+from panelbayes.models.wage.records import Panel
+
+
+@dataclass(frozen=True)
+class Specification:
+    formula: str
+    first: str | None
+    unit: str
+    time: str
+    entry: str | None
+    spell: str | None
+    fill: bool
+
+
+@dataclass(frozen=True)
+class Equations:
+    """What the fitted data decide, and other data must follow."""
+
+    grid: TimeGrid
+    later: formulas.Design
+    first: formulas.Design
+    first_kept: list[int]  # the columns of `first` that are identified
+    entries: pd.Index | None
+    seen_periods: np.ndarray  # positions with an observed outcome
+
+    @property
+    def first_names(self) -> list[str]:
+        return [self.first.names[j] for j in self.first_kept]
+
+    def first_matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        return np.ascontiguousarray(self.first.matrix(frame)[:, self.first_kept])
+
+    def groups(self, frame: pd.DataFrame, entry: str | None) -> np.ndarray:
+        """The entry group of each row."""
+        if self.entries is None or entry is None:
+            return np.zeros(len(frame), np.int64)
+        codes, found = tables.labels(frame, entry)
+        known = self.entries.get_indexer(found)
+        if (known < 0).any():
+            raise InputError(f"Entry group {listing(found[known < 0])} was not fitted; known: {listing(self.entries)}.")
+        return known[codes].astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A cell is one period of one spell. Cells run spell by spell, in time, sorted by unit."""
+
+    panel: Panel
+    equations: Equations
+    units: pd.Index
+    unit: np.ndarray  # (spells,) position in `units`
+    begins: np.ndarray  # (spells,) position in time of the first period
+    source: np.ndarray  # (cells,) row of the data, or -1 for an absent row
+    notes: list[str]
+
+    @property
+    def first_cells(self) -> np.ndarray:
+        return self.panel.start[:-1] + np.arange(self.panel.spells)
+
+    @property
+    def later_cells(self) -> np.ndarray:
+        return np.arange(len(self.panel.y)) + self.panel.owner + 1
+
+    @property
+    def cell_spell(self) -> np.ndarray:
+        return np.repeat(np.arange(self.panel.spells), np.diff(self.panel.start) + 1)
+
+    @property
+    def cell_time(self) -> np.ndarray:
+        return np.arange(len(self.source)) + (self.begins - self.first_cells)[self.cell_spell]
+
+    def cells(self, first: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """Values of first and later periods, merged in the order of the cells."""
+        return np.insert(later, self.panel.start[:-1], first)
+
+
+def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | None = None) -> Layout:
+    """Validate and arrange `frame`. Given the `equations` of a fit, new data are laid out to match it."""
+    outcome, terms = formulas.split(spec.formula)
+    first_terms = terms if spec.first is None else _first_terms(spec.first, outcome)
+    later_columns, first_columns = formulas.columns(terms, frame), formulas.columns(first_terms, frame)
+    if both := set(formulas.columns(outcome, frame)) & {*later_columns, *first_columns}:
+        if outcome in both:
+            raise InputError(f"The outcome {outcome!r} is also a regressor. Its lag is in the model already.")
+    y = formulas.outcome(outcome, frame)
+    unit, units = tables.labels(frame, spec.unit)
+    time, grid = time_grid(frame, spec.time)
+    if equations is not None:
+        time, grid = equations.grid.positions(frame), equations.grid
+    tables.require_unique(frame, {spec.unit: unit, spec.time: time})
+
+    order, run, notes = _usable_rows(frame, spec, y, unit, time, list(dict.fromkeys(later_columns + first_columns)))
+    heads = np.flatnonzero(np.diff(run, prepend=-1))
+    begins, ends = time[order[heads]], time[order[np.append(heads[1:], len(order)) - 1]]
+    offsets = np.concatenate([[0], np.cumsum(ends - begins + 1)])
+    width = len(later_columns) + 10
+    tables.require_memory(8 * offsets[-1] * width, f"A grid of {offsets[-1]:,} periods", f"Check {spec.time!r}.")
+    source = np.full(offsets[-1], -1)
+    source[offsets[run] + time[order] - begins[run]] = order
+    cell_y = np.where(source >= 0, y[source], np.nan)
+    is_first = np.zeros(len(source), bool)
+    is_first[offsets[:-1]] = True
+    cell_time = np.arange(len(source)) + np.repeat(begins - offsets[:-1], ends - begins + 1)
+    seen = ~np.isnan(cell_y)
+    seen_periods = np.unique(cell_time[seen]) if equations is None else equations.seen_periods
+
+    filler = _Filler(frame, spec, source, offsets, cell_time, grid, seen_periods)
+    first_table = filler.table(first_columns, is_first, first_terms)
+    later_table = filler.table(later_columns, ~is_first, terms)
+    notes += filler.notes()
+    head_rows = frame.iloc[order[heads]][[] if spec.entry is None else [tables.column(frame, spec.entry).name]]
+    fitting = equations is None
+    if equations is None:
+        _require_dynamics(cell_y, is_first, outcome)
+        entries = None if spec.entry is None else tables.labels(head_rows, spec.entry)[1]
+        first = formulas.design(first_terms, first_table)
+        kept = _identified(first, first_table, spec, notes)
+        equations = Equations(grid, formulas.design(terms, later_table), first, kept, entries, seen_periods)
+    x = equations.later.matrix(later_table)
+    del later_table
+    if fitting:
+        if not equations.later.names or not equations.first_kept:
+            raise InputError("Each equation needs at least one term; write 1 for an intercept alone.")
+        formulas.require_independent(x[seen[~is_first]], equations.later.names, "the equation for later periods")
+    start = offsets - np.arange(len(offsets))
+    group, x_first = equations.groups(head_rows, spec.entry), equations.first_matrix(first_table)
+    present, unit = np.unique(unit[order[heads]], return_inverse=True)
+    panel = Panel(start, group, cell_y[is_first], x_first, cell_y[~is_first], x)
+    return Layout(panel, equations, units[present], unit, begins, source, notes)
+
+
+def with_outcome(layout: Layout, cells: np.ndarray) -> Layout:
+    """The same layout with other outcomes."""
+    return replace(layout, panel=layout.panel._replace(y_first=cells[layout.first_cells], y=cells[layout.later_cells]))
+
+
+def _first_terms(first: str, outcome: str) -> str:
+    if not isinstance(first, str) or "~" not in first:
+        return first
+    left, right = first.split("~", 1)
+    if left.strip() not in ("", outcome):
+        raise InputError(f"The first period's outcome, {left.strip()!r}, must be the formula's, {outcome!r}.")
+    return right
+
+
+def _usable_rows(
+    frame: pd.DataFrame, spec: Specification, y: np.ndarray, unit: np.ndarray, time: np.ndarray, covariates: list[str]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The rows that are used, in order, the spell of each, and notes on those that are not."""
+    order = np.lexsort((time, unit))
+    changed = np.diff(unit[order], prepend=-1) != 0
+    if spec.spell is not None:
+        changed |= np.diff(tables.labels(frame, spec.spell)[0][order], prepend=-1) != 0
+    run, heads = np.cumsum(changed) - 1, np.flatnonzero(changed)
+    count = np.cumsum(~np.isnan(y[order]))
+    started = count > np.concatenate([[0], count])[heads][run]
+    if not started.any():
+        raise InputError("The outcome is blank in every row.")
+    notes, keep = [], started.copy()
+    if not started.all():
+        notes.append(f"Dropped {(~started).sum():,} rows before the first observed outcome of their unit or spell.")
+    for name in covariates:
+        known = frame[name].notna().to_numpy()[order] & started
+        lost = keep & (np.bincount(run, known) == 0)[run]
+        if lost.any() and spec.fill:
+            notes.append(f"Dropped {lost.sum():,} rows of {len(np.unique(run[lost])):,} units or spells in which {name!r} is always blank.")
+            keep &= ~lost
+    if not keep.any():
+        raise InputError("No rows are left. " + " ".join(notes))
+    return order[keep], np.unique(run[keep], return_inverse=True)[1], notes
+
+
+class _Filler:
+    """Covariates for every cell: numbers are interpolated within a spell, anything else is carried forward."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        spec: Specification,
+        source: np.ndarray,
+        offsets: np.ndarray,
+        time: np.ndarray,
+        grid: TimeGrid,
+        seen_periods: np.ndarray,
+    ) -> None:
+        self.frame, self.spec, self.source = frame, spec, source
+        self.time, self.grid, self.seen_periods = time, grid, seen_periods
+        self.head, self.end = np.repeat(offsets[:-1], np.diff(offsets)), np.repeat(offsets[1:], np.diff(offsets))
+        self.blanks: dict[str, int] = {}
+        self.absent = self.merged_periods = 0
+
+    def table(self, columns: list[str], chosen: np.ndarray, terms: str) -> pd.DataFrame:
+        """The covariates of the chosen cells, indexed by their rows in the data for error messages."""
+        cells = np.flatnonzero(chosen)
+        discrete = {name for name in columns if re.search(rf"C\(\s*`?{re.escape(name)}\b", terms)}
+        table = {name: self._column(name, cells, name in discrete) for name in columns}
+        nearest = np.maximum.accumulate(np.where(self.source >= 0, np.arange(len(self.source)), 0))
+        return pd.DataFrame(table, index=self.frame.index[self.source[nearest[cells]]], copy=False)
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.absent:
+            notes.append(f"Filled the covariates of {self.absent:,} absent rows inside spells.")
+        if self.blanks:
+            counts = listing((f"{count:,} in {name!r}" for name, count in self.blanks.items()), 10)
+            notes.append(f"Filled blank covariates: {counts}.")
+        if notes:
+            notes.append("Numbers are interpolated linearly and other values carried forward; fill=False refuses.")
+        if self.merged_periods:
+            notes.append(f"{self.merged_periods} periods without any outcome share the dummy of the period before.")
+        return notes
+
+    def _column(self, name: str, cells: np.ndarray, discrete: bool) -> object:
+        series = self.frame[name]
+        numeric = series.dtype.kind in "iuf" and not discrete
+        if name == self.spec.time:
+            return self._time(cells, numeric)
+        values = tables.numbers(self.frame, name) if numeric else series.array
+        known = (self.source >= 0) & series.notna().to_numpy()[self.source]
+        out = values[self.source[cells]]
+        wanted = np.flatnonzero(~known[cells])
+        if not len(wanted):
+            return out
+        holes = cells[wanted]
+        self._count(name, holes)
+        anchors = np.flatnonzero(known)
+        after = np.searchsorted(anchors, holes)
+        left, right = anchors[np.maximum(after - 1, 0)], anchors[np.minimum(after, len(anchors) - 1)]
+        left = np.where((left >= self.head[holes]) & (left < holes), left, right)
+        right = np.where((right < self.end[holes]) & (right > holes), right, left)
+        out[wanted] = values[self.source[left]]
+        if numeric:
+            out[wanted] += (values[self.source[right]] - out[wanted]) * (holes - left) / np.maximum(right - left, 1)
+        return out
+
+    def _time(self, cells: np.ndarray, numeric: bool) -> object:
+        time = self.time[cells]
+        if not numeric:  # a dummy for a period that nobody was seen in could not be estimated
+            inside = (time > self.seen_periods[0]) & (time < self.grid.length)
+            earlier = self.seen_periods[np.searchsorted(self.seen_periods, time, "right") - 1]
+            self.merged_periods = max(self.merged_periods, len(np.unique(time[inside & (earlier != time)])))
+            time = np.where(inside, earlier, time)
+        return self.grid.labels(time).array
+
+    def _count(self, name: str, holes: np.ndarray) -> None:
+        absent = self.source[holes] < 0
+        if not self.spec.fill:
+            before = self.source[self.head[holes[0]]]
+            raise InputError(
+                f"{name!r} is blank or its row absent in {len(holes):,} periods inside spells, first for "
+                f"{self.spec.unit} = {self.frame[self.spec.unit].iloc[before]} at {self.spec.time} = "
+                f"{self.grid.labels(self.time[holes[:1]])[0]}. Supply those rows, or use fill=True."
+            )
+        self.absent = max(self.absent, int(absent.sum()))
+        if not absent.all():
+            self.blanks[name] = self.blanks.get(name, 0) + int((~absent).sum())
+
+
+def _require_dynamics(y: np.ndarray, is_first: np.ndarray, outcome: str) -> None:
+    if np.isnan(y[~is_first]).all():
+        raise InputError("No unit or spell is observed twice, so the dynamics cannot be estimated.")
+    if np.nanmin(y) == np.nanmax(y):
+        raise InputError(f"The outcome {outcome!r} is constant.")
+    seen = ~np.isnan(y)
+    if not np.diff(y[seen])[~is_first[seen][1:]].any():
+        raise InputError(f"The outcome {outcome!r} is constant within every unit, so there are no shocks.")
+
+
+def _identified(design: formulas.Design, table: pd.DataFrame, spec: Specification, notes: list[str]) -> list[int]:
+    matrix = design.matrix(table)
+    if spec.first is not None:
+        formulas.require_independent(matrix, design.names, "the first period's equation")
+    dependent = formulas.dependent_columns(matrix)
+    if dependent:
+        names = listing((repr(design.names[j]) for j in dependent), 10)
+        notes.append(f"Left out of the first period's equation, where they are not identified: {names}.")
+    return [j for j in range(len(design.names)) if j not in dependent]

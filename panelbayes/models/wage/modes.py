@@ -1,0 +1,212 @@
+"""gamma and rho nearly trade places, which gives the posterior two modes.
+
+From the third period on, y_t = (gamma + rho) y_t-1 - gamma rho y_t-2 + ..., and only the covariates and the
+second period tell the two apart. Both sides are searched before sampling, and a step jumps between them.
+"""
+
+import copy
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.steps import GibbsStep, Memory, Stats
+from panelbayes.models.wage import latents, likelihood, paths
+from panelbayes.models.wage.records import Panel, Parameters
+from panelbayes.models.wage.steps import CollapsedDynamics, ConjugateCoefficients, ConjugateDynamics, ErrorLaws, ExactImputation, WageStep
+from panelbayes.models.wage.target import JOINT, Labels, Posterior
+
+_SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
+_SEARCH_SPELLS = 20_000  # a larger panel is searched on an even sample of its spells
+_PILOT_SWEEPS = 40
+_MARGIN = 20.0  # in log density: a mode further below the best has no mass to speak of
+_DISPERSION = 3.0  # of starting points, in posterior standard deviations
+
+
+class Mode(NamedTuple):
+    q: np.ndarray
+    height: float
+    spread: np.ndarray
+
+
+class WageTarget(Posterior):
+    """The posterior, and where its modes are."""
+
+    def __init__(self, graph: Graph, panel: Panel, components: Mapping[str, int]) -> None:
+        super().__init__(graph, panel, components)
+        self._values = {**graph.initial_state, **graph.fixed}
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        """One or two, the best first."""
+        sample = copy.copy(self)
+        if self.panel.spells > _SEARCH_SPELLS:
+            sample.panel = self.panel.take(np.arange(self.panel.spells) * _SEARCH_SPELLS % self.panel.spells < _SEARCH_SPELLS)
+        best, other = sorted((sample._climb(*start) for start in _SEARCH_STARTS), key=lambda mode: -mode.height)
+        if np.all(np.abs(best.q - other.q)[[0, 2]] <= best.spread[[0, 2]]):
+            return [best]
+        if max(self.components.values()) > 1:  # mixtures may rank the modes differently
+            best, other = sorted(map(sample._pilot, (best, other)), key=lambda mode: -mode.height)
+        return [best, other]
+
+    @property
+    def plausible(self) -> list[Mode]:
+        return [mode for mode in self.modes if mode.height >= self.modes[0].height - _MARGIN]
+
+    def start(self, rng: np.random.Generator) -> State:
+        """Chains take the plausible modes in turn, so that R-hat shows a failure to mix between them."""
+        turn = sum(getattr(rng.bit_generator.seed_seq, "spawn_key", ()))
+        return self._start_near(self.plausible[turn % len(self.plausible)], rng)
+
+    def scatter(self, mode: Mode, rng: np.random.Generator) -> np.ndarray:
+        """A dispersed vector near a mode, with coefficients to suit it."""
+        q = self._inside(mode.q + np.minimum(_DISPERSION * mode.spread, 0.3) * rng.standard_normal(len(mode.q)))
+        q[self.coefficients] = self.conditional(self.parameters(q, _normal_laws(self.groups)), self._no_labels()).draw(rng)
+        return self._inside(q)
+
+    def _start_near(self, mode: Mode, rng: np.random.Generator) -> State:
+        state = self._values | self.values(self.scatter(mode, rng))
+        for name, size in self.components.items():
+            lead = self.shapes[f"{name}_sd"]
+            shape = {
+                f"{name}_weights": rng.dirichlet(np.full(size, 8.0), lead),
+                f"{name}_shifts": rng.normal(0, 0.2, (*lead, size)),
+                f"{name}_spacing": rng.uniform(0.5, 2, (*lead, size - 1)) / max(size - 1, 2),
+            }
+            state |= {key: value for key, value in shape.items() if self.graph.is_free(key)}
+        p = Parameters.of(state)
+        labels = latents.prior_labels(rng, p.shock, len(self.panel.y))
+        state["effect"], gaps = latents.draw(rng, self.panel, p, *paths.means(self.panel, p), labels)
+        return state | ({"y_unobserved": gaps} if "y_unobserved" in state else {})
+
+    def _climb(self, gamma: float, rho: float) -> Mode:
+        """A mode under normal errors, with the coefficients profiled out."""
+        unit, labels = _normal_laws(self.groups), self._no_labels()
+        q, guess = self.vector(self._values), np.zeros(len(self.free))
+        guess[:3] = gamma, rho / 2, rho
+        guess[self.logs] = np.log(np.nanstd(np.concatenate([self.panel.y_first, self.panel.y])) / 2)
+        q = self._inside(np.where(self.free, guess, q))
+        moved = np.flatnonzero(self.free[: self.logs.stop])
+        scale = 1 / self.panel.spells
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            q[moved] = x
+            try:
+                q[self.coefficients] = self.conditional(self.parameters(q, unit), labels).mean
+            except (np.linalg.LinAlgError, ValueError):
+                return 1e30, np.zeros(len(x))
+            value, gradient = self.collapsed(self._inside(q), unit, labels.shock)
+            return -value * scale, -gradient[moved] * scale
+
+        x = q[moved]
+        if len(moved):
+            limits = self._limits()[:, moved].T
+            logs = moved >= self.logs.start
+            limits[logs] = np.clip(x[logs, None] + [-12, 4], limits[logs, :1], limits[logs, 1:])
+            x = optimize.minimize(objective, x, jac=True, bounds=limits, method="L-BFGS-B", options={"maxiter": 100}).x
+        height = -objective(x)[0] / scale
+        information = self.information(q, unit, labels.shock)[np.ix_(self.free, self.free)]
+        spread, size = np.zeros(len(q)), np.sqrt(np.diag(information))
+        spread[self.free] = np.sqrt(np.diag(np.linalg.pinv(information / np.outer(size, size), hermitian=True))) / size
+        return Mode(self._inside(q), height, spread)
+
+    def _pilot(self, mode: Mode) -> Mode:
+        """Where a short chain from a mode settles, and the mixture model's own log density there."""
+        rng = np.random.default_rng(0)
+        state = self._start_near(mode._replace(spread=0 * mode.spread), rng)
+        steps = [kind(self.graph, self) for kind in (ErrorLaws, CollapsedDynamics, ConjugateCoefficients)]
+        moves = [(step, step.new_memory(state, _PILOT_SWEEPS)) for step in steps if step.usable]
+        for _ in range(_PILOT_SWEEPS):
+            for step, memory in moves:
+                step.transition(state, memory, rng, True)
+        q = self.vector(state)
+        height = likelihood.at(rng, self.panel, Parameters.of(state), particles=24).sum() + self.log_prior(q)[0]
+        return Mode(q, height, mode.spread)
+
+    def _limits(self) -> np.ndarray:
+        width = np.minimum(self.bounds[1] - self.bounds[0], 1.0)
+        width[self.coefficients] *= 1e-6
+        return self.bounds + 1e-3 * width * [[1], [-1]]
+
+    def _inside(self, q: np.ndarray) -> np.ndarray:
+        return np.clip(q, *self._limits())
+
+    def _no_labels(self) -> Labels:
+        return Labels(*(np.zeros(n, np.uint8) for n in (self.panel.spells, self.panel.spells, len(self.panel.y))))
+
+
+def _normal_laws(groups: int) -> Parameters:
+    law, none = np.array([[1.0], [0.0], [1.0]]), np.empty(0)
+    return Parameters(0.0, 0.0, 0.0, none, none, none, np.tile(law, (groups, 1, 1)), law, law)
+
+
+class GammaRhoSwap(WageStep):
+    """Trade gamma and rho, keeping the reduced form, with the coefficients, effects and gaps integrated out.
+
+    If the search found two modes, the map is shifted to carry one onto the other. In warm-up, a chain
+    that sits in an implausible mode is restarted in the best.
+    """
+
+    target: WageTarget
+    rate = 0.1
+    statistics = {"swap_accepted": ()}
+
+    def __init__(self, graph: Graph, target: WageTarget) -> None:
+        super().__init__(graph, target, JOINT)
+        self.usable &= graph.is_free("gamma") and graph.is_free("rho")
+        self.shift = np.zeros(len(target.free))
+        if self.usable and len(target.modes) == 2:
+            self.shift[: target.logs.stop] = (target.modes[1].q - self._swapped(target.modes[0].q)[0])[: target.logs.stop]
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
+        target = self.target
+        labels, q, unit = target.labels(state, rng), target.vector(state), target.unit_laws(state)
+        if tuning and self._stranded(q):
+            moved, accepted = target.scatter(target.modes[0], rng), True
+        else:
+            forward = rng.random() < 0.5
+            moved, log_jacobian = self._swapped(q if forward else q - self.shift)
+            moved += self.shift * forward
+            change = target.log_prior(moved)[0] - target.log_prior(q)[0] + log_jacobian
+            accepted = False
+            if math.isfinite(change):
+                here, there = (target.conditional(target.parameters(x, unit), labels) for x in (q, moved))
+                moved[target.coefficients] = there.draw(rng)
+                accepted = -rng.standard_exponential() < change + there.log_evidence - here.log_evidence
+                accepted &= math.isfinite(target.log_prior(moved)[0])
+        if accepted:
+            state.update(target.values(moved))
+            self._redraw(state, labels, rng)
+        return {"swap_accepted": float(accepted)}
+
+    def _stranded(self, q: np.ndarray) -> bool:
+        modes = self.target.modes
+        sides = [np.sign(x[0] - x[2]) for x in (q, *(mode.q for mode in modes))]
+        return len(self.target.plausible) < len(modes) and sides[0] == sides[2] != sides[1]
+
+    def _swapped(self, q: np.ndarray) -> tuple[np.ndarray, float]:
+        """An involution, and the log of its Jacobian. It keeps (1 - rho)(tau + phi u) and gamma + rho_first + phi."""
+        target, moved = self.target, q.copy()
+        phi, effect = target.slices["phi"], target.slices["effect_sd"]
+        if not max(q[0], q[2]) < 1:
+            return moved, -math.inf
+        ratio, log_jacobian = (1 - q[2]) / (1 - q[0]), 0.0
+        moved[0], moved[2] = q[2], q[0]
+        if target.free[phi.start]:
+            moved[phi] *= ratio
+            log_jacobian = target.groups * math.log(ratio)
+        moved[effect] += math.log(ratio) * target.free[effect]
+        moved[1] += (q[0] - moved[0] + np.mean(q[phi] - moved[phi])) * target.free[1]
+        return moved, log_jacobian
+
+
+def sweep(graph: Graph, target: WageTarget) -> list[GibbsStep]:
+    """The steps of one sweep."""
+    imputation = ExactImputation(graph, target)
+    imputation.rate = 1.0 if target.components["shock"] > 1 else 0.05
+    kinds = ConjugateCoefficients, GammaRhoSwap, ConjugateDynamics, CollapsedDynamics, ErrorLaws
+    return [*(kind(graph, target) for kind in kinds), imputation]
