@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that importing the package does not import PyMC.
 _PUBLIC = {
     "WagePanel": "models.wage",
+    "simulation": "models.wage",
     "SUR": "models.sur",
     "GroupedIncome": "models.grouped",
     "GB2": "models.grouped",

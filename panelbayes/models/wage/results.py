@@ -8,6 +8,7 @@ import pandas as pd
 from panelbayes.models.fit import Finding, Fit, central, each
 from panelbayes.models.wage import latents
 from panelbayes.models.wage.records import LAWS, Parameters
+from panelbayes.models.wage.simulation import presets  # noqa: F401
 
 if TYPE_CHECKING:
     from panelbayes.models.wage.model import WagePanel
