@@ -1,0 +1,65 @@
+"""Parallel tempering: rung r samples prior x likelihood ** powers[r], and neighbours swap their states.
+
+Even and odd pairs take turns, and warm-up spaces the rungs so that all swaps are rejected equally often
+(the non-reversible scheme of Syed, Bouchard-Côté, Deligiannidis and Doucet). Rung 0 is the posterior.
+"""
+
+import math
+
+import numpy as np
+
+from panelbayes.inference.linalg import kernel
+from panelbayes.inference.steps import Memory
+
+_FIRST_ROUND = 64  # swaps of each pair before the ladder is first respaced; later rounds double
+_MIN_REJECTION = 1e-3  # keeps rungs apart where every swap is accepted
+
+
+def new_ladder(rungs: int, hottest: float) -> Memory:
+    """Geometric powers from one down to `hottest`, with the tallies that `swap` and `tune_ladder` keep.
+
+    `order[r]` is the replica now on rung r. `swaps` has a column for each pair: tries, and summed acceptance.
+    """
+    return {
+        "powers": np.geomspace(1.0, hottest, rungs),
+        "order": np.arange(rungs, dtype=np.int64),
+        "swaps": np.zeros((2, rungs - 1)),
+        "round": np.array(float(_FIRST_ROUND)),
+    }
+
+
+@kernel
+def swap(
+    rng: np.random.Generator,
+    log_likelihoods: np.ndarray,
+    powers: np.ndarray,
+    order: np.ndarray,
+    swaps: np.ndarray,
+) -> None:
+    """Offer a swap to the even pairs or to the odd ones, whichever are due. Likelihoods are by replica."""
+    pairs = powers.shape[0] - 1
+    odd = pairs > 1 and swaps[0, 1] < swaps[0, 0]
+    for r in range(int(odd), pairs, 2):
+        gain = (powers[r] - powers[r + 1]) * (log_likelihoods[order[r + 1]] - log_likelihoods[order[r]])
+        chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
+        swaps[0, r] += 1.0
+        swaps[1, r] += chance
+        if rng.random() < chance:
+            order[r], order[r + 1] = order[r + 1], order[r]
+
+
+def acceptance(ladder: Memory) -> np.ndarray:
+    """The swap rate of each pair since the ladder last changed."""
+    tries, accepted = ladder["swaps"]
+    return accepted / np.maximum(tries, 1)
+
+
+def tune_ladder(ladder: Memory) -> None:
+    """When a round ends, move the inner rungs so that rejection is spread evenly. For warm-up only."""
+    if ladder["swaps"][0].min() < ladder["round"]:
+        return
+    barrier = np.concatenate([[0.0], np.cumsum(np.maximum(1 - acceptance(ladder), _MIN_REJECTION))])
+    even = np.linspace(0, barrier[-1], len(barrier))
+    ladder["powers"] = np.exp(np.interp(even, barrier, np.log(ladder["powers"])))
+    ladder["swaps"] = np.zeros_like(ladder["swaps"])
+    ladder["round"] = np.array(2 * ladder["round"])

@@ -1,0 +1,5 @@
+"""World and local dynamic factors."""
+
+from panelbayes.models.factor.model import DynamicFactor
+
+__all__ = ["DynamicFactor"]

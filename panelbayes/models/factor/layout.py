@@ -1,0 +1,179 @@
+"""From a long table to a matrix of series by period, and the factors' places in it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.data import tables
+from panelbayes.data.timegrid import TimeGrid, time_grid
+from panelbayes.errors import InputError, listing
+
+_FILLING_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Series are sorted by group. The model sees `x = (values - centre) / scale`."""
+
+    values: np.ndarray  # (N, T), NaN in gaps
+    centre: np.ndarray  # (N, 1)
+    scale: np.ndarray  # (N, 1)
+    keys: pd.MultiIndex  # group and series
+    grid: TimeGrid
+    times: np.ndarray  # (T,), positions on the grid
+    world: int
+    local: int
+    lags: int
+    error_lags: int
+    notes: list[str]
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return (self.values - self.centre) / self.scale
+
+    @cached_property
+    def groups(self) -> pd.Index:
+        return self.keys.get_level_values(0).unique()
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """Where each group's series begin, and where the last end."""
+        codes = self.groups.get_indexer(self.keys.get_level_values(0))
+        return np.searchsorted(codes, np.arange(len(self.groups) + 1)).astype(np.int64)
+
+    @cached_property
+    def blocks(self) -> list[tuple[slice, slice, slice]]:
+        """The factors, series and columns of loadings of the world block, then of each group's."""
+        w, size = self.world, self.local
+        found = [(slice(0, w), slice(0, len(self.keys)), slice(0, w))] * (w > 0)
+        for g in range(len(self.groups) if size else 0):
+            factors = slice(w + g * size, w + (g + 1) * size)
+            found.append((factors, slice(self.first[g], self.first[g + 1]), slice(w, w + size)))
+        return found
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """(N, W + L): the factor behind each loading."""
+        columns = np.zeros((len(self.keys), self.world + self.local), np.int64)
+        for factors, series, block in self.blocks:
+            columns[series, block] = np.arange(factors.start, factors.stop)
+        return columns
+
+    @property
+    def presample(self) -> int:
+        return max(self.lags, 1)
+
+    @cached_property
+    def series_names(self) -> list[str]:
+        names = [f"{group} / {series}" for group, series in self.keys]
+        return names if len(set(names)) == len(names) else [f"{g!r} / {s!r}" for g, s in self.keys]
+
+    @cached_property
+    def factor_names(self) -> list[str]:
+        names = [f"world {w + 1}" for w in range(self.world)]
+        return names + [f"{group} local {a + 1}" for group in self.groups for a in range(self.local)]
+
+    @cached_property
+    def components(self) -> tuple[np.ndarray, np.ndarray]:
+        """Principal components (K, T) and their loadings (N, W + L): the world's, then each group's of the rest."""
+        rest, periods = self.x.copy(), len(self.times)
+        paths, loadings = np.zeros((len(self.factor_names), periods)), np.zeros(self.columns.shape)
+        for factors, series, block in self.blocks:
+            paths[factors], loadings[series, block] = _principal(rest[series], factors.stop - factors.start)
+            rest[series] -= loadings[series, block] @ paths[factors]
+        return paths, loadings
+
+    def common(self, loadings: np.ndarray, factors: np.ndarray, world_only: bool = False) -> np.ndarray:
+        """Loadings (..., N, W + L) times factors (..., K, periods)."""
+        total = np.zeros((*loadings.shape[:-1], factors.shape[-1]))
+        for members, series, block in self.blocks[: int(self.world > 0)] if world_only else self.blocks:
+            total[..., series, :] += loadings[..., series, block] @ factors[..., members, :]
+        return total
+
+    def table(self, values: np.ndarray, name: str, times: np.ndarray | None = None) -> pd.DataFrame:
+        """A matrix of series by period as a long table, with the user's columns and labels."""
+        times = self.times if times is None else times
+        frame = self.keys.repeat(len(times)).to_frame(index=False)
+        frame[self.grid.name] = self.grid.labels(np.tile(times, len(self.keys)))
+        frame[name] = values.ravel()
+        return frame
+
+
+def _principal(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Components of unit mean square, with gaps filled from them in turn. Those past the rank are zero."""
+    gaps, root = np.isnan(x), np.sqrt(x.shape[1])
+    filled = np.where(gaps, 0.0, x)
+    for _ in range(_FILLING_ROUNDS if gaps.any() else 1):
+        u, s, vt = np.linalg.svd(filled, full_matrices=False)
+        rank = min(count, int((s > 1e-8 * s[0]).sum()))
+        loadings, paths = u[:, :rank] * s[:rank] / root, vt[:rank] * root
+        filled = np.where(gaps, loadings @ paths, x)
+    # Most loadings positive; a tie is broken by the path, so that the order of the series never matters.
+    total, peak = loadings.sum(axis=0), paths[np.arange(rank), np.abs(paths).argmax(axis=1)]
+    sign = np.where(np.abs(total) > 1e-8 * np.abs(loadings).sum(axis=0), np.sign(total), np.sign(peak))
+    extra = (0, count - rank)
+    return np.pad(paths * sign[:, None], (extra, (0, 0))), np.pad(loadings * sign, ((0, 0), extra))
+
+
+def lay_out(
+    frame: pd.DataFrame, names: tuple[str, str, str, str], sizes: tuple[int, int, int, int], standardize: bool
+) -> Layout:
+    """`names` are the group, series, time and value columns; `sizes` world, local, lags and error lags."""
+    group, series, time, value = names
+    (group_codes, groups), (series_codes, kinds) = tables.labels(frame, group), tables.labels(frame, series)
+    positions, grid = time_grid(frame, time)
+    numbers = tables.numbers(frame, value)
+    if len(set(names)) < 4:
+        raise InputError(f"group, series, time and value must be four different columns, not {names}.")
+    tables.require_unique(frame, {group: group_codes, series: series_codes, time: positions})
+    seen = ~np.isnan(numbers)
+    if not seen.any():
+        raise InputError(f"Column {value!r} is blank in every row.")
+
+    pairs = group_codes * len(kinds) + series_codes
+    kept, rows = np.unique(pairs[seen], return_inverse=True)
+    keys = pd.MultiIndex.from_arrays([groups[kept // len(kinds)], kinds[kept % len(kinds)]])
+    times = np.arange(positions[seen].min(), positions[seen].max() + 1)
+    size = 8.0 * len(kept) * len(times) * 20
+    tables.require_memory(size, f"{len(kept):,} series of {len(times):,} periods", "Check the columns given.")
+    values = np.full((len(kept), len(times)), np.nan)
+    values[rows, positions[seen] - times[0]] = numbers[seen]
+
+    notes = []
+    if len(empty := np.setdiff1d(pairs, kept)):
+        which = listing(f"{groups[p // len(kinds)]} / {kinds[p % len(kinds)]}" for p in empty)
+        notes.append(f"Dropped {len(empty):,} series with no values ({which}).")
+    if len(times) < grid.length:
+        notes.append(f"Dropped {grid.length - len(times):,} periods at the ends in which no series has a value.")
+
+    centre, scale = np.zeros((len(kept), 1)), np.ones((len(kept), 1))
+    counts = (~np.isnan(values)).sum(axis=1)
+    level, spread = np.nanmax(np.abs(values), axis=1), np.nanmax(values, axis=1) - np.nanmin(values, axis=1)
+    if (flat := (spread <= 1e-12 * level) & (counts > 1)).any():
+        which = listing(f"{g} / {s}" for g, s in keys[flat])
+        raise InputError(f"Column {value!r} is constant for {group} / {series} = {which}. Drop those series.")
+    if standardize:
+        if (counts == 1).all():
+            raise InputError(f"Every series has one value only. Check that {time!r} is the time column.")
+        centre = np.nanmean(values, axis=1, keepdims=True)
+        scale[counts > 1] = np.nanstd(values[counts > 1], axis=1, ddof=1, keepdims=True)
+        if (counts == 1).any():
+            scale[counts == 1] = np.median(scale[counts > 1])
+            which = listing(f"{g} / {s}" for g, s in keys[counts == 1])
+            notes.append(f"{(counts == 1).sum():,} series seen once ({which}) were given the median scale.")
+    layout = Layout(values, centre, scale, keys, grid, times, *sizes, notes)
+    _check_sizes(layout)
+    return layout
+
+
+def _check_sizes(layout: Layout) -> None:
+    (n, periods), largest = layout.values.shape, np.diff(layout.first).max()
+    if layout.world > n:
+        raise InputError(f"world={layout.world} is more factors than there are series ({n}).")
+    if layout.local > largest:
+        raise InputError(f"local={layout.local} is more factors than the largest group has series ({largest}).")
+    for name, order in ("lags", layout.lags), ("error_lags", layout.error_lags):
+        if max(order, 1) >= periods:
+            raise InputError(f"{name}={order} needs at least {max(order, 1) + 1} periods; the data have {periods}.")

@@ -1,0 +1,171 @@
+"""The step methods. Moves that match the graph run together in one call, several sweeps at a time."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from panelbayes.errors import SamplerWarning, warn
+from panelbayes.inference import tempering
+from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.linalg import kernel
+from panelbayes.inference.steps import GibbsStep, Memory, Stats
+from panelbayes.inference.tempering import swap
+from panelbayes.models.factor.parameters import (
+    draw_constants,
+    draw_loadings,
+    draw_pacf,
+    draw_variances,
+    log_likelihood,
+)
+from panelbayes.models.factor.paths import draw_factors, draw_gaps
+from panelbayes.models.factor.records import Panel, add_common, unpack
+from panelbayes.models.factor.symmetries import rescale, rotate, shear
+from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget
+
+# In the order of a sweep: each move's name, and the variables that it changes.
+MOVES = {
+    "BandedFactors": ("factors", GAPS),
+    "ConjugateLoadings": (*LOADINGS, GAPS),
+    "BandedGaps": (GAPS,),
+    "ErrorDynamics": ("error_pacf",),
+    "ConjugateVariances": ("error_variance",),
+    "Shear": ("factors", *LOADINGS),
+    "ScaleAndSign": ("factors", *LOADINGS, "factor_constant"),
+    "Rotation": ("factors", *LOADINGS, "factor_constant", "factor_pacf"),
+    "ConjugateConstants": ("factor_constant",),
+    "FactorDynamics": ("factor_pacf",),
+}
+FACTORS, LOADING, GAP, ERROR_PACF, VARIANCE, SHEAR, SCALE, ROTATION, CONSTANT, FACTOR_PACF = range(10)
+
+_CYCLES = 10  # passes through the moves in one call, which spreads the cost of calling from Python
+_HOTTEST = 0.3
+_MAX_RUNGS = 48
+
+
+@kernel
+def _run(
+    rng: np.random.Generator,
+    replicas: np.ndarray,
+    panel: Panel,
+    moves: np.ndarray,
+    cycles: int,
+    backwards: bool,
+    powers: np.ndarray,
+    order: np.ndarray,
+    swaps: np.ndarray,
+) -> None:
+    """Update every replica. The one on rung 0 comes and goes with values in place of its errors."""
+    add_common(unpack(replicas[order[0]], panel), panel, -1.0)
+    likelihoods = np.zeros(order.shape[0])
+    for _ in range(cycles):
+        for rung in range(order.shape[0]):
+            point, power = unpack(replicas[order[rung]], panel), powers[rung]
+            for move in moves:
+                if move == FACTORS:
+                    draw_factors(rng, point, panel, power, backwards)
+                elif move == LOADING:
+                    draw_loadings(rng, point, panel, power)
+                elif move == GAP:
+                    draw_gaps(rng, point, panel, power)
+                elif move == VARIANCE:
+                    draw_variances(rng, point, panel, power)
+                elif move == SHEAR:
+                    shear(rng, point, panel, backwards)
+                elif move == SCALE:
+                    rescale(rng, point, panel)
+                elif move == ROTATION:
+                    rotate(rng, point, panel, backwards)
+                elif move == CONSTANT:
+                    draw_constants(rng, point, panel)
+                else:
+                    draw_pacf(rng, point, panel, power, move == ERROR_PACF, backwards)
+            if order.shape[0] > 1:
+                likelihoods[order[rung]] = log_likelihood(point, panel)
+        swap(rng, likelihoods, powers, order, swaps)
+    add_common(unpack(replicas[order[0]], panel), panel, 1.0)
+
+
+class FactorSweep(GibbsStep):
+    """Several moves in a fixed order, or one alone, which is then reversible."""
+
+    target: FactorTarget
+
+    def __init__(self, graph: Graph, target: FactorTarget, moves: Sequence[str]) -> None:
+        names = list(dict.fromkeys(name for move in moves for name in MOVES[move]))
+        super().__init__(graph, target, names, holds=names)
+        self.moves = np.array([list(MOVES).index(move) for move in moves], np.int64)
+        self.reversible = len(moves) == 1
+        self.name = moves[0] if self.reversible else self.name
+        self.cycles = 1 if self.reversible else _CYCLES
+        self._alone = tempering.new_ladder(1, 1.0)
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats | None:
+        self._advance(state, self.target.pack(state)[None], self._alone, rng)
+        return None
+
+    def _advance(self, state: State, replicas: np.ndarray, ladder: Memory, rng: np.random.Generator) -> None:
+        backwards = self.reversible and rng.random() < 0.5
+        rungs = ladder["powers"], ladder["order"], ladder["swaps"]
+        _run(rng, replicas, self.target.panel, self.moves, self.cycles, backwards, *rungs)
+        state.update(self.target.read(replicas[ladder["order"][0]], self.changes))
+
+
+class TemperedSweep(FactorSweep):
+    """The same on every rung of a ladder, with swaps. The hot replicas live in the chain's memory."""
+
+    def __init__(self, graph: Graph, target: FactorTarget, moves: Sequence[str], rungs: int) -> None:
+        super().__init__(graph, target, moves)
+        self.rungs, self.reversible = rungs, False
+        self.statistics = {"swap_rate": (rungs - 1,), "ladder": (rungs,)}
+
+    def new_memory(self, state: State, tune: int) -> Memory:
+        flat = self.target.pack(state)
+        add_common(unpack(flat, self.target.panel), self.target.panel, -1.0)
+        return tempering.new_ladder(self.rungs, _HOTTEST) | {"replicas": np.tile(flat, (self.rungs, 1))}
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
+        if tuning:
+            tempering.tune_ladder(memory)
+        memory["replicas"][memory["order"][0]] = self.target.pack(state)
+        self._advance(state, memory["replicas"], memory, rng)
+        return {"swap_rate": tempering.acceptance(memory), "ladder": memory["powers"]}
+
+
+def possible_moves(graph: Graph, target: FactorTarget) -> list[str]:
+    """The moves that have something to change, and can hold whatever is fixed."""
+    held = {"ConjugateLoadings": LOADINGS, "ScaleAndSign": ("factor_constant",)}
+    held["Rotation"] = ("factor_constant", "factor_pacf")
+    layout = target.layout
+    idle = {"Shear": layout.world + layout.local < 2, "Rotation": max(layout.world, layout.local) < 2}
+    return [
+        move
+        for move, names in MOVES.items()
+        if any(graph.is_free(name) for name in names if name != GAPS or len(names) == 1)
+        and set(names) & set(graph.fixed) <= set(held.get(move, ()))
+        and not idle.get(move)
+    ]
+
+
+def default_rungs(panel: Panel) -> int:
+    """The likelihood's spread, and so the number of rungs needed, grows as the root of the unknowns."""
+    n, periods = panel.x.shape
+    unknowns = len(panel.reach) * periods + panel.columns.size + 2 * n + (panel.seen == 0).sum()
+    return int(np.clip(math.sqrt(unknowns), 4, _MAX_RUNGS))
+
+
+def sweep(graph: Graph, target: FactorTarget, rungs: int) -> list[GibbsStep]:
+    """One step for all moves that match the graph, and one each for those that will need a correction."""
+    suspect = set(graph.approximated).union(*(graph.parents(graph.model[name]) for name in graph.added))
+    moves = possible_moves(graph, target)
+    apart = [move for move in moves if suspect & set(MOVES[move])]
+    together = [move for move in moves if move not in apart]
+    if rungs > 1 and together:
+        if not suspect and set(graph.free) <= {name for move in moves for name in MOVES[move]}:
+            return [TemperedSweep(graph, target, together, rungs)]
+        warn(
+            "Tempering is off, because it needs conjugate priors and no added terms. Chains may stay in "
+            "different modes: watch R-hat.",
+            SamplerWarning,
+        )
+    return [FactorSweep(graph, target, part) for part in [together, *([move] for move in apart)] if part]
