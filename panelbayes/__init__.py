@@ -22,6 +22,7 @@ _PUBLIC = {
     "choose_factors": "diagnostics.factor_choice",
     "calibrate": "diagnostics.calibration",
     "report": "diagnostics.reporting",
+    "export_table": "diagnostics.export",
     "read_table": "data.reading",
     "decile_growth": "data.deciles",
     "InputError": "errors",

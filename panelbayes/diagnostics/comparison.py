@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from panelbayes.diagnostics.criteria import conditional_dic, criteria
+from panelbayes.diagnostics.criteria import Criteria, conditional_dic, criteria
 from panelbayes.errors import InputError, whole
-from panelbayes.inference.convergence import R_HAT_LIMIT
 from panelbayes.models.fit import Fit
+
+type Group = tuple[tuple[str, Any], ...]  # each column with its value
+
+# By draws and seed, so that a report after a comparison does not evaluate the likelihood again.
+_computed: WeakKeyDictionary[Fit, dict[tuple[int, int], Criteria]] = WeakKeyDictionary()
 
 
 def compare(
@@ -18,14 +23,53 @@ def compare(
 ) -> pd.DataFrame:
     """DIC, WAIC and LOO with latents integrated out, one row a fit, best by LOO first.
 
+    Variants that `fit_all` split by group are compared within each group.
+
     draws: how many evenly spaced draws of each fit to use.
     conditional: add the DIC given the latents, which rewards extra latents.
     """
+    groups = split_by_group(fits)
+    if len(groups) == 1 or all(len(members) == 1 for members in groups.values()):
+        return _rank(fits, draws, conditional, random_seed)
+    return stacked(
+        {group: _rank(members, draws, conditional, random_seed) for group, members in groups.items()}
+    )
+
+
+def stacked(tables: Mapping[Group, pd.DataFrame]) -> pd.DataFrame:
+    """The comparisons of several groups as one table, indexed by group and name."""
+    if () in tables:
+        return tables[()]
+    keys = [(*(label for _, label in group), name) for group, table in tables.items() for name in table.index]
+    names = [*(column for column, _ in next(iter(tables))), "model"]
+    return pd.concat(tables.values()).set_axis(pd.MultiIndex.from_tuples(keys, names=names))
+
+
+def split_by_group(fits: Any) -> dict[Group, dict[Any, Fit]]:
+    """Fits under their own names, within the groups that `fit_all` split the data into."""
+    _require_fits(fits)
+    found = {key: tuple(map(tuple, fit._record.get("group", ()))) for key, fit in fits.items()}
+    if not all(found.values()) or len({tuple(c for c, _ in group) for group in found.values()}) > 1:
+        return {(): dict(fits)}
+    groups: dict[Group, dict[Any, Fit]] = {}
+    for key, fit in fits.items():
+        labels = tuple(label for _, label in found[key])
+        parts = key if isinstance(key, tuple) else (key,)
+        name = type(fit.model).__name__ if parts == labels else parts[-1] if parts[:-1] == labels else key
+        groups.setdefault(found[key], {})[name] = fit
+    return groups
+
+
+def _rank(fits: Mapping[Any, Fit], draws: int, conditional: bool, random_seed: int) -> pd.DataFrame:
     require_comparable(fits)
     whole("draws", draws)
+    whole("random_seed", random_seed, 0)
     rows, pointwise = {}, {}
     for name, fit in fits.items():
-        found = criteria(fit, draws, np.random.default_rng(random_seed))
+        known = _computed.setdefault(fit, {})
+        if (draws, random_seed) not in known:
+            known[draws, random_seed] = criteria(fit, draws, np.random.default_rng(random_seed))
+        found = known[draws, random_seed]
         terms = pointwise[name] = found.pointwise
         rows[name] = {
             "elpd_loo": terms["elpd_loo"].sum(),
@@ -39,7 +83,7 @@ def compare(
             "high_pareto_k": int((terms["pareto_k"] > found.good_k).sum()),
             "likelihood_mcse": found.likelihood_mcse,
             "max_r_hat": fit._summary["r_hat"].max(),
-            "converged": bool(fit._summary["r_hat"].max() <= R_HAT_LIMIT),
+            "converged": fit._converged,
         }
         if conditional:
             dic, penalty = conditional_dic(fit, draws, np.random.default_rng(random_seed))
@@ -69,13 +113,17 @@ def stacking_weights(elpd: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def require_comparable(fits: Any) -> None:
-    """Refuse anything but named fits of the same observations, in any order."""
+def _require_fits(fits: Any) -> None:
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("Give the fits by name, as in {'normal': a, 'mixture': b}.")
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise InputError(f"{name!r} is a {type(fit).__name__}, not a fit. Call its fit() first.")
+
+
+def require_comparable(fits: Any) -> None:
+    """Refuse anything but named fits of the same observations, in any order."""
+    _require_fits(fits)
     (first, reference), *others = fits.items()
     expected = _sorted_observations(reference) if others else None
     for name, fit in others:

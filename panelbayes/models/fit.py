@@ -1,5 +1,6 @@
 """A posterior with its model. Each model's results subclass `Fit`."""
 
+import html
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from panelbayes.models.base import Model
+    from panelbayes.models.diagnosis import Diagnosis
+    from panelbayes.models.predictive import PredictiveCheck
 
 type Draws = dict[str, np.ndarray]  # one leading axis, over draws
 
@@ -71,6 +74,18 @@ class Fit:
             posterior[[choice("variable", n, posterior) for n in names]], probability
         )
 
+    def diagnose(self) -> "Diagnosis":
+        """Whether to trust this fit and what to do, from its chains, its model's own checks and its priors."""
+        from panelbayes.models.diagnosis import diagnose
+
+        return diagnose(self)
+
+    def predictive_check(self, draws: int = 200, random_seed: int | None = 0) -> "PredictiveCheck":
+        """Features of the data, against the same features of about `draws` simulated data sets."""
+        from panelbayes.models.predictive import predictive_check
+
+        return predictive_check(self, draws, random_seed)
+
     def log_likelihood(self, draws: int = 1000, random_seed: int = 0) -> xr.DataTree:
         """About `draws` evenly spaced draws with their pointwise log-likelihood, for `az.loo` and its kin."""
         posterior = self._thinned(whole("draws", draws))
@@ -94,18 +109,28 @@ class Fit:
     ) -> Self:
         """A new fit with `draws` more in each chain: the same as if they had been asked for at first."""
         workers = Workers(cores, mp_ctx, client)
-        return sampling.extend(self, whole("draws", draws), workers, progressbar)  # type: ignore[return-value]
+        longer = sampling.extend(self, whole("draws", draws), workers, progressbar)
+        longer._record = self._record | longer._record  # keeps the name and group that fit_all gave
+        return longer  # type: ignore[return-value]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file with the draws, the specification and the columns that the model uses."""
         storage.write(self, path)
 
     def __repr__(self) -> str:
-        s = self._settings
-        head = (
-            f"{type(self.model).__name__} fit: {s.chains} chains of {s.draws:,} draws, seed {s.random_seed}"
+        return f"{self._headline}\n{self._summary.to_string(max_rows=40, float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
+        table = self._summary.to_html(
+            max_rows=40, float_format="{:.4g}".format, formatters=formats, na_rep=""
         )
-        return f"{head}\n{self._summary.to_string(max_rows=40, float_format='{:.4g}'.format)}"
+        lines = [
+            *self.notes,
+            *([] if self._converged else ["Not converged: fit.diagnose() says what to do."]),
+        ]
+        notes = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+        return f"<div class='tex2jax_ignore mathjax_ignore'><b>{self._headline}</b>{notes}{table}</div>"
 
     # Hooks
 
@@ -143,6 +168,22 @@ class Fit:
     @cached_property
     def _summary(self) -> pd.DataFrame:
         return self.summary()
+
+    @cached_property
+    def _sampling_findings(self) -> list[Finding]:
+        from panelbayes.models.diagnosis import sampling_findings
+
+        return sampling_findings(self)
+
+    @property
+    def _converged(self) -> bool:
+        return all(finding.level != "problem" for finding in self._sampling_findings)
+
+    @property
+    def _headline(self) -> str:
+        s = self._settings
+        chains = f"{s.chains} chain{'s' * (s.chains > 1)} of {s.draws:,} draws"
+        return f"{type(self.model).__name__} fit: {chains}, seed {s.random_seed}"
 
     def _thinned(self, count: int | None) -> xr.Dataset:
         posterior = self.idata["posterior"].to_dataset()

@@ -1,0 +1,180 @@
+"""Columns of text as numbers, dates or labels. A column is converted only if all its cells agree."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.errors import InputError, choice
+
+_MISSING = [
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+    ".",
+    "..",
+    "...",
+    ":",
+    "-",
+    "–",
+    "—",
+]
+_TRUTH = {"true": 1.0, "false": 0.0}
+_GAPS = " '\u2019\u00a0\u202f\u2009"  # between thousands
+_UNIT = "^[$€£¥] ?|[ \u00a0]?[%€]$"
+_MONTH_NAMES = ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y"]
+
+
+def _pattern(decimal: str) -> str:
+    point, group = re.escape(decimal), f"[{_GAPS}{',' if decimal == '.' else '.'}]"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|0|[1-9]\d*)"
+    plain = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    return rf"[-+]?(?:{plain}|[iI]nf(?:inity)?|INF)".replace(r"\d", "[0-9]")
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+
+
+def convert(
+    table: pd.DataFrame,
+    options: Mapping[str, Any],
+    notes: list[str],
+    usual: str | None,
+    stored: Collection[int] = (),
+) -> pd.DataFrame:
+    """Type the columns of `sheets.table`.
+
+    usual: the decimal mark that this kind of file uses unless it shows otherwise.
+    stored: positions of columns that the file held as numbers, so that their mark is a point.
+    """
+    columns = {name: table[position, name].rename(name) for position, name in table.columns}
+    for name in options["text"]:
+        choice("column", name, columns)
+    native = {name for position, name in table.columns if position in stored}
+    typed = {
+        n: x.mask(x.isin(options["missing"]), "") for n, x in columns.items() if n not in options["text"]
+    }
+    values = {name: x[~x.str.lower().isin(_MISSING)] for name, x in typed.items()}
+    figures = {name: _figures(x) for name, x in values.items()}
+    marks = {name: [m for m in ".," if x.str.fullmatch(_PATTERNS[m]).all()] for name, x in figures.items()}
+    shown = {found[0] for name, found in marks.items() if len(found) == 1 and name not in native}
+    coded = any((typed[name] == "NA").any() for name, found in marks.items() if found)
+    result = {name: x.mask(x == "") for name, x in columns.items()}
+    for name, cells in values.items():
+        if marks[name]:
+            mark = (
+                "." if name in native else _mark(figures[name], marks[name], options["decimal"], shown, usual)
+            )
+            parsed = _numbers(figures[name], mark)
+            if parsed is not None and (unit := cells.str.contains(_UNIT)).any():
+                first = unit.idxmax()
+                notes.append(
+                    f"In column {name!r}, values like {cells[first]!r} were read as {parsed[first]:g}."
+                )
+        elif cells.str.lower().isin(list(_TRUTH)).all():
+            parsed = cells.str.lower().map(_TRUTH).astype(bool if len(cells) == len(table) else float)
+        elif (parsed := _dates(cells, options["dayfirst"])) is None:
+            _refuse_mixed_marks(figures[name])
+        result[name] = _labels(typed[name], coded, notes) if parsed is None else parsed.reindex(table.index)
+        codes = pd.to_numeric(pd.Series(options["missing"], dtype=object), errors="coerce").dropna()
+        if len(codes) and result[name].dtype.kind in "if":
+            result[name] = result[name].mask(result[name].isin(codes))
+    return pd.DataFrame(result)
+
+
+def _figures(cells: pd.Series) -> pd.Series:
+    """Cells less the currency or per-cent sign, if they all have the same one."""
+    cells = cells.str.replace("\u2212", "-")
+    sign = re.search("[$€£¥%]", cells.iloc[0]) if len(cells) else None
+    if sign and cells.str.contains(sign[0], regex=False).all():
+        return cells.str.replace(f"^-[{sign[0]}]", "-", regex=True).str.replace(_UNIT, "", regex=True)
+    return cells
+
+
+def _mark(
+    cells: pd.Series, possible: list[str], given: str | None, shown: set[str], usual: str | None
+) -> str:
+    """A column's decimal mark: from the option, its own cells, the other columns, or the kind of file."""
+    name = cells.name
+    if given is not None and given not in possible:
+        line = (~cells.str.fullmatch(_PATTERNS[given])).idxmax()
+        raise InputError(f"decimal is {given!r}, but column {name!r} has {cells[line]!r} on line {line}.")
+    marked = cells[cells.str.contains("[.,]")]
+    if given is not None or len(possible) == 1 or marked.empty:
+        return given or possible[0]
+    if len(shown) == 1:
+        return next(iter(shown))
+    if not shown and usual is not None and marked.str.contains(usual, regex=False).all():
+        return usual
+    raise InputError(
+        f"Column {name!r} has {marked.iloc[0]!r} on line {marked.index[0]}, where the mark could be a decimal "
+        "mark or a thousands separator. Give the option decimal, as '.' or ','."
+    )
+
+
+def _numbers(cells: pd.Series, mark: str) -> pd.Series | None:
+    """None for whole numbers so long that they must be identifiers."""
+    plain = cells.str.replace(f"[{_GAPS}{',' if mark == '.' else '.'}]", "", regex=True).str.replace(",", ".")
+    if len(plain) and plain.str.fullmatch(r"[-+]?\d+").all():
+        return plain.astype(object).astype(np.int64) if plain.str.len().max() <= 15 else None
+    return plain.astype(object).astype(float)
+
+
+def _refuse_mixed_marks(cells: pd.Series) -> None:
+    point, comma = (cells.str.fullmatch(_PATTERNS[mark]) for mark in ".,")
+    if (point | comma).all():
+        a, b = (~comma).idxmax(), (~point).idxmax()
+        raise InputError(
+            f"Column {cells.name!r} mixes decimal marks: {cells[a]!r} on line {a} and {cells[b]!r} on line {b}. "
+            "Use one, or list the column in the option text."
+        )
+
+
+def _labels(cells: pd.Series, coded: bool, notes: list[str]) -> pd.Series:
+    """Text as written. NA is a label among codes like NO and NZ, and otherwise R's blank."""
+    blank, na = cells == "", cells == "NA"
+    if na.any() and not cells[~blank & ~na].str.fullmatch("[A-Z]{2}").any():
+        blank |= na
+        if not coded:
+            notes.append(
+                f"NA in column {cells.name!r} was read as blank; the option text keeps it as a label."
+            )
+    return cells.mask(blank)
+
+
+def _dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series | None:
+    def parse(text: pd.Series, form: str) -> pd.Series | None:
+        try:
+            return pd.to_datetime(text, format=form).dt.as_unit("us")
+        except ValueError:
+            return None
+
+    if cells.str.fullmatch(r"\d{4}([-/.])\d\d?[-/.]\d\d?(?:[T ]\d.*)?").all():
+        return parse(cells, "ISO8601")
+    if cells.str.fullmatch(r"\d\d?[-/.]\d\d?[-/.]\d{4}(?: 0?0:00(?::00)?)?").all():
+        text = cells.str.replace(" .*", "", regex=True).str.replace("[-.]", "/", regex=True)
+        day, month = parse(text, "%d/%m/%Y"), parse(text, "%m/%d/%Y")
+        if dayfirst is not None:
+            if (day if dayfirst else month) is None:
+                raise InputError(
+                    f"Column {cells.name!r} has dates that do not exist with dayfirst {dayfirst}."
+                )
+            return day if dayfirst else month
+        if day is None or month is None or day.equals(month) or "." in cells.iloc[0]:
+            return month if day is None else day
+        line = (day != month).idxmax()
+        raise InputError(
+            f"Column {cells.name!r} has {cells[line]!r} on line {line}, where the day or the month could come "
+            "first. Give the option dayfirst."
+        )
+    if cells.str.fullmatch(r"(?:\d\d?[ -]?)?[A-Za-z]{3,9}[ -]?(?:\d\d?, )?\d{4}").all():
+        return next((found for form in _MONTH_NAMES if (found := parse(cells, form)) is not None), None)
+    return None

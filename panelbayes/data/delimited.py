@@ -1,0 +1,101 @@
+"""From the bytes of a text file to a grid of cells: its encoding and its separator."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import pandas as pd
+
+from panelbayes.data import sheets
+from panelbayes.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_SAMPLE = 500  # rows from which the separator is told
+# Western text has accents one or two at a time, and no symbols inside its words.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][\u00a1-\u00b3\u00b5-\u00bf][A-Za-z]|\ufffd")
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    """The text, with plain line ends. A file that does not mark its code page gets a note or an error."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:2000]
+    if marked is None and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or marked or "utf-8")
+    except (LookupError, TypeError):
+        raise InputError(f"Unknown encoding {encoding!r}. Usual ones are 'utf-8' and 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        if encoding or marked:
+            raise InputError(
+                f"Line {line} is not valid {encoding or marked}. Check the option encoding."
+            ) from None
+        text = content.decode("cp1252", errors="replace")
+        word = re.findall(r"[^\s,;|\"]*[^\x00-\x7f][^\s,;|\"]*", text[max(0, error.start - 20) :][:60])[0]
+        if _NOT_WESTERN.search(text) or not content[: error.start].isascii():
+            raise InputError(
+                f"Line {line} is not UTF-8 and does not look like Western European text ({word!r}). Name its "
+                "code page with the option encoding, such as 'cp1250', 'cp1251', 'shift_jis' or 'gb18030'."
+            ) from None
+        notes.append(
+            f"The file is not UTF-8, and was read as Windows-1252: line {line} has {word!r}. "
+            "If that is misspelt, give the option encoding."
+        )
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("This is not a text file, nor any other format that can be read.")
+    return text
+
+
+def split(text: str, separator: str | None, header: int | None) -> tuple[pd.DataFrame, str]:
+    """The cells by line number, and the separator."""
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):  # Excel's own hint
+        separator, text = separator or declared[1], "\n" + text[declared.end() :]
+    if text.lstrip().startswith(("<!DOCTYPE", "<html", "<?xml", '{"', "[{")):
+        raise InputError("This is a web page, XML or JSON, not a table. Save the table as CSV or xlsx.")
+    separator = separator or _separator(text[:1_000_000], header or 1)
+    return sheets.grid(_rows(text, separator, strict=True)), separator
+
+
+def _rows(text: str, separator: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+    if strict and separator != " ":  # spaces after a closing quote are harmless
+        text = re.sub(rf'" +(?={re.escape(separator)}|\n|$)', '"', text) if '" ' in text else text
+    lines = (line.strip(" \n") + "\n" for line in io.StringIO(text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    start = 1
+    try:
+        for row in reader:
+            yield start, row
+            start = reader.line_num + 1
+    except csv.Error:
+        if strict:
+            raise InputError(f"A quotation mark on line {start} is not closed where its cell ends.") from None
+
+
+def _separator(text: str, start: int) -> str:
+    """The one that gives most rows the same width. Ties go against the comma, which may be a decimal mark."""
+    scores = {}
+    for separator in "\t;|, ":
+        found = (row for line, row in _rows(text, separator) if line >= start and any(row))
+        rows = list(itertools.islice(found, _SAMPLE))
+        width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(0, 0))
+        named = any(
+            len(row) >= max(2, width - 1) and re.search(r"[^\W\deE]", "".join(row)) for row in rows[:50]
+        )
+        if width > 1 and (named or separator != "," or len(rows[0]) == width):
+            scores[separator] = count + (len(rows[0]) == width) if separator != " " else 0
+        elif separator != " " and rows and len(rows[0]) > 1 and width == 1 and count < 0.8 * len(rows):
+            scores[separator] = 0
+    return max(scores, key=lambda separator: scores[separator], default="\x1f")  # else there is one column

@@ -1,0 +1,150 @@
+"""Study files: their form, and the examples that `panelbayes init` writes. docs/study-files.md describes them."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from panelbayes.data import datasets, delimited, reading, tables
+from panelbayes.errors import InputError, choice, unknown, whole
+
+_KEYS: dict[str, type | tuple[type, ...]] = {
+    "title": str,
+    "output": str,
+    "by": (str, list),
+    **dict.fromkeys(["data", "model", "variants", "grid", "fit", "report"], dict),
+}
+_DATA = ("file", "dataset", "require", "keep", *reading.OPTIONS)
+_FIT = ("draws", "tune", "chains", "random_seed", "sampler", "sweeps", "var_names", "cores")
+_REPORT = ("draws", "conditional", "random_seed")
+_KINDS = {str: "text in quotes", dict: "a [section]"}
+
+
+@dataclass
+class Study:
+    """What to fit. `variants` holds each one's full options, with the model's name under "type"."""
+
+    data: pd.DataFrame
+    variants: dict[Any, dict[str, Any]]
+    output: Path
+    title: str | None = None
+    notes: list[str] = field(default_factory=list)  # on reading the data
+    by: str | list[str] | None = None
+    grid: dict[str, Any] | None = None
+    fit: dict[str, Any] = field(default_factory=dict)
+    report: dict[str, Any] = field(default_factory=dict)
+
+
+def read_study(path: Path) -> Study:
+    """A study with its data. Paths in the file are relative to its folder."""
+    content = reading.read_bytes(path)
+    try:
+        spec = _parse(content)
+        _check(spec)
+        variants = _variants(spec)
+        data, notes = load_data(spec["data"], path.parent)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    output = path.parent / Path(spec.get("output", f"{path.stem}-output")).expanduser()
+    rest = {key: spec[key] for key in ("title", "by", "grid", "fit", "report") if key in spec}
+    return Study(data, variants, output, notes=notes, **rest)
+
+
+def load_data(section: Mapping[str, Any], folder: Path) -> tuple[pd.DataFrame, list[str]]:
+    """The table that a [data] section describes, and notes on what was left out."""
+    options = dict(section)
+    file, dataset = options.pop("file", None), options.pop("dataset", None)
+    require, keep = options.pop("require", []), options.pop("keep", {})
+    if (file is None) == (dataset is None) or not isinstance(file or dataset, str):
+        raise InputError('[data] needs either file = "path" or dataset = "name of a bundled one".')
+    if file is not None:
+        frame, notes = reading.read_numbered(folder / Path(file).expanduser(), options)
+    elif options:
+        raise InputError(f"{next(iter(options))} is an option for files, not for a bundled dataset.")
+    else:
+        frame, notes = getattr(datasets, choice("dataset", dataset, datasets.__all__))(), []
+    if not isinstance(keep, dict):
+        raise InputError('keep gives the values to keep by column, as in keep = { sex = "female" }.')
+    for name, wanted in keep.items():
+        values, wanted = tables.column(frame, name), _as_list(wanted)
+        if values.dtype.kind not in "biuf":
+            values, wanted = values.astype("str"), [str(value) for value in wanted]
+        for value in wanted:
+            choice(f"value of {name}", value, values.dropna().unique())
+        notes.append(
+            f"Kept the {values.isin(wanted).sum():,} rows whose {name} is {' or '.join(map(str, wanted))}."
+        )
+        frame = frame[values.isin(wanted)]
+    for name in _as_list(require):
+        if (blank := tables.column(frame, name).isna()).any():
+            notes.append(f"Dropped {blank.sum():,} row{'s' * int(blank.sum() > 1)} with no {name}.")
+            frame = frame[~blank]
+    return frame, notes
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _parse(content: bytes) -> dict[str, Any]:
+    assumed: list[str] = []
+    try:
+        text = delimited.decode(content, None, assumed)
+    except InputError:
+        raise InputError("A study file is TOML text. Save it as UTF-8.") from None
+    if (
+        assumed and not re.sub(r"(?m)^\s*#.*$", "", text).isascii()
+    ):  # in a comment, a wrong letter is harmless
+        raise InputError("The file is not UTF-8, so its accents are ambiguous. Save it as UTF-8.")
+    if slip := re.search(r'(?m)^\s*(file|output)\s*=\s*"[^"\n]*?(?<!\\)\\[^\\]', text):
+        raise InputError(f"Backslashes in {slip[1]} are escapes. Write / instead, or use 'single quotes'.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        hint = ""
+        if re.search("[“”‘’\u00a0]", line):
+            hint = " Use straight quotes and plain spaces."
+        elif "Invalid value" in str(error):
+            hint = " Text needs quotes, and true and false are in lower case."
+        raise InputError(f"{error}{f': {line}' if line else ''}.{hint}") from None
+
+
+def _check(spec: dict[str, Any]) -> None:
+    for key, value in spec.items():
+        if key not in _KEYS:
+            raise unknown("setting or section", key, _KEYS)
+        if not isinstance(value, _KEYS[key]):
+            raise InputError(f"{key} must be {_KINDS.get(_KEYS[key], 'a list of columns')}, not {value!r}.")  # type: ignore[arg-type]
+    for section in "data", "model":
+        if section not in spec:
+            raise InputError(f"There is no [{section}] section. `panelbayes init` writes an example.")
+    for section, known in ("data", _DATA), ("fit", _FIT), ("report", _REPORT):
+        for key in spec.get(section, {}):
+            if key in ("title", "output", "by"):
+                raise InputError(f"{key} belongs at the top of the file, above the first [section].")
+            choice(f"[{section}] setting", key, known)
+    report = spec.get("report", {})
+    whole("[report] draws", report.get("draws", 1))
+    whole("[report] random_seed", report.get("random_seed", 0), 0)
+    choice("value of conditional", report.get("conditional", False), [True, False])
+
+
+def _variants(spec: dict[str, Any]) -> dict[Any, dict[str, Any]]:
+    def priors(options: dict[str, Any]) -> dict[str, Any]:
+        given = options.get("priors", {})
+        return given if isinstance(given, dict) else {"base": given}
+
+    base, found = spec["model"], {}
+    for name, changes in (spec.get("variants") or {None: {}}).items():
+        if not isinstance(changes, dict):
+            raise InputError(f"{name} must stand under a variant's own heading, such as [variants.mixture].")
+        found[name] = base | changes | {"priors": priors(base) | priors(changes)}
+        if not isinstance(found[name].get("type"), str):
+            raise InputError('[model] needs a type, such as type = "WagePanel".')
+    return found if spec.get("grid") or None not in found else {base["type"]: found[None]}

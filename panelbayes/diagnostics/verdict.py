@@ -1,0 +1,93 @@
+"""What a comparison shows, in words and in a table short enough to print."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from panelbayes.errors import listing
+
+_SMALL_GAP = 4.0  # below this an elpd difference is small, whatever its standard error
+
+
+class Verdict(NamedTuple):
+    headline: str
+    details: list[str]
+    winner: Any = None  # only a converged fit that clearly beats the other converged ones
+    trusted: bool = True
+
+
+def quoted(names: Any) -> str:
+    return listing((f"“{name}”" for name in names), 8)
+
+
+def verdict(table: pd.DataFrame) -> Verdict:
+    """From the table that `compare` gives for one group."""
+    names, converged = list(table.index), table["converged"].to_numpy(bool)
+    good, failed = table[converged], list(table.index[~converged])
+    if good.empty:
+        headline = f"{quoted(names)} has not converged." if len(names) == 1 else "No fit has converged."
+        return Verdict(
+            headline, ["Do not use these estimates or criteria yet: see the diagnostics."], trusted=False
+        )
+    best, details = good.index[0], _caveats(good)
+    if len(names) == 1:
+        return Verdict(f"{quoted(names)} has converged.", details)
+    if failed:
+        details.insert(0, f"Not converged, and so not ranked: {quoted(failed)}.")
+    if not converged[0]:
+        lead = f"{quoted(names[:1])} has the highest LOO score, but it has not converged. Mend it and compare again."
+        return Verdict("There is no winner yet.", [lead, *details], trusted=False)
+    if len(good) == 1:
+        return Verdict(
+            f"Only {quoted([best])} has converged, so there is no winner yet.", details, trusted=False
+        )
+    rivals = good.iloc[1:]
+    gap, error = -rivals["diff_loo"], rivals["se_diff_loo"]
+    noise = (error**2 + rivals["likelihood_mcse"] ** 2 + good["likelihood_mcse"].iloc[0] ** 2) ** 0.5
+    close = list(rivals.index[~((gap > 2 * noise) & (gap > _SMALL_GAP))])
+    lead = (
+        f"{quoted([best])} leads {quoted(rivals.index[:1])} by {gap.iloc[0]:,.1f} in expected log predictive "
+        f"density (LOO), with a standard error of {error.iloc[0]:,.1f}."
+    )
+    firsts = {"WAIC": good["elpd_waic"].idxmax(), "DIC": good["dic"].idxmin()}
+    others = [f"{criterion} prefers {quoted([name])}." for criterion, name in firsts.items() if name != best]
+    lead = " ".join([lead, *(others or ["WAIC and DIC put it first too."])])
+    if close:
+        headline = f"The data do not clearly favour {quoted([best])} over {quoted(close)}."
+        return Verdict(headline, [lead + " Where fits are this close, the simpler one will do.", *details])
+    return Verdict(
+        f"{quoted([best])} predicts best{' of the converged fits' * bool(failed)}.", [lead, *details], best
+    )
+
+
+def _caveats(table: pd.DataFrame) -> list[str]:
+    high = table["high_pareto_k"][table["high_pareto_k"] > 0]
+    if high.empty:
+        return []
+    counts = listing(f"{count:,} in {quoted([name])}" for name, count in high.items())
+    return [f"LOO is unreliable at points with a high Pareto k ({counts}), and may flatter such a fit."]
+
+
+def shown(table: pd.DataFrame, columns: Mapping[str, str]) -> pd.DataFrame:
+    """Some columns of a comparison as text under new headings, with a dagger on unconverged fits."""
+    forms = {"weight": ".2f", "max_pareto_k": ".2f", "high_pareto_k": ",d", "likelihood_mcse": ".2f"}
+    cells = {
+        heading: ["" if pd.isna(x) else format(x, forms.get(name, "z,.1f")) for x in table[name]]
+        for name, heading in columns.items()
+        if name in table
+    }
+    return pd.DataFrame(cells, pd.Index(map(marked, table.index, table["converged"]), name="Model"))
+
+
+def marked(name: Any, converged: bool) -> str:
+    return str(name) if converged else f"{name} †"
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """The verdict and the main criteria, for a terminal."""
+    names = ["elpd_loo", "diff_loo", "se_diff_loo", "weight", "elpd_waic", "dic", "p_dic", "dic_conditional"]
+    found = verdict(table)
+    text = shown(table, {name: name for name in [*names, "max_pareto_k"]}).rename_axis(None).to_string()
+    dagger = [] if table["converged"].all() else ["† not converged"]
+    return "\n".join([found.headline, *found.details, "", text, *dagger])

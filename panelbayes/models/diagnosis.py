@@ -1,0 +1,195 @@
+"""Whether to trust a fit, in plain words."""
+
+import html
+import textwrap
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import gaussian_filter1d
+
+from panelbayes.errors import listing
+from panelbayes.inference import convergence
+from panelbayes.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
+from panelbayes.models import sensitivity
+from panelbayes.models.fit import Finding, Fit
+from panelbayes.models.prior import Prior
+
+_LEVELS = ("problem", "caution", "ok")
+_MIN_DRAWS = 20  # in a chain, for any check to mean something
+_MIN_ESS = 100  # below which even R-hat and ESS are noise
+_MODE_GAP = 4.0  # between chains, in their own standard deviations
+_LOW_ACCEPTANCE = 0.1
+_MANY_DIVERGENCES = 0.01
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """`findings` lists every check, the worst first, each with a level, topic, message and advice."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        """True if no check found a problem. There may still be cautions."""
+        return all(finding.level != "problem" for finding in self.findings)
+
+    @property
+    def verdict(self) -> str:
+        """The conclusion in one sentence."""
+        if not self.ok:
+            return "Do not trust this fit yet."
+        if any(finding.level == "caution" for finding in self.findings):
+            return "This fit can be used, with the cautions below."
+        return "This fit passed every check."
+
+    def __repr__(self) -> str:
+        lines = [f"{f.level:<8} {f.topic}: {f.message} {f.advice}".strip() for f in self.findings]
+        wrapped = (textwrap.fill(line, 100, subsequent_indent=" " * 9) for line in lines)
+        return "\n".join([self.verdict, *wrapped])
+
+    def _repr_html_(self) -> str:
+        cells = [(f.level, f.topic, f"{f.message} {f.advice}") for f in self.findings]
+        rows = ("".join(f"<td style='text-align:left'>{html.escape(x)}</td>" for x in row) for row in cells)
+        table = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<div class='tex2jax_ignore mathjax_ignore'><b>{self.verdict}</b><table>{table}</table></div>"
+
+
+def diagnose(fit: Fit) -> Diagnosis:
+    findings = list(fit._sampling_findings)
+    if fit._summary["ess_bulk"].median() >= _MIN_ESS:  # else the draws do not describe the posterior
+        findings += sensitivity.findings(fit)
+    return Diagnosis(tuple(sorted(findings, key=lambda finding: _LEVELS.index(finding.level))))
+
+
+def sampling_findings(fit: Fit) -> list[Finding]:
+    """The checks that decide whether the draws are the posterior."""
+    draws, summary = convergence.scalars(fit._monitored()).values, fit._summary
+    if draws.shape[1] < _MIN_DRAWS:
+        message = f"With {draws.shape[1]} draws in a chain, convergence cannot be checked."
+        return [Finding("problem", "Length", message, "Fit again with the default number of draws.")]
+    if broken := list(summary.index[~np.isfinite(draws).all(axis=(0, 1))]):
+        message = f"Some draws of {listing(broken)} are infinite or undefined."
+        return [Finding("problem", "Undefined draws", message, "Give tighter priors, or simplify the model.")]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return [
+            *_agreement(fit, draws, summary),
+            *_precision(fit, summary),
+            *_modes(draws, summary),
+            *_stuck(fit),
+            *_step_statistics(fit),
+            *fit._findings(),
+        ]
+
+
+def _more_draws(fit: Fit, factor: float) -> str:
+    """Advice to make the chains about `factor` times as long."""
+    more = int(-(-fit._settings.draws * (np.clip(factor, 2, 20) - 1) // 100) * 100)
+    if fit._chains:
+        return f"Take {more:,} more draws in each chain, with fit.extend({more})."
+    return f"Fit again with draws={fit._settings.draws + more}."
+
+
+def _agreement(fit: Fit, draws: np.ndarray, summary: pd.DataFrame) -> Iterator[Finding]:
+    r_hat = summary["r_hat"].dropna()
+    if len(draws) == 1:
+        message = "One chain cannot show that the sampler has forgotten its start or found every mode."
+        yield Finding("problem", "R-hat", message, "Fit again with chains=4.")
+    elif len(high := r_hat[r_hat > R_HAT_LIMIT].sort_values(ascending=False)):
+        named = listing((f"{name} ({value:.3f})" for name, value in high.items()), 3)
+        message = f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {named}."
+        longer = _more_draws(fit, 1.5 * (high.iloc[0] - 1) / (R_HAT_LIMIT - 1))
+        advice = longer if high.iloc[0] < 1.1 else "Fit again with a larger tune and more draws."
+        yield Finding("problem", "R-hat", message, advice)
+    elif len(r_hat):
+        yield Finding(
+            "ok", "R-hat", f"The {len(draws)} chains agree: the largest R-hat is {r_hat.max():.3f}."
+        )
+
+
+def _precision(fit: Fit, summary: pd.DataFrame) -> Iterator[Finding]:
+    ess, topic = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna(), "Effective sample size"
+    if ess.empty:
+        return
+    message = (
+        f"The draws of {ess.idxmin()}, the slowest parameter, are worth {ess.min():,.0f} independent ones"
+    )
+    if ess.min() >= ESS_LIMIT:
+        yield Finding("ok", topic, message + ".")
+    else:
+        message += f"; reliable intervals need {ESS_LIMIT}."
+        advice = _more_draws(fit, 1.25 * ESS_LIMIT / ess.min())
+        yield Finding("problem" if ess.min() < _MIN_ESS else "caution", topic, message, advice)
+
+
+def _modes(draws: np.ndarray, summary: pd.DataFrame) -> Iterator[Finding]:
+    """Chains that have each settled, far apart; else a posterior with two peaks that all chains visit."""
+    means, half = draws.mean(axis=1), draws.shape[1] // 2
+    drift = np.abs(draws[:, :half].mean(axis=1) - draws[:, half:].mean(axis=1)).max(axis=0)
+    spread = np.sqrt(draws.var(axis=1).mean(axis=0))
+    gap = np.where((drift < spread) & (summary["r_hat"] > 1.1), np.ptp(means, axis=0) / spread, 0)
+    if gap.max() > _MODE_GAP:
+        j = int(gap.argmax())
+        centres = listing((f"{mean:.3g}" for mean in means[:, j]), 8)
+        message = (
+            f"The chains have settled in different places: their means of {summary.index[j]} are {centres}."
+        )
+        advice = "More draws are unlikely to help. Simplify the model, or rule a mode out with a prior."
+        yield Finding("problem", "Separate modes", message, advice)
+        return
+    mixed = np.flatnonzero((summary["ess_bulk"] >= _MIN_ESS) & (summary["r_hat"] < 1.05))
+    if twin := [summary.index[j] for j in mixed if _has_two_peaks(draws[..., j].ravel())]:
+        message = f"The posterior of {listing(twin, 3)} has more than one peak. The chains move between them."
+        yield Finding("caution", "Separate modes", message, "Show the distribution; a mean would mislead.")
+
+
+def _has_two_peaks(values: np.ndarray) -> bool:
+    """Whether a deep valley has at least 5% of the draws on each side."""
+    if len(values) < 400 or len(np.unique(values)) < 100:
+        return False
+    counts = np.histogram(values, 40, tuple(np.quantile(values, [0.005, 0.995])))[0]
+    density, share = gaussian_filter1d(counts.astype(float), 1.0), counts.cumsum() / counts.sum()
+    peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    return bool(np.any((density < 0.25 * peak) & (peak > 10) & (share > 0.05) & (share < 0.95)))
+
+
+def _stuck(fit: Fit) -> Iterator[Finding]:
+    """A variable that never moves has no R-hat, so nothing else would notice it."""
+    posterior = fit.idata["posterior"]
+    free = [name for name, setting in fit.model.priors.items() if isinstance(setting, Prior)]
+    names = [name for name in free if name in posterior and name not in fit._record["changes"]]
+    still = {name: np.ptp(posterior[name].values, axis=1) == 0 for name in names}
+    if stuck := [n for n, x in still.items() if x.size and x.reshape(len(x), -1).all(axis=1).any()]:
+        message = f"In at least one chain, {listing(stuck)} never moved."
+        advice = "Check any prior or term that you added, and try sampler='nuts'."
+        yield Finding("problem", "Stuck chain", message, advice)
+
+
+def _step_statistics(fit: Fit) -> Iterator[Finding]:
+    stats = fit.idata["sample_stats"].data_vars if "sample_stats" in fit.idata else {}
+    rates = {str(n): x.values for n, x in stats.items() if str(n).endswith(("_correction", "diverging"))}
+    for name, values in rates.items():
+        rate = np.nanmean(values.astype(float))
+        if name.endswith("_correction") and rate < _LOW_ACCEPTANCE:
+            step = name.removesuffix("_correction")
+            message = (
+                f"Only {rate:.1%} of the moves of {step} pass the correction for your prior or added term."
+            )
+            advice = "This slows the sampler without biasing it. A prior of the default family needs none."
+            yield Finding("caution", "Low acceptance", message, advice)
+        elif name.endswith("diverging") and rate > 0:
+            message = (
+                f"NUTS diverged in {np.nansum(values):,.0f} draws ({rate:.1%}), so it may miss a region."
+            )
+            nuts = fit._settings.sampler == "nuts"
+            advice = (
+                "Fit with sampler='gibbs'."
+                if nuts
+                else "Use priors of the default families, or tighter ones."
+            )
+            yield Finding(
+                "problem" if rate > _MANY_DIVERGENCES else "caution", "Divergences", message, advice
+            )
