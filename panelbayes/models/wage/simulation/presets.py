@@ -11,8 +11,9 @@ import pandas as pd
 from panelbayes.data.tables import require_memory
 from panelbayes.errors import DataWarning, InputError, choice, warn, whole
 from panelbayes.inference import mixture
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
+from panelbayes.inference.mixture import SCALE, WEIGHT
 from panelbayes.models.wage import paths
+from panelbayes.models.wage.simulation.refit import mixture_table, stretched
 
 _ENTRIES = ("leaver", "other")
 _LAWS = (*_ENTRIES, "effect", "shock")
@@ -124,23 +125,12 @@ class Preset:
         return self._title
 
 
-def mixture_table(laws: dict[str, np.ndarray]) -> pd.DataFrame:
-    """Named laws as one row a component."""
-    parts = {
-        name: pd.DataFrame(law.T, range(1, law.shape[1] + 1), ["weight", "mean", "scale"])
-        for name, law in laws.items()
-    }
-    return pd.concat(parts, names=["law", "component"])
-
-
 def _law(printed: dict[str, Any], mixtures: bool) -> np.ndarray:
     if not mixtures or "weights" not in printed:
         return np.array([[1.0], [0.0], [printed["variance"] ** 0.5]])
     law = np.array([printed["weights"], printed["means"], np.sqrt(printed["variances"])])
     law[WEIGHT] /= law[WEIGHT].sum()
-    law[MEAN] -= law[WEIGHT] @ law[MEAN]
-    law[[MEAN, SCALE]] *= np.sqrt(printed["variance"] / (law[WEIGHT] @ (law[MEAN] ** 2 + law[SCALE] ** 2)))
-    return law[:, np.argsort(law[SCALE], kind="stable")]
+    return stretched(law[:, np.argsort(law[SCALE], kind="stable")], printed["variance"])
 
 
 def _vector(name: str, values: Any) -> np.ndarray:

@@ -1,0 +1,84 @@
+"""Figures of a wage panel."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from panelbayes.inference import mixture
+from panelbayes.inference.mixture import MEAN, WEIGHT
+from panelbayes.models.plotting import COLOURS, literal, panels
+from panelbayes.models.wage.simulation.refit import variance
+
+_MAX_TERMS = 30
+_LEGEND: dict[str, Any] = {"loc": "outside lower center", "ncols": 3, "frameon": False, "fontsize": 9}
+
+
+def laws(residuals: dict[str, np.ndarray], fitted: dict[str, np.ndarray]) -> Figure:
+    """Each law over its residuals, with the normal of the same variance; below, on a log scale."""
+    titles = [f"{name} ({len(values):,} residuals)" for name, values in residuals.items()]
+    columns = min(len(titles), 4)
+    blocks = [titles[j : j + columns] for j in range(0, len(titles), columns)]
+    figure, axes = panels([t for b in blocks for t in b + [""] * (2 * columns - len(b))], columns, (3.0, 2.1))
+    legend: dict[str, Any] = {}
+    for j in range(len(blocks) * columns):
+        top, bottom = (axes[j + (j // columns + row) * columns] for row in range(2))
+        if j >= len(titles):
+            top.remove()
+            bottom.remove()
+            continue
+        values, law = list(residuals.values())[j], list(fitted.values())[j]
+        centre, sd = law[WEIGHT] @ law[MEAN], variance(law) ** 0.5
+        for ax, reach in (top, 3.5), (bottom, max(4, min(8, np.abs(values - centre).max() / sd))):
+            x = centre + sd * np.linspace(-reach, reach, 401)
+            edges = np.linspace(x[0], x[-1], int(np.clip(len(values) ** 0.5, 10, 60)))
+            heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+            ax.stairs(heights, edges, fill=True, color="0.82", label="Residuals")
+            if law.shape[1] > 1:
+                ax.plot(x, mixture.density(x, law), color=COLOURS[0], label="Mixture")
+            normal = mixture.density(x, np.array([[1], [centre], [sd]]))
+            ax.plot(x, normal, color=COLOURS[1], linestyle="--", label="Normal, same variance")
+        bottom.set(yscale="log", ylim=(0.3 / (len(values) * (edges[1] - edges[0])), 2 * top.get_ylim()[1]))
+        if j % columns == 0:
+            top.set_ylabel("Density", fontsize=9)
+            bottom.set_ylabel("Density, log scale", fontsize=9)
+        legend |= {label: handle for handle, label in zip(*top.get_legend_handles_labels(), strict=True)}
+    figure.legend(legend.values(), list(legend), **_LEGEND)
+    return figure
+
+
+def dynamics(gamma: np.ndarray, rho: np.ndarray) -> Figure:
+    """(chains, draws) of gamma against rho, with their mirror image, where a second mode would lie."""
+    figure, (whole, close) = panels(["Whole range", "Close up, by chain"], size=(3.8, 3.4))
+    whole.axline((0, 0), slope=1, color="0.8", linewidth=0.8)
+    whole.scatter(gamma, rho, s=5, color=COLOURS[0], linewidths=0, label="Draws")
+    whole.scatter(rho.mean(), gamma.mean(), marker="x", color="0.4", label="Mean with the two swapped")
+    whole.set(xlim=(-1, 1), ylim=(-1, 1), xticks=np.linspace(-1, 1, 5), yticks=np.linspace(-1, 1, 5))
+    figure.legend(**_LEGEND)
+    for chain, pair in enumerate(zip(gamma, rho, strict=True)):
+        close.scatter(*pair, s=7, alpha=0.5, linewidths=0, color=COLOURS[chain % len(COLOURS)])
+    for ax in whole, close:
+        ax.set(xlabel="gamma (lagged outcome)", ylabel="rho (lagged error)")
+    return figure
+
+
+def long_run(immediate: pd.DataFrame, lasting: pd.DataFrame) -> Figure:
+    """From (draws, terms) tables. Of many terms, it shows those most standard deviations from zero."""
+    clearest = (lasting.mean() / lasting.std()).abs().fillna(0).nlargest(_MAX_TERMS).index
+    terms = [term for term in lasting if term in clearest]
+    title = "Median and 90% interval"
+    if len(terms) < lasting.shape[1]:
+        title += f": the clearest {len(terms)} of {lasting.shape[1]} terms"
+    figure, (ax,) = panels([title], size=(6.4, 1.1 + 0.3 * len(terms)))
+    ax.axvline(0, color="0.8", linewidth=0.8)
+    for j, (label, draws) in enumerate({"Same period, beta": immediate, "Long run": lasting}.items()):
+        lower, median, upper = np.quantile(draws[terms], [0.05, 0.5, 0.95], axis=0)
+        y = np.arange(len(terms)) + 0.3 * j - 0.15
+        ax.errorbar(
+            median, y, xerr=[median - lower, upper - median], fmt="o", ms=3.5, color=COLOURS[j], label=label
+        )
+    ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
+    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel="Change in the outcome for one unit of the term")
+    figure.legend(**_LEGEND)
+    return figure

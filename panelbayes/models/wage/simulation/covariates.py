@@ -1,0 +1,119 @@
+"""A fit's two equations, applied to people and periods that it has not seen."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.data import formulas, tables
+from panelbayes.data.timegrid import TimeGrid
+from panelbayes.errors import InputError
+
+if TYPE_CHECKING:
+    from panelbayes.models.wage.model import WagePanel
+
+type Columns = dict[str, np.ndarray]  # floats or objects, by name
+
+
+@dataclass(frozen=True)
+class _HeldDummies(formulas.Design):
+    """A design in which a period without a dummy takes that of the latest fitted period before it."""
+
+    grid: TimeGrid
+    fitted: np.ndarray
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        if len(frame):
+            latest = np.searchsorted(self.fitted, self.grid.positions(frame), "right") - 1
+            frame = frame.assign(**{self.grid.name: self.grid.labels(self.fitted[np.maximum(latest, 0)])})
+        return super().matrix(frame)
+
+
+class Covariates:
+    """Reads tables as the model did. It keeps none of the model's data."""
+
+    def __init__(self, model: "WagePanel") -> None:
+        layout, self.spec = model._layout, model._spec
+        self.outcome, terms = formulas.split(self.spec.formula)
+        self.outcome_columns = formulas.columns(self.outcome, model.data)
+        self.grid, equations = layout.equations.grid, layout.equations
+        self.last_dummy: int | None = None  # the last period with a dummy of its own
+        later_periods = layout.cell_time[layout.later_cells][~np.isnan(layout.panel.y)]
+        later = self._hold(equations.later, terms, later_periods)
+        first = self._hold(equations.first, self.spec.first or terms, layout.begins)
+        self.equations = replace(equations, later=later, first=first)
+        self.carried = [name for name in later.columns if name != self.spec.time]
+        self.names = [name for name in dict.fromkeys(later.columns + first.columns) if name != self.spec.time]
+        types = model.data.dtypes
+        self._numbers = {name for name in self.names if types[name].kind in "iuf"}
+        self._smooth = {name for name in self._numbers if not _is_factor(name, terms)}
+        self._categories = {name for name in self.names if isinstance(types[name], pd.CategoricalDtype)}
+
+    def read(self, frame: pd.DataFrame, names: list[str]) -> Columns:
+        return {
+            name: tables.numbers(frame, name)
+            if name in self._numbers
+            else tables.column(frame, name).to_numpy(object, copy=True)
+            for name in names
+        }
+
+    def spells(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each row's spell label."""
+        if self.spec.spell is None:
+            return np.zeros(len(frame), object)
+        return identifiers(frame, self.spec.spell).to_numpy(object, copy=True)
+
+    def between(self, before: Columns, after: Columns, share: np.ndarray) -> Columns:
+        """Covariates `share` of the way from one row to the next: numbers interpolated, the rest carried."""
+        found = {}
+        for name, new in after.items():
+            old = np.where(pd.isna(before[name]), new, before[name])
+            found[name] = old + share * (new - old) if name in self._smooth else old
+        return found
+
+    def table(self, columns: Columns, period: int, index: pd.Index) -> pd.DataFrame:
+        """What the designs take."""
+        table: dict[str, Any] = {
+            name: pd.Categorical(values) if name in self._categories else values
+            for name, values in columns.items()
+        }
+        table[self.spec.time] = self.grid.labels(np.array([period])).repeat(len(index))
+        return pd.DataFrame(table, index=index, copy=False)
+
+    def label(self, period: int) -> Any:
+        return self.grid.labels(np.array([period]))[0]
+
+    def _hold(self, design: formulas.Design, terms: str, periods: np.ndarray) -> formulas.Design:
+        time = self.spec.time
+        if time not in design.columns or not (self.grid.frequency or _is_factor(time, terms)):
+            return design
+        self.last_dummy = max(int(periods.max()), self.last_dummy or 0)
+        return _HeldDummies(**vars(design), grid=self.grid, fitted=np.unique(periods))
+
+
+def identifiers(frame: pd.DataFrame, name: str) -> pd.Index:
+    """Each row's label, as a number or as text."""
+    codes, labels = tables.labels(frame, name)
+    return labels[codes]
+
+
+def require_same_kind(name: Any, known: Any, new: Any) -> None:
+    """Numbers never match text, so everybody would silently begin a new spell."""
+    if len(known) and isinstance(known[0], str) != isinstance(new[0], str):
+        here, there = ("text", "numbers") if isinstance(new[0], str) else ("numbers", "text")
+        raise InputError(f"Column {name!r} holds {here} here, but {there} in the population. Use one type.")
+
+
+def position(grid: TimeGrid, base_year: Any) -> int:
+    """Where a value of the time column lies on the grid."""
+    try:
+        return int(grid.positions(pd.DataFrame({grid.name: [base_year]}))[0])
+    except InputError:
+        example = grid.labels(np.array([grid.length - 1]))[0]
+        raise InputError(f"base_year must be a {grid.name!r} such as {example}, not {base_year!r}.") from None
+
+
+def _is_factor(name: str, terms: str) -> bool:
+    return re.search(rf"C\(\s*`?{re.escape(name)}\b", terms) is not None

@@ -1,0 +1,125 @@
+"""Simulated futures, their scores against what happened, and earnings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.data import tables
+from panelbayes.errors import InputError, choice
+from panelbayes.models.fit import central
+from panelbayes.models.wage.simulation import checks
+
+
+class Forecast:
+    """Simulated outcomes. `values` is (draws, rows), on the outcome's scale, with rows as they were given."""
+
+    def __init__(
+        self,
+        values: np.ndarray,
+        future: pd.DataFrame,
+        keys: pd.MultiIndex,
+        time: np.ndarray,
+        observed: np.ndarray,
+        scores: np.ndarray | None,
+        key: np.uint64 | None,
+    ) -> None:
+        self.values, self._future, self._keys, self._time = values, future, keys, time
+        self._observed, self._scores, self._key = observed, scores, key
+
+    def summary(self, probability: float = 0.9) -> pd.DataFrame:
+        """Each row's mean, sd, median and central interval.
+
+        If the future held outcomes, `observed` repeats them and `log_score` is the log of the
+        predictive density there, given only what was known in the base year.
+        """
+        lower, upper = central(probability)
+        columns = {"mean": self.values.mean(axis=0), "sd": self.values.std(axis=0)}
+        columns |= zip(
+            ["lower", "median", "upper"], np.quantile(self.values, [lower, 0.5, upper], axis=0), strict=True
+        )
+        if not np.isnan(self._observed).all():
+            columns["observed"] = self._observed
+            if self._scores is not None:
+                columns["log_score"] = self._scores
+        return (
+            pd.DataFrame(columns, self._keys).reset_index(allow_duplicates=True).set_axis(self._future.index)
+        )
+
+    def check_distribution(self, by_period: bool = False, probability: float = 0.9) -> pd.DataFrame:
+        """The mean, sd and percentiles of the outcomes that the future held, beside the forecast's."""
+        return checks.distribution(self._sample(), by_period, probability)
+
+    def check_mobility(self, lag: int = 1, quantiles: int = 5, probability: float = 0.9) -> pd.DataFrame:
+        """Shares that move between quantile groups in `lag` periods, observed beside forecast."""
+        return checks.mobility(self._sample(), lag, quantiles, probability)
+
+    def earnings(self, hours: "Forecast", months: Any = 12, *, log_hours: bool = True) -> "Forecast":
+        """Earnings in money, months / 12 x full-year hours x hourly wage, from this forecast of log wages.
+
+        hours: a forecast of full-year paid hours for the same people and periods, with as many draws.
+        months: employed, from 0 to 12: a number, a column of the future, one value a row, or (draws, rows).
+        log_hours: False if hours were fitted as they are. Negative hours then count as none.
+        """
+        if not isinstance(hours, Forecast):
+            raise InputError(f"hours must be a forecast from a fit of hours, not {type(hours).__name__}.")
+        if self._key is None or hours._key is None:
+            raise InputError("This forecast holds earnings already. Combine one of wages with one of hours.")
+        if self._key == hours._key:
+            raise InputError("Wages and hours have the same random numbers. Give one another random_seed.")
+        if len(hours.values) != len(self.values):
+            raise InputError(f"Wages have {len(self.values):,} draws, but hours have {len(hours.values):,}.")
+        rows = hours._keys.get_indexer(self._keys)
+        if (rows < 0).any():
+            raise InputError(f"There is no forecast of hours for {tables.rows(self._future, rows < 0)}.")
+        share, logs = self._months(months) / 12, choice("log_hours", log_hours, [True, False])
+
+        def product(wage: np.ndarray, time: np.ndarray) -> np.ndarray:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return np.where(
+                    share > 0, share * np.exp(wage) * (np.exp(time) if logs else np.maximum(time, 0)), 0
+                )
+
+        if logs and np.median(hours.values) > np.log(24 * 366):
+            raise InputError("As logs, these hours exceed the hours in a year. Pass log_hours=False.")
+        values = product(self.values, hours.values[:, rows])
+        if not np.isfinite(values).all():
+            raise InputError(
+                "Earnings overflow. The wage model's outcome must be the log of the hourly wage."
+            )
+        observed = np.full(len(rows), np.nan)
+        if share.ndim < 2 and not np.isnan(self._observed + hours._observed[rows]).all():
+            observed = product(self._observed, hours._observed[rows])
+        return Forecast(values, self._future, self._keys, self._time, observed, None, None)
+
+    def __repr__(self) -> str:
+        return "Forecast: {:,} draws of {:,} rows".format(*self.values.shape)
+
+    def _months(self, months: Any) -> np.ndarray:
+        if isinstance(months, str):
+            months = tables.numbers(self._future, months)
+        elif isinstance(months, pd.Series) and not months.index.equals(self._future.index):
+            raise InputError(
+                "months must have the index of the future's rows. Or name a column of the future."
+            )
+        try:
+            months = np.asarray(months, float)
+            np.broadcast_to(months, self.values.shape)
+        except (TypeError, ValueError):
+            draws, rows = self.values.shape
+            raise InputError(
+                f"months must be one number, {rows:,} numbers, or {draws:,} x {rows:,}."
+            ) from None
+        if (bad := ~((months >= 0) & (months <= 12))).any():
+            where = tables.rows(self._future, np.broadcast_to(bad, self.values.shape).any(axis=0))
+            raise InputError(f"months must lie from 0 to 12, but is {months[bad][0]:g} in {where}.")
+        return months
+
+    def _sample(self) -> checks.Sample:
+        seen = ~np.isnan(self._observed)
+        if not seen.any():
+            raise InputError("The future held no outcomes to check against. Give it the outcome's column.")
+        unit, labels = self._keys.codes[0][seen], self._keys.get_level_values(1)[seen]
+        return checks.Sample(
+            unit, self._time[seen], labels, self._observed[seen], (y[seen] for y in self.values)
+        )

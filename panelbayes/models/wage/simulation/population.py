@@ -1,0 +1,224 @@
+"""A population of potential wages that moves one period at a time."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.data import formulas, tables
+from panelbayes.errors import DataWarning, InputError, warn
+from panelbayes.models.wage.simulation.covariates import Covariates, identifiers, require_same_kind
+from panelbayes.models.wage.simulation.forecast import Forecast
+from panelbayes.models.wage.simulation.history import OUTCOME
+from panelbayes.models.wage.simulation.process import Process
+from panelbayes.models.wage.simulation.state import People
+
+SKIPPED = "Interpolated the covariates of {:,} skipped periods."
+BLANK = "Filled {:,} blank covariates from the same person's other rows."
+HELD = "{:,} rows lie after the last period dummy, and keep its value."
+_HORIZON = 1000
+
+
+class Population:
+    """Everyone's potential wage, error, effect and first-period residual. From `fit.start_population`.
+
+    It holds several independent worlds if it was made with `draws` above one. It can be pickled.
+    """
+
+    def __init__(self, covariates: Covariates, process: Process, people: People, base: int) -> None:
+        self._covariates, self._process, self._people, self._base = covariates, process, people, base
+
+    @property
+    def base_year(self) -> Any:
+        """The period to which everyone was brought at the start."""
+        return self._covariates.label(self._base)
+
+    @property
+    def state(self) -> pd.DataFrame:
+        """One row a person and draw, at the last period to which that person was stepped."""
+        people, draws, entries = self._people, self._process.draws, self._covariates.equations.entries
+        order = people.ids.argsort()
+        rows, names = np.repeat(order, draws), ["outcome", "error", "effect", "first_residual"]
+        table = pd.DataFrame(people.values[:, :, order].T.reshape(-1, 4), columns=names)
+        table.insert(0, "draw", np.tile(np.arange(draws), len(order)))
+        table["periods_in_spell"] = (people.time - people.begin + 1)[rows]
+        if entries is not None:
+            table["entry"] = entries[people.group[rows]]
+        table.index = pd.MultiIndex.from_arrays(
+            [people.ids[rows], self._covariates.grid.labels(people.time[rows])]
+        )
+        return table.reset_index(allow_duplicates=True)
+
+    def step(self, rows: Any) -> pd.DataFrame:
+        """Move the people in `rows`, all of one period, to that period. Returns one column a draw.
+
+        Unknown people and changed spells begin with the first-period equation. People left out stay
+        where they are, and catch up when they next appear. After an error nothing has changed.
+        """
+        frame, time = self._read(rows)
+        if np.ptp(time):
+            raise InputError(
+                f"A step takes one {self._covariates.spec.time!r}, not {len(np.unique(time))}. "
+                "Step through them in turn, or use forecast."
+            )
+        notes: Counter[str] = Counter()
+        moved = self._moved(frame, int(time[0]), notes)[0]
+        report(notes)
+        self._store(moved)
+        return pd.DataFrame(moved.values[OUTCOME].T, _index(rows, frame))
+
+    def forecast(self, future: Any) -> Forecast:
+        """Step a copy through all periods of `future`. Outcomes in it are used only to score the forecast."""
+        notes: Counter[str] = Counter()
+        forecast = self.copy()._forecast(future, notes)
+        report(notes)
+        return forecast
+
+    def copy(self) -> "Population":
+        """A population to step apart from this one, with the same random numbers."""
+        twin = copy.copy(self)
+        twin._people = self._people.take(np.arange(len(self)))
+        return twin
+
+    def __len__(self) -> int:
+        return len(self._people.ids)
+
+    def __repr__(self) -> str:
+        return f"Population of {len(self):,} from {self.base_year}, draws={self._process.draws:,}"
+
+    def _read(self, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
+        frame, spec = tables.as_frame(rows), self._covariates.spec
+        time = self._covariates.grid.positions(frame)
+        tables.require_unique(frame, {spec.unit: tables.labels(frame, spec.unit)[0], spec.time: time})
+        if (time <= self._base).any():
+            raise InputError(
+                f"{spec.time!r} is not after the base year, {self.base_year}, in "
+                f"{tables.rows(frame, time <= self._base)}. Leave them out, or choose an earlier base_year."
+            )
+        require_near(frame, time, self._base, spec.time)
+        return frame, time
+
+    def _forecast(self, future: Any, notes: Counter[str]) -> Forecast:
+        frame, time = self._read(future)
+        covariates, draws = self._covariates, self._process.draws
+        tables.require_memory(8 * draws * len(frame), f"{draws:,} draws of the forecast", "Ask for fewer.")
+        observed, scores = np.full((2, len(frame)), np.nan)
+        if all(name in frame for name in covariates.outcome_columns):
+            observed = formulas.outcome(covariates.outcome, frame)
+        values = np.empty((draws, len(frame)))
+        for rows, moved, shocks in self._run(frame, time, notes):
+            values[:, rows] = moved.values[OUTCOME]
+            seen = ~np.isnan(observed[rows])
+            needed = (shocks + observed[rows] - moved.values[OUTCOME])[:, seen]
+            entering = (moved.begin == moved.time)[seen]
+            scores[rows[seen]] = self._process.log_density(needed, entering, moved.group[seen])
+        keys = pd.MultiIndex.from_arrays(
+            [identifiers(frame, covariates.spec.unit), covariates.grid.labels(time)]
+        )
+        return Forecast(
+            values, frame.set_axis(_index(future, frame)), keys, time, observed, scores, self._process.key
+        )
+
+    def _run(
+        self, frame: pd.DataFrame, time: np.ndarray, notes: Counter[str]
+    ) -> Iterator[tuple[np.ndarray, People, np.ndarray]]:
+        """Step in place, giving each period's rows, its people and their shocks."""
+        for period in np.unique(time):
+            rows = np.flatnonzero(time == period)
+            moved, shocks = self._moved(frame.iloc[rows], int(period), notes)
+            self._store(moved)
+            yield rows, moved, shocks
+
+    def _store(self, moved: People) -> None:
+        where = self._people.ids.get_indexer(moved.ids)
+        known = where >= 0
+        self._people.put(where[known], moved.take(known))
+        if not known.all():
+            size = self._people.values.nbytes + moved.values[:, :, ~known].nbytes
+            tables.require_memory(size, "The population", "Ask for fewer draws.")
+            self._people = self._people.joined(moved.take(~known))
+
+    def _moved(self, frame: pd.DataFrame, period: int, notes: Counter[str]) -> tuple[People, np.ndarray]:
+        """The people of one period's rows after that period, and their shocks or first residuals."""
+        covariates, people, spec = self._covariates, self._people, self._covariates.spec
+        ids, spell = identifiers(frame, spec.unit), covariates.spells(frame)
+        require_same_kind(spec.unit, people.ids, ids)
+        require_same_kind(spec.spell, people.spell, spell)
+        where = people.ids.get_indexer(ids)
+        known = where >= 0
+        if (done := people.time[where[known]] >= period).any():
+            raise InputError(
+                f"The people in {tables.rows(frame[known], done)} have already been stepped to "
+                f"{covariates.label(period)} or beyond. To try another future, step a copy()."
+            )
+        moved = People.blank(ids, covariates.read(frame, covariates.carried), self._process.draws)
+        for name, values in moved.covariates.items() if spec.fill else ():
+            blank = known & pd.isna(values)
+            values[blank] = people.covariates[name][where[blank]]
+            notes[BLANK] += int(blank.sum())
+        if covariates.last_dummy is not None and period > covariates.last_dummy:
+            notes[HELD] += len(frame)
+        staying, shocks = known.copy(), np.empty(moved.values.shape[1:])
+        staying[known] = people.spell[where[known]] == spell[known]
+        if staying.any():
+            old = people.take(where[staying])
+            shocks[:, staying] = self._carry_on(old, moved.take(staying), frame.index[staying], period, notes)
+            moved.put(staying, old)
+        if not staying.all():
+            new, rows = moved.take(~staying), frame[~staying]
+            new.group, new.spell = covariates.equations.groups(rows, spec.entry), spell[~staying]
+            others = [name for name in covariates.names if name not in new.covariates]
+            table = covariates.table(new.covariates | covariates.read(rows, others), period, rows.index)
+            shocks[:, ~staying] = self._process.enter(new, covariates.equations.first_matrix(table), period)
+            moved.put(~staying, new)
+        return moved, shocks
+
+    def _carry_on(
+        self, old: People, new: People, index: pd.Index, period: int, notes: Counter[str]
+    ) -> np.ndarray:
+        """Move `old` in place through any skipped periods, to the covariates of `new`."""
+        covariates, design, since = self._covariates, self._covariates.equations.later, old.time.copy()
+        x = design.matrix(covariates.table(new.covariates, period, index))
+        if covariates.carried and (since < period - 1).any():
+            if not covariates.spec.fill:
+                raise InputError(
+                    f"Periods are absent before {tables.rows(index.to_series(), since < period - 1)}. "
+                    "Supply those rows, or fit with fill=True."
+                )
+            notes[SKIPPED] += int((period - 1 - since).sum())
+        for skipped in range(since.min() + 1, period):
+            rows = since < skipped
+            behind, target = old.take(rows), {name: values[rows] for name, values in new.covariates.items()}
+            columns = covariates.between(
+                behind.covariates, target, ((skipped - since) / (period - since))[rows]
+            )
+            self._process.move(
+                behind, design.matrix(covariates.table(columns, skipped, index[rows])), skipped
+            )
+            old.put(rows, behind)
+        old.covariates = new.covariates
+        return self._process.move(old, x, period)
+
+
+def require_near(frame: pd.DataFrame, time: np.ndarray, base: int, name: str) -> None:
+    """Refuse a mistyped year, which would take long to step to."""
+    limit = max(_HORIZON, 20 * len(np.unique(time)))
+    far = np.abs(time - base) > limit
+    if far.any():
+        raise InputError(
+            f"{name!r} is {frame[name][far].iloc[0]} in {tables.rows(frame, far)}, "
+            f"{np.abs(time - base)[far][0]:,} periods from the base year; the limit is {limit:,}."
+        )
+
+
+def report(notes: Counter[str]) -> None:
+    """One warning for all that was filled in. `notes` counts by message."""
+    if text := " ".join(message.format(count) for message, count in notes.items() if count):
+        warn(text, DataWarning)
+
+
+def _index(given: Any, frame: pd.DataFrame) -> pd.Index:
+    return given.index if isinstance(given, pd.DataFrame) else frame.index
