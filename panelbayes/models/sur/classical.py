@@ -1,0 +1,317 @@
+"""Biørn's (1999) estimators. Numbers in brackets are his equations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn, whole
+from panelbayes.models.sur import kernels
+from panelbayes.models.sur.estimates import Estimate, GroupEstimates
+from panelbayes.models.sur.layout import Layout
+from panelbayes.models.sur.likelihood import Covariances, Sample
+from panelbayes.models.sur.system import Moments, System
+
+_SINGULAR = 1e-10  # an eigenvalue of cross-products of orthonormal regressors or standardised residuals
+_BOUNDARY = 1e-6  # an effect variance, relative to the error's, that counts as zero
+_PROJECTED = "The moment estimate of cov_effect was indefinite; its negative part is set to zero."
+_ON_BOUNDARY = "The maximum is on the boundary: cov_effect is singular."
+_ONLY_SUM = "Units seen once identify only cov_total, the sum of cov_effect and cov_error."
+
+
+class Classical:
+    def __init__(self, layout: Layout, system: System, structure: dict[str, str]) -> None:
+        self.layout, self.system, self.structure = layout, system, structure
+        self.complete = system.seen.all(axis=1)
+
+    def within(self) -> Estimate:
+        sample, notes = self._sample(self.complete, None), self._dropped()
+        system, moments = self.system, sample.moments
+        part = Moments(*(x[:1] for x in moments))
+        eta, bread, unknown = self._least_squares(part)
+        own = [system.column[system.equation == g] for g in range(system.size)]
+        spare = part.count[0] - [
+            np.linalg.matrix_rank(part.products[0][np.ix_(c, c)], _SINGULAR) for c in own
+        ]
+        if spare.min() < 1 or unknown.all():
+            raise InputError(
+                "The within estimator needs regressors that vary within units, and more such rows."
+            )
+        error = self._shaped(part.of(system.weights(eta)).products[0], "error") / np.sqrt(
+            np.outer(spare, spare)
+        )
+        covariances = Covariances(error, np.full_like(error, np.nan))
+        spread = bread @ self._weighted(part, error[None])[0] @ bread
+        return self._estimate("Within estimator", sample, eta, spread, covariances, notes, unknown)
+
+    def between(self) -> Estimate:
+        sample, notes = self._sample(self.complete, None), self._dropped()
+        part = Moments(*(x[1:] for x in sample.moments))
+        eta, bread, unknown = self._least_squares(part)
+        covariances, remarks = self._moment_covariances(sample, self._first(sample))
+        blocks = covariances.error + part.size[:, None, None] * covariances.effect
+        spread = bread @ self._weighted(part, blocks)[0] @ bread
+        return self._estimate("Between estimator", sample, eta, spread, covariances, notes + remarks, unknown)
+
+    def gls(self, group: int | None, iterate: bool, tolerance: float, limit: int) -> Estimate:
+        sample = self._sample(self.complete, group)
+        estimate = self._stepwise(sample, group, iterate, tolerance, limit)[0]
+        return replace(estimate, notes=self._dropped() + estimate.notes)
+
+    def gls_by_group(self, common: bool, iterate: bool, tolerance: float, limit: int) -> GroupEstimates:
+        panel, notes = self._sample(self.complete, None), self._dropped()
+        if common:
+            overall, covariances = self._stepwise(panel, None, iterate, tolerance, limit)
+            notes += overall.notes
+        groups, skipped, terms, used = {}, {}, [], []
+        for p in map(int, panel.moments.size[1:]):
+            sample = self._sample(self.complete, p)
+            try:
+                if common:
+                    self._first(sample)
+                    eta, spread = _solve(*sample.normal_equations(covariances))
+                    groups[p] = self._estimate(
+                        f"GLS, group {p}", sample, eta, spread, covariances, overall.notes
+                    )
+                else:
+                    groups[p], own = self._stepwise(sample, p, iterate, tolerance, limit)
+            except InputError as error:
+                skipped[p] = str(error)
+            if (
+                common or p in groups
+            ):  # V^-1 and V^-1 beta of (43), which exist even if the group's beta does not
+                terms.append(sample.normal_equations(covariances if common else own))
+                used.append(sample)
+        if not terms:
+            raise InputError(f"No group can be estimated alone. {next(iter(skipped.values()))}")
+        eta, spread = _solve(*map(sum, zip(*terms, strict=True)))
+        if not common:
+            covariances, remarks = self._moment_covariances(panel, eta)
+            notes += remarks
+        if skipped:
+            fate = "still count in" if common else "are left out of"
+            notes.append(
+                f"Groups {listing(skipped, 20)} have no estimate of their own, and {fate} the average."
+            )
+        parts = [overall] if common else list(groups.values())
+        average = replace(
+            self._estimate("Matrix-weighted average of group GLS", panel, eta, spread, covariances, notes),
+            units=sum(sample.units for sample in used),
+            rows=sum(sample.rows for sample in used),
+            converged=all(part.converged for part in parts),
+            iterations=max(part.iterations for part in parts),
+        )
+        return GroupEstimates(groups, average, skipped)
+
+    def mle(self, group: int | None, tolerance: float, limit: int) -> Estimate:
+        """Switch between GLS (38) and the covariances that solve (64), or for one group (58) and (59)."""
+        _check(tolerance, limit)
+        sample = self._sample(np.ones_like(self.complete), group)
+        structure, size = self._structure(sample), self.system.size
+        eta, iterations, converged = self._first(sample), 0, False
+        covariances = Covariances(np.eye(size), np.eye(size) * (structure["effect"] != "none"))
+        if sample.ragged is None:  # this also refuses a sample too small for the likelihood to have a maximum
+            covariances = self._moment_covariances(sample, eta)[0]
+        while not converged and iterations < limit:
+            closed = self._closed_form(sample, eta)
+            covariances, solved = (closed, True) if closed else sample.maximise(eta, covariances, structure)
+            self._require_regular(sample, covariances.error)
+            precision, shift = sample.normal_equations(covariances)
+            previous, (eta, spread), iterations = eta, _solve(precision, shift), iterations + 1
+            converged = solved and (eta - previous) @ precision @ (eta - previous) < tolerance**2
+        notes = []
+        if (
+            structure["effect"] != "none"
+            and linalg.eigvalsh(covariances.effect, covariances.error)[0] < _BOUNDARY
+        ):
+            notes.append(_ON_BOUNDARY)
+        estimate = self._estimate(
+            _named("Maximum likelihood", group), sample, eta, spread, covariances, notes
+        )
+        return _finished(estimate, converged, iterations)
+
+    def _stepwise(
+        self, sample: Sample, group: int | None, iterate: bool, tolerance: float, limit: int
+    ) -> tuple[Estimate, Covariances]:
+        _check(tolerance, limit)
+        eta, iterations, converged = self._first(sample), 0, False
+        while not converged and iterations < limit:
+            covariances, notes = self._moment_covariances(sample, eta)
+            precision, shift = sample.normal_equations(covariances)
+            previous, (eta, spread), iterations = eta, _solve(precision, shift), iterations + 1
+            converged = not iterate or (eta - previous) @ precision @ (eta - previous) < tolerance**2
+        method = _named("Iterated GLS" if iterate else "Stepwise GLS", group)
+        estimate = self._estimate(method, sample, eta, spread, covariances, notes)
+        return _finished(estimate, converged, iterations), covariances
+
+    def _sample(self, usable: np.ndarray, group: int | None) -> Sample:
+        if not usable.any():
+            raise InputError("No row has every outcome. mle() and fit() use rows with missing outcomes.")
+        if group is not None:
+            rows = np.bincount(self.system.unit, usable).astype(int)[self.system.unit]
+            if whole("group", group) not in rows:
+                raise InputError(
+                    f"No unit has {group} rows. The groups are {listing(np.unique(rows[usable]), 30)}."
+                )
+            usable = usable & (rows == group)
+        return Sample(self.system, usable)
+
+    def _dropped(self) -> list[str]:
+        if self.complete.all():
+            return []
+        note = f"Left out {(~self.complete).sum():,} rows with a missing outcome; mle() and fit() use them."
+        warn(note, DataWarning)
+        return [note]
+
+    def _structure(self, sample: Sample) -> dict[str, str]:
+        """For units seen once, the error stands for the sum."""
+        if sample.rows > sample.units:
+            return self.structure
+        return {
+            "effect": "none",
+            "error": "correlated" if "correlated" in self.structure.values() else "diagonal",
+        }
+
+    def _shaped(self, matrix: np.ndarray, kind: str, structure: dict[str, str] | None = None) -> np.ndarray:
+        return matrix if (structure or self.structure)[kind] == "correlated" else np.diag(np.diag(matrix))
+
+    def _weighted(self, part: Moments, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        system = self.system
+        return system.restrict(
+            *kernels.normal_equations(part.products, weights, system.column, system.equation)
+        )
+
+    def _least_squares(self, part: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._minimum_norm(
+            *self._weighted(part, np.tile(np.eye(self.system.size), (len(part.size), 1, 1)))
+        )
+
+    def _minimum_norm(
+        self, precision: np.ndarray, shift: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A solution, the generalised inverse, and which coefficients the equations leave open."""
+        values, vectors = np.linalg.eigh(precision)
+        kept, to_beta = values > _SINGULAR, self.system.to_beta
+        inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+        unknown = np.linalg.norm(to_beta @ vectors[:, ~kept], axis=1) > 1e-6 * np.linalg.norm(to_beta, axis=1)
+        return inverse @ shift, inverse, unknown
+
+    def _first(self, sample: Sample) -> np.ndarray:
+        """Step 1: least squares."""
+        identity = np.eye(self.system.size)
+        eta, _, unknown = self._minimum_norm(*sample.normal_equations(Covariances(identity, 0 * identity)))
+        if unknown.any():
+            names = listing(np.array(self.layout.labels)[unknown], 10)
+            raise InputError(
+                f"These {sample.rows:,} rows do not identify {names}: the regressors are collinear there."
+            )
+        return eta
+
+    def _moment_covariances(self, sample: Sample, eta: np.ndarray) -> tuple[Covariances, list[str]]:
+        """Steps 2 and 3: (18) and (19), which in one group are (27) and (28)."""
+        structure, weights = self._structure(sample), self.system.weights(eta)
+        size, count, products = sample.moments.of(weights)
+        rows, units = sample.rows, sample.units
+        if units < 2:
+            raise InputError("Covariances cannot be estimated from one unit.")
+        total = sample.moments.products[1:, 0].sum(axis=0) @ weights  # the first column is ones
+        within, between = products[0], products[1:].sum(axis=0) - np.outer(total, total) / rows
+        pooled = structure["effect"] == "none"
+        error = (within + between) / (rows - 1) if pooled else within / (rows - units)
+        effect = (
+            (between - (units - 1) * error) / (rows - count @ size**2 / rows) if not pooled else 0 * error
+        )
+        error, effect = self._shaped(error, "error", structure), self._shaped(effect, "effect", structure)
+        self._require_regular(sample, error)
+        metric = self._shaped(
+            error, "effect", structure
+        )  # projecting in it does not depend on units of measurement
+        values, vectors = linalg.eigh(effect, metric)
+        if values[0] >= 0:
+            return Covariances(error, effect), []
+        factor = metric @ vectors * np.sqrt(np.maximum(values, 0))
+        return Covariances(error, self._shaped(factor @ factor.T, "effect", structure)), [_PROJECTED]
+
+    def _closed_form(self, sample: Sample, eta: np.ndarray) -> Covariances | None:
+        """(58) and (59), where the sample is one complete group and they are semidefinite."""
+        size, count, products = sample.moments.of(self.system.weights(eta))
+        if sample.ragged or len(size) != 2 or size[1] == 1 or set(self.structure.values()) != {"correlated"}:
+            return None
+        error = products[0] / count[0]
+        effect = (products[1] / count[1] - error) / size[1]
+        return Covariances(error, effect) if np.linalg.eigvalsh(effect)[0] >= 0 else None
+
+    def _require_regular(self, sample: Sample, error: np.ndarray) -> None:
+        sd = np.sqrt(np.maximum(np.diag(error), 0))
+        if not sd.min() > 1e-7 or np.linalg.eigvalsh(error / np.outer(sd, sd))[0] < _SINGULAR:
+            raise InputError(
+                f"The error covariance is singular: {sample.rows:,} rows are too few, or fit exactly."
+            )
+
+    def _estimate(
+        self,
+        method: str,
+        sample: Sample,
+        eta: np.ndarray,
+        spread: np.ndarray,
+        covariances: Covariances,
+        notes: Sequence[str],
+        unknown: np.ndarray | None = None,
+    ) -> Estimate:
+        """In the user's units. `unknown` comes from estimators that use part of the data, and have no likelihood."""
+        system, notes = self.system, list(notes)
+        labels, names = pd.Index(self.layout.labels, name="coefficient"), pd.Index(self.layout.names)
+        beta, spread = system.reference + system.to_beta @ eta, system.to_beta @ spread @ system.to_beta.T
+        if unknown is not None and unknown.any():
+            beta[unknown], spread[unknown], spread[:, unknown] = np.nan, np.nan, np.nan
+            notes.append(f"Not identified by this estimator: {listing(labels[unknown], 10)}.")
+        loglik = sample.log_likelihood(eta, covariances)[0] if unknown is None else np.nan
+        error, effect = (
+            pd.DataFrame(c * np.outer(system.scale, system.scale), names, names) for c in covariances
+        )
+        total = error + effect
+        if (
+            sample.rows == sample.units
+            and self.structure["effect"] != "none"
+            and not covariances.effect.any()
+        ):
+            error, effect, notes = error * np.nan, effect * np.nan, [*notes, _ONLY_SUM]
+        params, cov_params = pd.Series(beta, labels, name="estimate"), pd.DataFrame(spread, labels, labels)
+        return Estimate(
+            method,
+            params,
+            cov_params,
+            effect,
+            error,
+            total,
+            loglik,
+            True,
+            1,
+            sample.units,
+            sample.rows,
+            notes,
+        )
+
+
+def _solve(precision: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    spread = np.linalg.inv(precision)
+    return spread @ shift, spread
+
+
+def _named(method: str, group: int | None) -> str:
+    return method if group is None else f"{method}, group {group}"
+
+
+def _check(tolerance: float, limit: int) -> None:
+    whole("max_iterations", limit)
+    if not isinstance(tolerance, Real) or not tolerance > 0:
+        raise InputError(f"tolerance must be a positive number, not {tolerance!r}.")
+
+
+def _finished(estimate: Estimate, converged: bool, iterations: int) -> Estimate:
+    if not converged:
+        warn(f"{estimate.method} did not converge in {iterations} iterations.", ConvergenceWarning)
+    return replace(estimate, converged=bool(converged), iterations=iterations)

@@ -1,0 +1,126 @@
+"""The PyMC graph and its default priors. The units' effects are integrated out of it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from panelbayes.data.formulas import coefficient_scales
+from panelbayes.inference.covariance import lkj_shapes, symbolic_factor
+from panelbayes.inference.linalg import LOG_2PI
+from panelbayes.models.prior import Prior
+from panelbayes.models.sur.layout import Layout
+from panelbayes.models.sur.system import System
+
+
+def default_priors(layout: Layout, system: System, structure: dict[str, str]) -> dict[str, Prior]:
+    """`structure` says of "effect" and "error" whether it is "correlated", "diagonal" or "none"."""
+    scales = [
+        coefficient_scales(x[seen], y[seen])
+        for x, y, seen in zip(layout.x, layout.y.T, system.seen.T, strict=True)
+    ]
+    wide = np.maximum(np.concatenate(scales)[system.restrictions.free], 3 * np.abs(system.free_reference))
+    priors = {"beta_free" if system.restrictions.count else "beta": Prior("Normal", mu=0, sigma=wide)}
+    for kind, form in structure.items():
+        if form != "none":
+            priors[f"{kind}_sd"] = Prior("HalfStudentT", nu=3, sigma=system.scale)
+        if form == "correlated" and system.size > 1:
+            shapes = lkj_shapes(system.size)
+            priors[f"{kind}_partial_corr"] = Prior("ScaledBeta", alpha=shapes, beta=shapes, lower=-1, upper=1)
+    return priors
+
+
+def build(layout: Layout, system: System, structure: dict[str, str], variable: Callable[..., Any]) -> None:
+    model, size, rules = pm.modelcontext(None), system.size, system.restrictions
+    model.add_coords({"coefficient": layout.labels, "equation": layout.names, "other_equation": layout.names})
+    if size > 1:
+        model.add_coord("pair", layout.pairs)
+    if rules.count:
+        model.add_coord("free_coefficient", [layout.labels[k] for k in rules.free])
+        beta = rules.offset + pt.dot(rules.basis, variable("beta_free", "free_coefficient"))
+        beta = pm.Deterministic("beta", beta, dims="coefficient")
+    else:
+        beta = variable("beta", "coefficient")
+
+    covariance = {"effect": pt.zeros((size, size))}
+    for kind in (kind for kind, form in structure.items() if form != "none"):
+        sd, correlation = variable(f"{kind}_sd", "equation", lower=0), np.eye(size)
+        if structure[kind] == "correlated" and size > 1:
+            factor = symbolic_factor(variable(f"{kind}_partial_corr", "pair", lower=-1, upper=1), size)
+            correlation = factor @ factor.T
+            pm.Deterministic(f"{kind}_corr", correlation[np.tril_indices(size, -1)], dims="pair")
+        matrix = sd[:, None] * correlation * sd
+        covariance[kind] = pm.Deterministic(f"cov_{kind}", matrix, dims=("equation", "other_equation"))
+
+    edges = np.searchsorted(system.equation, np.arange(size + 1))
+    mean = pt.stack([pt.dot(x, beta[edges[g] : edges[g + 1]]) for g, x in enumerate(layout.x)], axis=1)
+    pm.CustomDist(
+        "y",
+        mean.ravel(),
+        covariance["error"],
+        covariance["effect"],
+        logp=partial(_logp, layout.unit, size),
+        random=partial(_random, layout.unit),
+        support_point=_support_point,
+        signature="(n),(g,g),(g,g)->(n)",
+        observed=layout.y.ravel(),
+    )
+
+
+def _logp(unit: np.ndarray, equations: int, value: Any, mean: Any, error: Any, effect: Any) -> Any:
+    rows = np.bincount(unit)
+    size, group, count = np.unique(rows, return_inverse=True, return_counts=True)
+    residual = (value - mean).reshape((len(unit), equations))
+    means = pt.zeros((len(rows), equations))[unit].inc(residual) / rows[:, None]
+    deviations = residual - means[unit]
+    squares = rows[:, None, None] * means[:, :, None] * means[:, None, :]
+    products = pt.zeros((len(size) + 1, equations, equations))[group + 1].inc(squares)
+    products = products[0].set(deviations.T @ deviations)
+    factor = pt.linalg.cholesky(error + np.r_[0.0, size][:, None, None] * effect)
+    log_determinant = 2 * pt.log(pt.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
+    quadratic = (pt.linalg.cho_solve((factor, True), products) * np.eye(equations)).sum()
+    total = (np.r_[len(unit) - len(rows), count] * log_determinant).sum() + quadratic
+    return -0.5 * (total + len(unit) * equations * LOG_2PI)
+
+
+def _support_point(rv: Any, size: Any, mean: Any, error: Any, effect: Any) -> Any:
+    return mean
+
+
+def _random(
+    unit: np.ndarray,
+    mean: np.ndarray,
+    error: np.ndarray,
+    effect: np.ndarray,
+    rng: Any = None,
+    size: Any = None,
+) -> np.ndarray:
+    shape = np.broadcast_shapes(
+        mean.shape[:-1], error.shape[:-2], effect.shape[:-2], () if size is None else tuple(size)
+    )
+    return mean + disturbances(rng, unit, root(error), root(effect), shape).reshape(*shape, -1)
+
+
+def root(covariance: np.ndarray) -> np.ndarray:
+    """A matrix C with C C' = covariance, which may be singular or have unlike scales."""
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    safe = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / safe[..., None] / safe[..., None, :])
+    return sd[..., None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def disturbances(
+    rng: np.random.Generator,
+    unit: np.ndarray,
+    error: np.ndarray,
+    effect: np.ndarray,
+    shape: tuple[int, ...] = (),
+) -> np.ndarray:
+    """New effects plus new errors for each row, from roots of their covariances."""
+    effects = rng.standard_normal((*shape, unit.max() + 1, error.shape[-1])) @ effect.swapaxes(-1, -2)
+    return effects[..., unit, :] + rng.standard_normal((*shape, len(unit), error.shape[-1])) @ error.swapaxes(
+        -1, -2
+    )

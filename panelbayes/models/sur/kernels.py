@@ -1,0 +1,90 @@
+"""The likelihood with effects integrated out, from blocks of cross-products (see `Moments`)."""
+
+import math
+
+import numpy as np
+
+from panelbayes.inference.linalg import inlined, kernel
+
+
+@inlined
+def invert(a: np.ndarray) -> float:
+    """Overwrite a symmetric matrix's lower triangle with its inverse's, and return its log determinant.
+
+    NaN if the matrix is not positive definite.
+    """
+    size, determinant = a.shape[0], 1.0
+    for k in range(size):  # the sweep operator, which ends at minus the inverse
+        if not a[k, k] > 0.0:
+            return np.nan
+        determinant *= a[k, k]
+        pivot = 1.0 / a[k, k]
+        for i in range(size):
+            if i != k:
+                ratio = a[max(i, k), min(i, k)] * pivot
+                for j in range(i + 1):
+                    if j != k:
+                        a[i, j] -= ratio * a[max(j, k), min(j, k)]
+        for i in range(size):
+            a[max(i, k), min(i, k)] *= pivot
+        a[k, k] = -pivot
+    for i in range(size):
+        for j in range(i + 1):
+            a[i, j] = -a[i, j]
+    return math.log(determinant)
+
+
+@kernel
+def log_likelihood(
+    size: np.ndarray,
+    count: np.ndarray,
+    products: np.ndarray,
+    error: np.ndarray,
+    effect: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """Up to a constant, from the cross-products of residuals. `work` is a spare matrix."""
+    total, equations = 0.0, error.shape[0]
+    for b in range(size.shape[0]):
+        for i in range(equations):
+            for j in range(i + 1):
+                work[i, j] = error[i, j] + size[b] * effect[i, j]
+        total += count[b] * invert(work)
+        for i in range(equations):
+            total += work[i, i] * products[b, i, i]
+            for j in range(i):
+                total += 2 * work[i, j] * products[b, i, j]
+    return -0.5 * total if math.isfinite(total) else -np.inf
+
+
+@kernel
+def inverses(size: np.ndarray, error: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    """The inverse of each block's covariance."""
+    equations = error.shape[0]
+    out, work = np.empty((size.shape[0], equations, equations)), np.empty((equations, equations))
+    for b in range(size.shape[0]):
+        for i in range(equations):
+            for j in range(i + 1):
+                work[i, j] = error[i, j] + size[b] * effect[i, j]
+        invert(work)
+        for i in range(equations):
+            for j in range(i + 1):
+                out[b, i, j] = out[b, j, i] = work[i, j]
+    return out
+
+
+@kernel
+def normal_equations(
+    products: np.ndarray, weights: np.ndarray, column: np.ndarray, equation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """X' W X and X' W y, where `weights` has a matrix across equations for each block."""
+    count, equations = column.shape[0], weights.shape[1]
+    first = products.shape[1] - equations
+    precision, shift = np.zeros((count, count)), np.zeros(count)
+    for b in range(products.shape[0]):
+        for k in range(count):
+            for m in range(count):
+                precision[k, m] += weights[b, equation[k], equation[m]] * products[b, column[k], column[m]]
+            for g in range(equations):
+                shift[k] += weights[b, equation[k], g] * products[b, column[k], first + g]
+    return precision, shift

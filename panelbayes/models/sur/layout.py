@@ -1,0 +1,126 @@
+"""From a table and formulas to checked arrays, sorted by unit."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.data import formulas, tables, timegrid
+from panelbayes.errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows that have at least one usable outcome."""
+
+    names: list[str]  # of the equations
+    outcomes: list[str]
+    designs: list[formulas.Design]
+    x: list[np.ndarray]  # (rows, terms) for each equation
+    y: np.ndarray  # (rows, equations), NaN where missing
+    known: np.ndarray  # False where x is a stand-in; y is missing there, so its value does not matter
+    unit: np.ndarray
+    units: pd.Index
+    source: np.ndarray  # position of each row in the user's table
+    notes: list[str]
+
+    @property
+    def terms(self) -> list[str]:
+        return [term for design in self.designs for term in design.names]
+
+    @property
+    def labels(self) -> list[str]:
+        return [
+            f"{name}:{term}" for name, d in zip(self.names, self.designs, strict=True) for term in d.names
+        ]
+
+    @property
+    def pairs(self) -> list[str]:
+        return [f"{other}, {name}" for i, name in enumerate(self.names) for other in self.names[:i]]
+
+
+def lay_out(
+    data: pd.DataFrame, equations: Sequence[str], names: Sequence[str], unit: str, time: str | None
+) -> Layout:
+    outcomes, sides = map(list, zip(*map(formulas.split, equations), strict=True))
+    names = list(names) or [outcome.replace("`", "") for outcome in outcomes]
+    if len(names) != len(outcomes):
+        raise InputError(f"There are {len(outcomes)} formulas but {len(names)} names.")
+    for kind, items in ("outcome", outcomes), ("name", names):
+        if twice := [item for item in items if items.count(item) > 1]:
+            raise InputError(f"Two equations have the {kind} {twice[0]!r}.")
+    codes, units = tables.labels(data, unit)
+    y = np.column_stack([formulas.outcome(outcome, data) for outcome in outcomes])
+    keys = list(y.T)
+    if time is not None:
+        keys = [timegrid.time_grid(data, time)[0]]
+        tables.require_unique(data, {unit: codes, time: keys[0]})
+    known = np.column_stack([data[formulas.columns(side, data)].notna().all(axis=1) for side in sides])
+    unusable = ~known & ~np.isnan(y)
+    y = np.where(known, y, np.nan)
+    order = np.lexsort([*keys, codes])
+    source = order[~np.isnan(y[order]).all(axis=1)]
+    y, known, frame = y[source], known[source], data.iloc[source]
+    designs, x = [], []
+    for g, side in enumerate(sides):
+        design, matrix, known[:, g] = _equation(frame, side, names[g], ~np.isnan(y[:, g]), known[:, g])
+        designs.append(design)
+        x.append(matrix)
+    used, codes = np.unique(codes[source], return_inverse=True)
+    _require_variation(y, outcomes)
+
+    notes = []
+    if dropped := len(data) - len(source):
+        lost = f", and with them {len(units) - len(used):,} units" if len(used) < len(units) else ""
+        notes.append(f"Dropped {dropped:,} of {len(data):,} rows in which no equation is complete{lost}.")
+    if count := unusable[source].sum():
+        notes.append(f"{count:,} outcomes count as missing because a regressor of their equation is blank.")
+    if np.isnan(y).any():
+        counts = [f"{n:,} in {name}" for name, n in zip(names, np.isnan(y).sum(axis=0), strict=True) if n]
+        notes.append(f"Missing outcomes are imputed: {listing(counts, 10)}.")
+    return Layout(names, outcomes, designs, x, y, known, codes, units[used], source, notes)
+
+
+def _equation(
+    frame: pd.DataFrame, side: str, name: str, seen: np.ndarray, known: np.ndarray
+) -> tuple[formulas.Design, np.ndarray, np.ndarray]:
+    """A design learned from the rows with an outcome, its matrix, and the rows to which it applies."""
+    if not seen.any():
+        raise InputError(f"Equation {name!r} has no row with its outcome and all its regressors.")
+    design = formulas.design(side, frame[seen])
+    if not design.names:
+        raise InputError(f"Equation {name!r} has no regressors. Write '~ 1' for an intercept alone.")
+    if seen.sum() <= len(design.names):
+        raise InputError(
+            f"Equation {name!r} has {len(design.names)} coefficients but only {seen.sum()} rows."
+        )
+    tables.require_memory(32 * len(frame) * len(design.names), f"Equation {name!r}", "Use fewer terms.")
+    observed = design.matrix(frame[seen])
+    formulas.require_independent(observed, design.names, f"equation {name!r}")
+    matrix, applies, others = np.tile(observed.mean(axis=0), (len(frame), 1)), seen.copy(), known & ~seen
+    matrix[seen] = observed
+    for column in design.columns if others.any() else []:
+        values = frame[column]
+        if not pd.api.types.is_numeric_dtype(values) or re.search(rf"C\(\s*`?{re.escape(column)}\b", side):
+            others &= values.isin(values[seen].unique()).to_numpy()
+    with suppress(InputError):  # rows without an outcome may lie outside a spline's range, or a logarithm's
+        matrix[others] = design.matrix(frame[others])
+        applies |= others
+    return design, matrix, applies
+
+
+def _require_variation(y: np.ndarray, outcomes: list[str]) -> None:
+    for name, values in zip(outcomes, y.T, strict=True):
+        if np.nanmin(values) == np.nanmax(values):
+            raise InputError(f"The outcome {name!r} is constant ({np.nanmin(values):g}).")
+    complete = y[~np.isnan(y).any(axis=1)]
+    if len(complete) > y.shape[1] + 1:
+        for g, others in formulas.dependent_columns(complete - complete.mean(axis=0)).items():
+            if others:
+                raise InputError(
+                    f"The outcomes {listing((repr(outcomes[k]) for k in [*others, g]), 20)} add up to a constant, "
+                    "perhaps with weights, so their covariance is singular. Drop one of these equations."
+                )

@@ -1,0 +1,120 @@
+"""The likelihood of chosen rows with its derivatives, and the covariances that maximise it given beta."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from panelbayes.inference.linalg import LOG_2PI
+from panelbayes.models.sur import kernels
+from panelbayes.models.sur.graph import root
+from panelbayes.models.sur.system import System, bounds, moments
+from panelbayes.models.sur.units import Rows, precisions
+
+_FLAT = 1e-3  # a slope, per standard error, at which the covariances count as solved
+
+
+class Covariances(NamedTuple):
+    error: np.ndarray
+    effect: np.ndarray
+
+
+class Sample:
+    """Rows of a system: complete units as cross-products, and units with missing outcomes row by row."""
+
+    def __init__(self, system: System, chosen: np.ndarray) -> None:
+        self.system = system
+        z, seen, unit = system.z[chosen], system.seen[chosen], system.unit[chosen]
+        ragged = np.isin(unit, unit[~seen.all(axis=1)])
+        self.moments = moments(z[~ragged], unit[~ragged])
+        self.ragged = Rows(z[ragged], seen[ragged], unit[ragged]) if ragged.any() else None
+        self.rows, self.units, self.cells = len(z), len(bounds(unit)) - 1, seen.sum(axis=0)
+
+    def normal_equations(self, covariances: Covariances) -> tuple[np.ndarray, np.ndarray]:
+        """Those of generalised least squares, for eta."""
+        system, rows = self.system, self.ragged
+        weights = kernels.inverses(self.moments.size, *covariances)
+        precision, shift = kernels.normal_equations(
+            self.moments.products, weights, system.column, system.equation
+        )
+        if rows is not None:
+            inverse, _, _, spread, _ = self._ragged(rows, covariances)
+            x, y = rows.z[:, system.column], rows.z[:, -system.size :]
+            loads = np.empty((rows.units, system.size, x.shape[1]))
+            for g in range(system.size):
+                weighted, own = inverse[:, g, system.equation] * x, system.equation == g
+                precision[own] += x[:, own].T @ weighted
+                shift += y[:, g] @ weighted
+                loads[:, g] = np.add.reduceat(weighted, rows.edges[:-1])
+            sums = np.add.reduceat(np.einsum("rgh,rh->rg", inverse, y), rows.edges[:-1])
+            shrunk = (spread @ loads).reshape(-1, x.shape[1])
+            precision -= shrunk.T @ loads.reshape(shrunk.shape)
+            shift -= sums.ravel() @ shrunk
+        return system.restrict(precision, shift)
+
+    def log_likelihood(
+        self, eta: np.ndarray, covariances: Covariances
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """Its value in the user's units, and its derivatives in the error and the effect covariance."""
+        weights, rows = self.system.weights(eta), self.ragged
+        size, count, products = self.moments.of(weights)
+        value = kernels.log_likelihood(size, count, products, *covariances, np.empty_like(covariances.error))
+        value -= count.sum() * self.system.size * LOG_2PI / 2 + self.cells @ np.log(self.system.scale)
+        inverse = kernels.inverses(size, *covariances)
+        slopes = inverse @ products @ inverse - count[:, None, None] * inverse
+        by_error, by_effect = slopes.sum(axis=0), np.tensordot(size, slopes, 1)
+        if rows is not None and np.isfinite(value):
+            inverse, total, owner, spread, constant = self._ragged(rows, covariances)
+            residual = rows.z @ weights
+            sums = np.add.reduceat(np.einsum("rgh,rh->rg", inverse, residual), rows.edges[:-1])
+            effects = np.einsum("ugh,uh->ug", spread, sums)
+            scores = np.einsum("rgh,rh->rg", inverse, residual - effects[owner])
+            sums = np.add.reduceat(scores, rows.edges[:-1])
+            value -= (constant + (scores * residual).sum()) / 2
+            by_error += scores.T @ scores + (inverse @ spread[owner] @ inverse - inverse).sum(axis=0)
+            by_effect += sums.T @ sums + (total @ spread @ total - total).sum(axis=0)
+        return float(value), by_error / 2, by_effect / 2
+
+    def maximise(
+        self, eta: np.ndarray, start: Covariances, structure: dict[str, str]
+    ) -> tuple[Covariances, bool]:
+        """Solve the first-order conditions (64) over Cholesky factors, which keeps both matrices semidefinite."""
+        size, mean_rows = self.system.size, self.rows / self.units
+        patterns = {"correlated": np.tri(size, dtype=bool), "diagonal": np.eye(size, dtype=bool)}
+        free = np.array(
+            [patterns.get(structure[kind], np.zeros((size, size), bool)) for kind in start._fields]
+        )
+        between = start.effect + start.error / mean_rows
+        if structure["effect"] != "correlated":
+            between = np.diag(np.diag(between))
+        # In these frames a unit step is about one standard error. A zero factor is a saddle, so start off it.
+        frames = np.linalg.cholesky(np.array([start.error / self.rows, between / self.units]))
+        first = np.linalg.solve(
+            frames, np.linalg.cholesky(np.array([start.error, start.effect + 1e-6 * between]))
+        )
+
+        def factors(x: np.ndarray) -> np.ndarray:
+            inner = np.zeros(free.shape)
+            inner[free] = x
+            return frames @ inner
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            both = factors(x)
+            value, *slopes = self.log_likelihood(eta, Covariances(*(both @ both.swapaxes(1, 2))))
+            return -value, -2 * (frames.swapaxes(1, 2) @ np.array(slopes) @ both)[free]
+
+        with np.errstate(all="ignore"):
+            found = optimize.minimize(objective, first[free], jac=True, method="BFGS", options={"gtol": 1e-5})
+        both = factors(found.x)
+        return Covariances(*(both @ both.swapaxes(1, 2))), bool(np.abs(found.jac).max() < _FLAT)
+
+    def _ragged(self, rows: Rows, covariances: Covariances) -> tuple[np.ndarray, ...]:
+        """Error precisions by row and summed by unit; each row's unit; the effects' conditional covariances;
+        and log |2 pi covariance| of all observed outcomes."""
+        inverse, constants = precisions(rows.patterns, np.linalg.cholesky(covariances.error))
+        inverse, factor = inverse[rows.pattern], root(covariances.effect)
+        total = np.add.reduceat(inverse, rows.edges[:-1])
+        inner = np.eye(len(factor)) + factor.T @ total @ factor
+        constant = constants[rows.pattern].sum() + np.linalg.slogdet(inner)[1].sum()
+        owner = np.repeat(np.arange(rows.units), np.diff(rows.edges))
+        return inverse, total, owner, factor @ np.linalg.inv(inner) @ factor.T, constant

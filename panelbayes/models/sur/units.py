@@ -1,0 +1,255 @@
+"""One unit at a time, with any outcomes missing: its likelihood, its effect, and its missing outcomes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from panelbayes.inference.covariance import fill_product
+from panelbayes.inference.linalg import LOG_2PI, cholesky, kernel, solve_lower, solve_upper
+from panelbayes.models.sur.kernels import invert
+from panelbayes.models.sur.system import bounds
+
+
+class Point(NamedTuple):
+    """Parameters in a `System`'s coordinates."""
+
+    weights: np.ndarray  # residuals are z @ weights
+    error: np.ndarray  # Cholesky factors of the covariances; the effect's may be singular
+    effect: np.ndarray
+
+
+class Rows:
+    """Some units' rows of z. A row may stand for the mean of `repeats` complete rows."""
+
+    def __init__(
+        self, z: np.ndarray, seen: np.ndarray, unit: np.ndarray, repeats: np.ndarray | None = None
+    ) -> None:
+        self.z, self.seen, self.edges = z, seen, bounds(unit)
+        self.units = len(self.edges) - 1
+        self.repeats = np.ones(len(z)) if repeats is None else repeats
+        keys = np.packbits(seen, axis=1)
+        keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
+        _, first, self.pattern = np.unique(keys, return_index=True, return_inverse=True)
+        self.patterns = np.ascontiguousarray(seen[first])
+        self.missing = int((~seen).sum())
+
+    def condition(
+        self, point: Point, rng: np.random.Generator | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's log-likelihood, and a draw of its effect, or without `rng` the effect's mean."""
+        return self._condition(self.z @ point.weights, *precisions(self.patterns, point.error), point, rng)
+
+    def impute(self, point: Point, rng: np.random.Generator) -> np.ndarray:
+        """A joint draw of the missing cells of z, row by row."""
+        residual = self.z @ point.weights
+        inverse, constants = precisions(self.patterns, point.error)
+        effects = self._condition(residual, inverse, constants, point, rng)[1]
+        noise = rng.standard_normal(self.missing)
+        return _impute(residual, self.pattern, self.patterns, self.edges, point.error, effects, noise)
+
+    def deviance(self, point: Point, effects: np.ndarray) -> float:
+        """Minus twice the log-likelihood given the effects."""
+        errors = self.z @ point.weights - np.repeat(effects, np.diff(self.edges), axis=0)
+        inverse, constants = precisions(self.patterns, point.error)
+        zero = np.zeros_like(point.effect)
+        return -2 * self._condition(errors, inverse, constants, point._replace(effect=zero), None)[0].sum()
+
+    def _condition(
+        self,
+        residual: np.ndarray,
+        inverse: np.ndarray,
+        constants: np.ndarray,
+        point: Point,
+        rng: np.random.Generator | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        shape = self.units, len(point.error)
+        effects = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+        rows = residual, self.repeats, self.pattern, self.edges
+        return _condition(*rows, inverse, constants, point.effect, effects), effects
+
+
+class Gaps:
+    """The units that have missing outcomes, with each one's complete rows merged into one."""
+
+    def __init__(self, z: np.ndarray, seen: np.ndarray, unit: np.ndarray, block_sizes: np.ndarray) -> None:
+        chosen = np.isin(unit, unit[~seen.all(axis=1)])
+        z, seen, unit = z[chosen], seen[chosen], np.unique(unit[chosen], return_inverse=True)[1]
+        self.sizes = np.bincount(unit).astype(float)
+        self.means = np.add.reduceat(z, bounds(unit)[:-1]) / self.sizes[:, None]
+        self.block = np.searchsorted(block_sizes, self.sizes)
+        complete = seen.all(axis=1)
+        order = np.lexsort([complete, unit])
+        z, seen, unit, complete = z[order], seen[order], unit[order], complete[order]
+        heads = np.flatnonzero(np.r_[True, (np.diff(unit) > 0) | ~complete[:-1]])
+        repeats = np.diff(heads, append=len(z)).astype(float)
+        self.rows = Rows(np.add.reduceat(z, heads) / repeats[:, None], seen[heads], unit[heads], repeats)
+
+    def fill(self, products: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The cross-products with `cells` in place of the zeros that stood for missing outcomes."""
+        rows, products = self.rows, products.copy()
+        _fill(
+            products,
+            rows.z,
+            rows.pattern,
+            rows.patterns,
+            rows.edges,
+            self.means,
+            self.sizes,
+            self.block,
+            cells,
+        )
+        return products
+
+
+@kernel
+def precisions(patterns: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pattern, the observed errors' precision padded with zeros, and log |2 pi covariance|."""
+    count, size = patterns.shape
+    out, constants = np.zeros((count, size, size)), np.zeros(count)
+    error, work = np.empty((size, size)), np.empty((size, size))
+    fill_product(factor, error)
+    for k in range(count):
+        for i in range(size):
+            constants[k] += LOG_2PI * patterns[k, i]
+            for j in range(i + 1):
+                work[i, j] = error[i, j] if patterns[k, i] and patterns[k, j] else 1.0 * (i == j)
+        constants[k] += invert(work)
+        for i in range(size):
+            for j in range(i + 1):
+                if patterns[k, i] and patterns[k, j]:
+                    out[k, i, j] = out[k, j, i] = work[i, j]
+    return out, constants
+
+
+@kernel
+def _condition(
+    residual: np.ndarray,
+    repeats: np.ndarray,
+    pattern: np.ndarray,
+    edges: np.ndarray,
+    inverse: np.ndarray,
+    constants: np.ndarray,
+    root: np.ndarray,
+    effects: np.ndarray,
+) -> np.ndarray:
+    """`effects` comes as standard normal noise. The effect is root @ w with w ~ N(0, I), so root may be singular."""
+    size = root.shape[0]
+    loaded, squared = np.zeros(inverse.shape), np.zeros(inverse.shape)  # root' inverse, and that times root
+    for k in range(inverse.shape[0]):
+        for i in range(size):
+            for j in range(size):
+                for m in range(i, size):
+                    loaded[k, i, j] += root[m, i] * inverse[k, m, j]
+            for j in range(i + 1):
+                for m in range(j, size):
+                    squared[k, i, j] += loaded[k, i, m] * root[m, j]
+    out, precision, shift = np.empty(effects.shape[0]), np.empty((size, size)), np.empty(size)
+    for u in range(effects.shape[0]):
+        total = 0.0
+        for i in range(size):
+            shift[i] = 0.0
+            for j in range(i + 1):
+                precision[i, j] = 1.0 * (i == j)
+        for r in range(edges[u], edges[u + 1]):
+            k = pattern[r]
+            total += constants[k]
+            for i in range(size):
+                for j in range(size):
+                    total += residual[r, i] * inverse[k, i, j] * residual[r, j]
+                    shift[i] += repeats[r] * loaded[k, i, j] * residual[r, j]
+                for j in range(i + 1):
+                    precision[i, j] += repeats[r] * squared[k, i, j]
+        cholesky(precision)
+        solve_lower(precision, shift)
+        for i in range(size):
+            total += 2 * math.log(precision[i, i]) - shift[i] ** 2
+            shift[i] += effects[u, i]
+        solve_upper(precision, shift)
+        for i in range(size):
+            effects[u, i] = 0.0
+            for j in range(i + 1):
+                effects[u, i] += root[i, j] * shift[j]
+        out[u] = -0.5 * total
+    return out
+
+
+@kernel
+def _impute(
+    residual: np.ndarray,
+    pattern: np.ndarray,
+    patterns: np.ndarray,
+    edges: np.ndarray,
+    factor: np.ndarray,
+    effects: np.ndarray,
+    noise: np.ndarray,
+) -> np.ndarray:
+    """With the observed equations ordered first, the errors' Cholesky factor gives the others one by one."""
+    count, size = patterns.shape
+    error, factors = np.empty((size, size)), np.empty((count, size, size))
+    order, observed = np.empty((count, size), np.int64), np.zeros(count, np.int64)
+    fill_product(factor, error)
+    for k in range(count):
+        for g in range(size):
+            observed[k] += patterns[k, g]
+        early, late = 0, observed[k]
+        for g in range(size):
+            order[k, early if patterns[k, g] else late] = g
+            early, late = early + patterns[k, g], late + 1 - patterns[k, g]
+        for i in range(size):
+            for j in range(size):
+                factors[k, i, j] = error[order[k, i], order[k, j]]
+        cholesky(factors[k])
+    cells, white, cell = np.empty(noise.shape[0]), np.empty(size), 0
+    for u in range(effects.shape[0]):
+        for r in range(edges[u], edges[u + 1]):
+            k = pattern[r]
+            for i in range(size if observed[k] < size else 0):
+                gap = residual[r, order[k, i]] - effects[u, order[k, i]]
+                for j in range(i):
+                    gap -= factors[k, i, j] * white[j]
+                if i < observed[k]:
+                    white[i] = gap / factors[k, i, i]
+                else:
+                    white[i] = noise[cell]
+                    cells[cell] = factors[k, i, i] * white[i] - gap
+                    cell += 1
+    return cells
+
+
+@kernel
+def _fill(
+    products: np.ndarray,
+    z: np.ndarray,
+    pattern: np.ndarray,
+    patterns: np.ndarray,
+    edges: np.ndarray,
+    means: np.ndarray,
+    sizes: np.ndarray,
+    block: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    columns, size = z.shape[1], patterns.shape[1]
+    first, cell = columns - size, 0
+    row, mean = np.empty(columns), np.empty(columns)
+    for u in range(sizes.shape[0]):
+        for m in range(columns):
+            mean[m] = means[u, m]
+        for r in range(edges[u], edges[u + 1]):
+            for m in range(columns):
+                row[m] = z[r, m]
+            for g in range(size):
+                if patterns[pattern[r], g]:
+                    continue
+                value, c = cells[cell], first + g
+                for m in range(columns):
+                    within, between = value * (row[m] - mean[m]), value * mean[m]
+                    products[0, c, m] += within
+                    products[0, m, c] += within
+                    products[block[u], c, m] += between
+                    products[block[u], m, c] += between
+                products[0, c, c] += value * value * (1 - 1 / sizes[u])
+                products[block[u], c, c] += value * value / sizes[u]
+                row[c] += value
+                mean[c] += value / sizes[u]
+                cell += 1
