@@ -173,3 +173,11 @@ def test_fill_false_refuses_to_invent_rows(register):
         fit.forecast(rows(1, [8], 0.0))
     with pytest.raises(pb.InputError, match="100 people have no row in the base year"):
         fit.start_population(base_year=7)
+
+
+def test_the_spell_column_may_be_a_covariate(register):
+    data = register[register.person <= 100].assign(graduate=register.degree == "b")
+    fit = pb.WagePanel("ln_wage ~ graduate", data, unit="person", time="year", spell="graduate").fit(**QUICK)
+    now, later = fit.start_population().state, fit.start_population(base_year=8).state
+    assert later.effect.equals(now.effect)
+    assert later.periods_in_spell.equals(now.periods_in_spell + 2)
