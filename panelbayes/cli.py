@@ -143,6 +143,5 @@ def _report(arguments: argparse.Namespace) -> None:
     study, fits, options = _finished(arguments)
     path = arguments.output or (study.output if study else Path()) / "report.html"
     tables = arguments.tables or (study.output / "tables" if study and not arguments.output else None)
-    print(
-        f"Report: {report(fits, path, title=arguments.title or (study and study.title), tables=tables, **options)}"
-    )
+    title = arguments.title or (study and study.title)
+    print(f"Report: {report(fits, path, title=title, tables=tables, **options)}")

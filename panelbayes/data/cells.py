@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import InputError, choice
+from panelbayes.errors import InputError, choice, listing
 
 _MISSING = [
     "",
@@ -29,6 +29,8 @@ _MISSING = [
 ]
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GAPS = " '\u2019\u00a0\u202f\u2009"  # between thousands
+_WIDE = {0xFF00 + i: 0x20 + i for i in range(11, 26)} | {0x2212: ord("-")}  # full-width digits and signs
+_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
 _UNIT = "^[$€£¥] ?|[ \u00a0]?[%€]$"
 _MONTH_NAMES = ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y"]
 
@@ -62,6 +64,12 @@ def convert(
     typed = {
         n: x.mask(x.isin(options["missing"]), "") for n, x in columns.items() if n not in options["text"]
     }
+    for name, x in typed.items():
+        if (failed := x.str.fullmatch(_ERROR)).any():
+            notes.append(
+                f"Spreadsheet errors in column {name!r} are blank: lines {listing(x.index[failed])}."
+            )
+            typed[name] = x.mask(failed, "")
     values = {name: x[~x.str.lower().isin(_MISSING)] for name, x in typed.items()}
     figures = {name: _figures(x) for name, x in values.items()}
     marks = {name: [m for m in ".," if x.str.fullmatch(_PATTERNS[m]).all()] for name, x in figures.items()}
@@ -79,6 +87,10 @@ def convert(
                 notes.append(
                     f"In column {name!r}, values like {cells[first]!r} were read as {parsed[first]:g}."
                 )
+            if parsed is not None and re.search(r"(?i)(\b|_)date", name) and _are_serial_days(parsed):
+                notes.append(
+                    f"Column {name!r} may hold a spreadsheet's day numbers. If so, format it as dates."
+                )
         elif cells.str.lower().isin(list(_TRUTH)).all():
             parsed = cells.str.lower().map(_TRUTH).astype(bool if len(cells) == len(table) else float)
         elif (parsed := _dates(cells, options["dayfirst"])) is None:
@@ -91,8 +103,14 @@ def convert(
 
 
 def _figures(cells: pd.Series) -> pd.Series:
-    """Cells less the currency or per-cent sign, if they all have the same one."""
-    cells = cells.str.replace("\u2212", "-")
+    """Cells in plain digits, less the currency or per-cent sign if they all have the same one."""
+    if len(cells) and not re.search(r"\d|inf", cells.iloc[0], re.IGNORECASE):
+        return cells
+    if not cells.str.isascii().all():
+        cells = cells.str.translate(_WIDE)
+    if cells.str.contains(r"^\(|-$").any():  # an accountant's negatives
+        cells = cells.str.replace(r"^\(([\d.,]+)\)$", r"-\1", regex=True)
+        cells = cells.str.replace(r"^([\d.,]*[.,]\d+)-$", r"-\1", regex=True)
     sign = re.search("[$€£¥%]", cells.iloc[0]) if len(cells) else None
     if sign and cells.str.contains(sign[0], regex=False).all():
         return cells.str.replace(f"^-[{sign[0]}]", "-", regex=True).str.replace(_UNIT, "", regex=True)
@@ -115,8 +133,8 @@ def _mark(
     if not shown and usual is not None and marked.str.contains(usual, regex=False).all():
         return usual
     raise InputError(
-        f"Column {name!r} has {marked.iloc[0]!r} on line {marked.index[0]}, where the mark could be a decimal "
-        "mark or a thousands separator. Give the option decimal, as '.' or ','."
+        f"Column {name!r} has {marked.iloc[0]!r} on line {marked.index[0]}, where the mark could be a "
+        "decimal mark or a thousands separator. Give the option decimal, as '.' or ','."
     )
 
 
@@ -128,13 +146,17 @@ def _numbers(cells: pd.Series, mark: str) -> pd.Series | None:
     return plain.astype(object).astype(float)
 
 
+def _are_serial_days(values: pd.Series) -> bool:
+    return not values.empty and bool(values.between(10_000, 60_000).all())  # 1927 to 2064
+
+
 def _refuse_mixed_marks(cells: pd.Series) -> None:
     point, comma = (cells.str.fullmatch(_PATTERNS[mark]) for mark in ".,")
     if (point | comma).all():
         a, b = (~comma).idxmax(), (~point).idxmax()
         raise InputError(
-            f"Column {cells.name!r} mixes decimal marks: {cells[a]!r} on line {a} and {cells[b]!r} on line {b}. "
-            "Use one, or list the column in the option text."
+            f"Column {cells.name!r} mixes decimal marks: {cells[a]!r} on line {a} and {cells[b]!r} on "
+            f"line {b}. Use one, or list the column in the option text."
         )
 
 
@@ -172,8 +194,8 @@ def _dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series | None:
             return month if day is None else day
         line = (day != month).idxmax()
         raise InputError(
-            f"Column {cells.name!r} has {cells[line]!r} on line {line}, where the day or the month could come "
-            "first. Give the option dayfirst."
+            f"Column {cells.name!r} has {cells[line]!r} on line {line}, where the day or the month could "
+            "come first. Give the option dayfirst."
         )
     if cells.str.fullmatch(r"(?:\d\d?[ -]?)?[A-Za-z]{3,9}[ -]?(?:\d\d?, )?\d{4}").all():
         return next((found for form in _MONTH_NAMES if (found := parse(cells, form)) is not None), None)

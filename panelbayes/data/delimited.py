@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_UTF8_LETTER = re.compile(rb"[A-Za-z][\xc3-\xc5][\x80-\xbf]")
 _SAMPLE = 500  # rows from which the separator is told
 # Western text has accents one or two at a time, and no symbols inside its words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][\u00a1-\u00b3\u00b5-\u00bf][A-Za-z]|\ufffd")
@@ -43,7 +44,12 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             ) from None
         text = content.decode("cp1252", errors="replace")
         word = re.findall(r"[^\s,;|\"]*[^\x00-\x7f][^\s,;|\"]*", text[max(0, error.start - 20) :][:60])[0]
-        if _NOT_WESTERN.search(text) or not content[: error.start].isascii():
+        if _UTF8_LETTER.search(content):
+            raise InputError(
+                f"Line {line} is not UTF-8 ({word!r}), though other parts seem to be. Retype that line, or "
+                "name the file's code page with the option encoding."
+            ) from None
+        if _NOT_WESTERN.search(text):
             raise InputError(
                 f"Line {line} is not UTF-8 and does not look like Western European text ({word!r}). Name its "
                 "code page with the option encoding, such as 'cp1250', 'cp1251', 'shift_jis' or 'gb18030'."

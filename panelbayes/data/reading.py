@@ -93,8 +93,8 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
     ):
         raise InputError(f"separator must be one character, not {found['separator']!r}.")
     for name in "text", "missing":
-        value = [] if found[name] is None else found[name]
-        found[name] = [str(x) for x in ([value] if np.isscalar(value) else value)]
+        value: Any = [] if found[name] is None else found[name]
+        found[name] = [str(x) for x in np.atleast_1d(np.array(value, dtype=object))]
     return found
 
 

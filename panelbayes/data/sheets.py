@@ -18,7 +18,7 @@ def grid(rows: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
     """Trimmed cells by line number, NaN past the end of a short row."""
     source, parts = iter(rows), []
     while chunk := dict(itertools.islice(source, _CHUNK)):
-        part = pd.DataFrame(list(chunk.values()), index=list(chunk), dtype="str")
+        part = pd.DataFrame(dict(enumerate(itertools.zip_longest(*chunk.values()))), list(chunk), dtype="str")
         parts.append(part.apply(lambda cells: cells.str.strip(" \t\n\u00a0\u200b\u202f\u3000")))
     if not parts or not any(part.size for part in parts):
         raise InputError("The file is empty.")
@@ -95,8 +95,8 @@ def _header(top: pd.DataFrame) -> int:
         years = figures.str.fullmatch(r"\d{4}").all() and len(figures) > 1 and figures.is_unique
         if number.loc[line, numeric].all() and not years:
             raise InputError(
-                f"Line {line} holds data ({listing(top.loc[line][filled.loc[line]], 3)}), and no line above it "
-                "names the columns. Add the names, or give their line with the option header."
+                f"Line {line} holds data ({listing(top.loc[line][filled.loc[line]], 3)}), and no line "
+                "above it names the columns. Add the names, or give their line with the option header."
             )
     following = top.index[top.index > line]
     if len(following) > 1 and is_names(following[0]) and filled.loc[following[0], numeric].all():
@@ -111,15 +111,20 @@ def _header(top: pd.DataFrame) -> int:
 
 
 def _without_remarks(body: pd.DataFrame, names: pd.Series, notes: list[str]) -> pd.DataFrame:
-    """Drop repeats of the header, comment lines, and notes under the table."""
+    """Drop repeats of the header, a line of units, comment lines, and notes under the table."""
     text, names = body.fillna(""), names.fillna("")
     count, width, first = (text != "").sum(axis=1), (names != "").sum(), text[names.ne("").idxmax()]
-    prose = (count == 1) & (width > 1) & first.str.contains(r"[A-Za-z].*[\s:]|^#|rows?\)")
+    prose = (count == 1) & (width > 1) & first.str.contains(r"[A-Za-z].*[\s:]|^#|rows?\)|^```")
     sourced = first.str.match(r"(?i)(sources?|notes?)\s*:|#\s") & (count < width)
     footer = np.logical_and.accumulate((prose | sourced).to_numpy()[::-1])[::-1]
     dropped = footer | (text == names).all(axis=1) | ((count == 1) & (width > 1) & first.str.startswith("#"))
+    if len(text) > 1 and first.iloc[0] == "" and first.iloc[1] != "":  # a line of units under the names
+        top = _is_number(text.iloc[:2]).any(axis=1)
+        dropped.iloc[0] |= top.iloc[1] and not top.iloc[0]
     if dropped.any():
-        lines = listing((f"{line} ({cell[:30]!r})" for line, cell in first[dropped].items()), 3)
+        lines = listing(
+            (f"{line} ({' '.join(row).strip()[:30]!r})" for line, row in text[dropped].iterrows()), 3
+        )
         notes.append(f"Lines that hold no data were left out: {lines}.")
     if len(first := first[~dropped]) and first.iloc[-1].lower() in ("total", "sum", "grand total"):
         notes.append(

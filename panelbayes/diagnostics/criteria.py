@@ -14,6 +14,7 @@ from panelbayes.errors import InputError
 from panelbayes.models.fit import Fit
 
 _MIN_DRAWS = 30  # Pareto smoothing needs a tail of five
+_NOISE_EFFECT = {"elpd_loo": 1, "p_loo": -1, "elpd_waic": 1, "p_waic": -1, "pareto_k": 0, "mean_log_lik": 0.5}
 
 
 @dataclass(frozen=True)
@@ -53,27 +54,52 @@ def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
     if count < _MIN_DRAWS:
         raise InputError(f"A comparison needs at least {_MIN_DRAWS} draws from each fit, not {count}.")
     relative_ess = min(1.0, float(np.nan_to_num(fit._summary["ess_bulk"].median(), nan=count)) / count)
-    tables, total, noise = [], np.zeros(count), 0.0
+    tables, total, deviations, noise, removed = [], np.zeros(count), np.zeros((1, count)), 0.0, 0.0
     for chunk in fit.model._log_likelihood(sample, rng):
         log_lik = _pooled(chunk)
         if not np.isfinite(log_lik).all():
             raise InputError("The likelihood is zero or undefined at some draws. See fit.diagnose().")
-        tables.append(pointwise_criteria(log_lik.reshape(*shape, -1), relative_ess))
+        terms = pointwise_criteria(log_lik.reshape(*shape, -1), relative_ess)
         total += log_lik.sum(axis=1)
-        if len(chunk) > 1:
+        if len(chunk) > 1:  # Monte Carlo noise that varies between draws would count as parameters
+            excess = np.minimum(_noise_variance(chunk), terms["p_waic"].to_numpy())
+            terms += np.outer(excess, [_NOISE_EFFECT[name] for name in terms.columns])
+            total, removed, deviations = (
+                total + excess.sum() / 2,
+                removed + excess.sum(),
+                deviations + chunk.sum(axis=2),
+            )
             noise += (logsumexp(chunk, axis=1).var(axis=0, ddof=1) / len(chunk)).sum()
+        tables.append(terms)
     point = {name: np.asarray(value)[None] for name, value in fit.model._plug_in(sample).items()}
     at_point = _total(fit.model._log_likelihood(point, rng))
     deviance, p_dic, p_variance = -2 * total.mean(), 2 * (at_point - total.mean()), 2 * total.var(ddof=1)
+    if len(deviations) > 1:
+        p_variance = max(0.0, p_variance - 2 * float(_noise_variance(deviations)))
     table = pd.concat(tables).set_axis([str(label) for label in fit.model._points()])
     good_k = min(1 - 1 / np.log10(count), 0.7)
-    return Criteria(table, deviance + p_dic, p_dic, deviance + p_variance, p_variance, noise**0.5, good_k)
+    return Criteria(
+        table,
+        deviance + p_dic,
+        p_dic,
+        deviance + p_variance,
+        p_variance,
+        np.hypot(noise**0.5, removed),
+        good_k,
+    )
 
 
 def conditional_dic(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[float, float]:
     """DIC given the latents, and its penalty."""
     deviance, at_point = fit.model._conditional_deviance(fit._draws(draws), rng)
     return 2 * deviance.mean() - at_point, deviance.mean() - at_point
+
+
+def _noise_variance(replicates: np.ndarray) -> np.ndarray:
+    """How much of the variance over draws (axis 1) of the replicates' average is Monte Carlo noise."""
+    finite = np.maximum(replicates, replicates.max(axis=0) - 50)
+    centred = finite - finite.mean(axis=1, keepdims=True)
+    return centred.var(axis=0, ddof=1).mean(axis=0) / len(replicates)
 
 
 def _pooled(chunk: np.ndarray) -> np.ndarray:

@@ -78,8 +78,8 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
         "Leave-one-out cross-validation (LOO)": (
             loo,
             f"Higher is better. elpd is the expected log predictive density, summed over {points:,} units or "
-            "periods with latent variables integrated out; p is the effective number of parameters. Differences "
-            "are from the first row, and weights are by stacking. High k counts the points whose Pareto k "
+            "periods with latent variables integrated out; p is the effective number of parameters. "
+            "Differences are from the first row, and weights are by stacking. High k counts the points whose Pareto k "
             "makes LOO unreliable."
             + " MC error is that of a simulated likelihood."
             * ("likelihood_mcse" in loo),
@@ -87,7 +87,7 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
         "Widely applicable information criterion (WAIC)": (waic | {"p_waic": "p"}, "Higher is better."),
         "Deviance information criterion (DIC)": (
             dic,
-            "Lower is better. pD is the penalty from a point estimate, and pV half the variance of the deviance."
+            "Lower is better. pD is the penalty from a point estimate; pV is half the deviance's variance."
             + " The conditional DIC treats latent variables as parameters, and rewards having more of them."
             * ("dic_conditional" in table),
         ),

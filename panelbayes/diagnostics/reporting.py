@@ -32,7 +32,7 @@ def report(
     conditional: bool = False,
     random_seed: int = 0,
 ) -> Path:
-    """Write the verdict, criteria, estimates, diagnostics and figures of named fits, or of one, to an HTML file.
+    """Write the verdict, criteria, estimates, diagnostics and figures of named fits, or of one, as HTML.
 
     Fits that `fit_all` split by group are compared within each group.
     tables: a folder that gets every table as LaTeX, Markdown and CSV. The page offers them too.
@@ -42,7 +42,7 @@ def report(
     if file.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page, so its name must end in .html, unlike {file.name!r}.")
     groups = split_by_group({type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits)
-    options = {"draws": draws, "conditional": conditional, "random_seed": random_seed}
+    options: dict[str, Any] = {"draws": draws, "conditional": conditional, "random_seed": random_seed}
     compared = {group: compare(members, **options) for group, members in groups.items()}
     sections = [_section(group, members, compared[group]) for group, members in groups.items()]
     files: dict[str, str] = {}

@@ -25,7 +25,7 @@ from panelbayes.models.sampling import fingerprint
 
 type Say = Callable[[str], None]
 
-_DEFAULTS = {"draws": 1000, "chains": 4, "random_seed": 1, "sampler": "gibbs"}
+_DEFAULTS: dict[str, Any] = {"draws": 1000, "chains": 4, "random_seed": 1, "sampler": "gibbs"}
 _QUICK_UNITS = 300
 
 
@@ -48,7 +48,7 @@ def demo(output: Path, quick: bool) -> Study:
 
 
 def run(study: Study, say: Say, **workers: Any) -> None:
-    """Fit, print the comparison and write the report. Fits that fail are named last, after the rest is done."""
+    """Fit, print the comparison and write the report. Failures are raised after the rest is done."""
     fits, errors = fit_study(study, say, **workers)
     if fits:
         say("\n" + comparison_text(fits, **study.report) + "\n")

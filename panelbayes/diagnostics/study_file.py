@@ -1,4 +1,4 @@
-"""Study files: their form, and the examples that `panelbayes init` writes. docs/study-files.md describes them."""
+"""Read and check a study file. docs/study-files.md describes the form."""
 
 import re
 import tomllib
@@ -21,7 +21,7 @@ _KEYS: dict[str, type | tuple[type, ...]] = {
 _DATA = ("file", "dataset", "require", "keep", *reading.OPTIONS)
 _FIT = ("draws", "tune", "chains", "random_seed", "sampler", "sweeps", "var_names", "cores")
 _REPORT = ("draws", "conditional", "random_seed")
-_KINDS = {str: "text in quotes", dict: "a [section]"}
+_KINDS: dict[Any, str] = {str: "text in quotes", dict: "a [section]"}
 
 
 @dataclass
@@ -120,7 +120,7 @@ def _check(spec: dict[str, Any]) -> None:
         if key not in _KEYS:
             raise unknown("setting or section", key, _KEYS)
         if not isinstance(value, _KEYS[key]):
-            raise InputError(f"{key} must be {_KINDS.get(_KEYS[key], 'a list of columns')}, not {value!r}.")  # type: ignore[arg-type]
+            raise InputError(f"{key} must be {_KINDS.get(_KEYS[key], 'a list of columns')}, not {value!r}.")
     for section in "data", "model":
         if section not in spec:
             raise InputError(f"There is no [{section}] section. `panelbayes init` writes an example.")

@@ -36,7 +36,7 @@ def verdict(table: pd.DataFrame) -> Verdict:
     if failed:
         details.insert(0, f"Not converged, and so not ranked: {quoted(failed)}.")
     if not converged[0]:
-        lead = f"{quoted(names[:1])} has the highest LOO score, but it has not converged. Mend it and compare again."
+        lead = f"{quoted(names[:1])} has the highest LOO score, but has not converged. Mend it first."
         return Verdict("There is no winner yet.", [lead, *details], trusted=False)
     if len(good) == 1:
         return Verdict(

@@ -158,7 +158,7 @@ def _has_two_peaks(values: np.ndarray) -> bool:
 
 def _stuck(fit: Fit) -> Iterator[Finding]:
     """A variable that never moves has no R-hat, so nothing else would notice it."""
-    posterior = fit.idata["posterior"]
+    posterior = fit.idata["posterior"].to_dataset()
     free = [name for name, setting in fit.model.priors.items() if isinstance(setting, Prior)]
     names = [name for name in free if name in posterior and name not in fit._record["changes"]]
     still = {name: np.ptp(posterior[name].values, axis=1) == 0 for name in names}

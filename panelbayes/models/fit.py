@@ -75,7 +75,7 @@ class Fit:
         )
 
     def diagnose(self) -> "Diagnosis":
-        """Whether to trust this fit and what to do, from its chains, its model's own checks and its priors."""
+        """Whether to trust this fit and what to do, from its chains, its model and its priors."""
         from panelbayes.models.diagnosis import diagnose
 
         return diagnose(self)
@@ -91,7 +91,7 @@ class Fit:
         posterior = self._thinned(whole("draws", draws))
         chunks = self.model._log_likelihood(self._flat(posterior), np.random.default_rng(random_seed))
         values = np.concatenate([np.logaddexp.reduce(c, axis=0) - np.log(len(c)) for c in chunks], axis=1)
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"]}
+        coords: dict[str, Any] = {"chain": posterior["chain"], "draw": posterior["draw"]}
         coords["point"] = np.array([str(label) for label in self.model._points()])
         pointwise = xr.DataArray(values.reshape(*map(len, coords.values())), coords, list(coords))
         return xr.DataTree.from_dict(

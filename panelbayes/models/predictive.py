@@ -23,7 +23,7 @@ class PredictiveCheck:
 
     @property
     def table(self) -> pd.DataFrame:
-        """The simulations' median and 95% interval, their share above the data, and whether the data lie inside."""
+        """The simulations' median, 95% interval and share above the data, and whether the data lie inside."""
         simulated = self.replicated
         lower, median, upper = (simulated.quantile(q) for q in (0.025, 0.5, 0.975))
         above = (

@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import panelbayes as pb
+from panelbayes.diagnostics.comparison import stacking_weights
+from panelbayes.diagnostics.verdict import verdict
+from tests import toy
+
+REFERENCE = Path(__file__).parent / "reference"
+OPTIONS = {"cores": 1, "random_seed": 1, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return toy.sample(60).fit(**OPTIONS)
+
+
+def test_waic_and_loo_equal_those_of_r():
+    expected = pd.read_csv(REFERENCE / "loo.csv", index_col="model").drop(columns="loo_version")
+    fits = {}
+    matrices = np.split(np.loadtxt(REFERENCE / "log_lik.csv", delimiter=","), 2, axis=1)
+    for name, matrix in zip(expected.index, matrices, strict=True):
+        fits[name] = fit = toy.sample(15).fit(100, **OPTIONS)
+        fit._summary["ess_bulk"] = 400.0  # the stored draws are independent
+        fit.model._log_likelihood = lambda draws, rng, m=matrix: np.split(
+            m[None, : len(draws["mu"])], 3, axis=2
+        )
+    found = pb.compare(fits).loc[expected.index, expected.columns]
+    np.testing.assert_allclose(found.drop(columns="weight"), expected.drop(columns="weight"), atol=1e-8)
+    np.testing.assert_allclose(found["weight"], expected["weight"], atol=1e-3)  # R's optimiser stops early
+    assert pb.compare(fits).loc["normal", "high_pareto_k"] == 1
+
+
+def test_dic_follows_its_definition(fit):
+    row, draws, y = pb.compare({"a": fit}, draws=4000).loc["a"], fit._draws(), fit.model._y
+    deviance = -2 * stats.norm.logpdf(y, draws["mu"][:, None], draws["sd"][:, None]).sum(axis=1)
+    at_mean = -2 * stats.norm.logpdf(y, draws["mu"].mean(), draws["sd"].mean()).sum()
+    assert row["dic"] == pytest.approx(2 * deviance.mean() - at_mean)
+    assert row["p_dic_variance"] == pytest.approx(deviance.var(ddof=1) / 2)
+    assert row["p_dic"] == pytest.approx(2, abs=0.3)
+
+
+def test_stacking_recovers_a_mixture():
+    rng = np.random.default_rng(0)
+    y = rng.normal(np.where(rng.random(5000) < 0.3, 0, 3))
+    weights = stacking_weights(stats.norm.logpdf(y[:, None], [0, 3, 10]))
+    np.testing.assert_allclose(weights, [0.3, 0.7, 0], atol=0.02)
+
+
+def test_other_observations_are_refused_but_not_another_order(fit):
+    shuffled = fit.model.variant(data=fit.model.data[::-1]).fit(**OPTIONS)
+    assert abs(pb.compare({"a": fit, "b": shuffled})["se_diff_loo"].iloc[1]) < 0.05
+    with pytest.raises(pb.InputError, match="different observations"):
+        pb.compare({"a": fit, "b": toy.sample(59).fit(50, **OPTIONS)})
+    with pytest.raises(pb.InputError, match="not a fit"):
+        pb.compare({"a": fit.model})
+
+
+def test_the_verdict(fit):
+    wrong = fit.model.variant(priors={"mu": 3.0}).fit(**OPTIONS)
+    close = fit.model.variant(priors={"mu": 1.05}).fit(**OPTIONS)
+    lone = fit.model.fit(chains=1, **OPTIONS)
+    assert verdict(pb.compare({"wrong": wrong, "free": fit})).winner == "free"
+    tie = verdict(pb.compare({"close": close, "free": fit}))
+    assert tie.winner is None and "do not clearly favour" in tie.headline
+    table = pb.compare({"wrong": wrong, "lone": lone})
+    assert table.index[0] == "lone" and not table.loc["lone", "converged"]
+    assert verdict(table).winner is None and "no winner" in verdict(table).headline
