@@ -1,0 +1,81 @@
+"""The posterior of a path, as a Gaussian times the exponential of an excess, and the move that this allows."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from panelbayes.inference.statespace import gaussian, observation
+from panelbayes.inference.statespace.gaussian import Sites
+from panelbayes.inference.statespace.shear import Shear, bend
+
+_MAX_LEAPS = 48
+
+
+class Frame(NamedTuple):
+    """Some rows' data, and the sites and shear that approximate them. Paths here are straightened ones."""
+
+    data: Any
+    rows: np.ndarray
+    sites: Sites
+    shear: Shear | None = None
+
+    def part(self, rows: slice) -> "Frame":
+        return Frame(self.data, self.rows[rows], self.sites.part(rows), self.shear and self.shear.part(rows))
+
+    def bent(self, path: np.ndarray) -> np.ndarray:
+        return path if self.shear is None else bend(*self.shear, path, False)
+
+    def straightened(self, h: np.ndarray) -> np.ndarray:
+        return h if self.shear is None else bend(*self.shear, h, True)
+
+    def excess(self, law: np.ndarray, path: np.ndarray) -> float:
+        """The log posterior less the log of law times sites."""
+        h = self.bent(path)
+        total = float(observation.values(self.data, self.rows, h).sum()) - gaussian.log_sites(
+            *self.sites, path
+        )
+        if self.shear is not None:
+            total += gaussian.log_transitions(law, h) - gaussian.log_transitions(law, path)
+        return total
+
+    def slope(self, law: np.ndarray, path: np.ndarray) -> np.ndarray | None:
+        """The gradient of the excess plus the log sites; None where the likelihood vanishes."""
+        h = self.bent(path)
+        value, slope, _ = observation.derivatives(self.data, self.rows, h)
+        if not value.sum() > -1e100:
+            return None
+        if self.shear is None:
+            return slope
+        slope += gaussian.transition_slope(law, h)
+        return (slope[:, None] @ self.shear.jacobian(path))[:, 0] - gaussian.transition_slope(law, path)
+
+
+def acceptance(change: float) -> float:
+    return 0.0 if math.isnan(change) else math.exp(min(0.0, change))
+
+
+def hamiltonian(
+    frame: Frame, law: np.ndarray, path: np.ndarray, size: float, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """About a quarter turn in u. The Gaussian part is solved exactly, so only the excess limits the step.
+
+    Returns the new path and the acceptance probability.
+    """
+    chain, duration = gaussian.transport(law, frame.sites), rng.uniform(1.2, 2.2)
+    leaps = min(_MAX_LEAPS, max(1, math.ceil(duration / size - rng.random())))
+    size = min(duration / leaps, 1.5 * size)
+    turn = complex(math.cos(size / 2), -math.sin(size / 2))
+    phase = gaussian.whiten(*chain, path) + 1j * rng.standard_normal(path.shape)  # position + i momentum
+    before = frame.excess(law, path) - np.vdot(phase, phase).real / 2
+    for _ in range(leaps):
+        phase *= turn
+        moved = gaussian.colour(*chain, phase.real.copy())
+        slope = frame.slope(law, moved)
+        if slope is None:
+            return path, 0.0
+        phase.imag += size * gaussian.excess_slope(chain.gain, chain.root, *frame.sites, moved, slope)
+        phase *= turn
+    moved = gaussian.colour(*chain, phase.real.copy())
+    chance = acceptance(frame.excess(law, moved) - np.vdot(phase, phase).real / 2 - before)
+    return (moved if rng.random() < chance else path), chance

@@ -1,0 +1,220 @@
+"""The Gaussian that results when each row's likelihood is replaced by a site exp(c'h - h'Ch / 2).
+
+A law is an array (rows, 3, states) of PHI, DRIFT and SD: h_r = phi h_r-1 + drift + sd * noise.
+A standard deviation may be zero, which is how a state is held constant.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from panelbayes.inference.linalg import LOG_2PI, kernel
+
+PHI, DRIFT, SD = range(3)
+
+
+class Sites(NamedTuple):
+    shift: np.ndarray  # c, (rows, states)
+    precision: np.ndarray  # C, (rows, states, states)
+
+    def part(self, rows: slice) -> "Sites":
+        return Sites(self.shift[rows], self.precision[rows])
+
+
+class Transport(NamedTuple):
+    """h_r = gain h_r-1 + offset + root u_r, with u standard normal and each root upper triangular."""
+
+    gain: np.ndarray
+    offset: np.ndarray
+    root: np.ndarray
+
+
+def linearised(h: np.ndarray, slope: np.ndarray, information: np.ndarray) -> Sites:
+    """The sites that have this gradient and curvature at `h`."""
+    return Sites(slope + np.einsum("rij,rj->ri", information, h), information)
+
+
+def transport(law: np.ndarray, sites: Sites, look_ahead: bool = True) -> Transport:
+    """The smoothing distribution as a chain; without `look_ahead`, each row heeds only its own site."""
+    out = Transport(*(np.empty(x.shape) for x in (sites.precision, sites.shift, sites.precision)))
+    backward(law, *sites, *out, look_ahead, (0,) * law.shape[2])
+    return out
+
+
+@kernel
+def backward(
+    law: np.ndarray,
+    shift: np.ndarray,
+    precision: np.ndarray,
+    gain: np.ndarray,
+    offset: np.ndarray,
+    root: np.ndarray,
+    look_ahead: bool,
+    size: tuple[int, ...],
+) -> float:
+    """The log integral of law times sites, by a backward information filter. Fills a transport, unless empty.
+
+    `size` has one entry for each state: its length is known when compiling, so the small loops unroll.
+    """
+    n = len(size)
+    big, low, half = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
+    small, solved, inverse = np.zeros(n), np.zeros(n), np.zeros(n)
+    total, determinant = 0.0, 1.0
+    for r in range(law.shape[0] - 1, -1, -1):
+        for i in range(n):
+            small[i] = shift[r, i] + (small[i] if look_ahead else 0.0)
+            for j in range(n):
+                big[i, j] = precision[r, i, j] + (big[i, j] if look_ahead else 0.0)
+        for i in range(n):  # low low' = I + S big S
+            for j in range(i + 1):
+                x = law[r, SD, i] * big[i, j] * law[r, SD, j]
+                for k in range(j):
+                    x -= low[i, k] * low[j, k]
+                if j < i:
+                    low[i, j] = x * inverse[j]
+                else:
+                    inverse[i] = 1 / math.sqrt(1 + x)
+                    determinant *= inverse[i]
+        if determinant < 1e-150:
+            total, determinant = total + math.log(determinant), 1.0
+        for i in range(n):  # centre on the drift
+            x = small[i]
+            for j in range(n):
+                x -= big[i, j] * law[r, DRIFT, j]
+            total += 0.5 * law[r, DRIFT, i] * (small[i] + x)
+            small[i] = x
+        for i in range(n):  # solved = low^-1 S small, half = low^-1 S big
+            x = law[r, SD, i] * small[i]
+            for k in range(i):
+                x -= low[i, k] * solved[k]
+            solved[i] = x * inverse[i]
+            total += 0.5 * solved[i] ** 2
+            for j in range(n):
+                x = law[r, SD, i] * big[i, j]
+                for k in range(i):
+                    x -= low[i, k] * half[k, j]
+                half[i, j] = x * inverse[i]
+        if gain.shape[0]:
+            for i in range(n):  # root = S low^-T
+                offset[r, i] = law[r, DRIFT, i]
+                for j in range(n):
+                    x = law[r, SD, i] if i == j else 0.0
+                    for k in range(j):
+                        x -= low[j, k] * root[r, i, k]
+                    root[r, i, j] = x * inverse[j]
+                    offset[r, i] += root[r, i, j] * solved[j]
+                for j in range(n):
+                    x = 1.0 if i == j else 0.0
+                    for k in range(n):
+                        x -= root[r, i, k] * half[k, j]
+                    gain[r, i, j] = x * law[r, PHI, j]
+        for i in range(n):
+            x = small[i]
+            for k in range(n):
+                x -= half[k, i] * solved[k]
+            small[i] = x * law[r, PHI, i]
+            for j in range(n):
+                x = big[i, j]
+                for k in range(n):
+                    x -= half[k, i] * half[k, j]
+                big[i, j] = x * law[r, PHI, i] * law[r, PHI, j]
+    return total + math.log(determinant)
+
+
+@kernel
+def colour(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The path that a transport makes of standard normal `u`."""
+    h = np.empty(u.shape)
+    for r in range(u.shape[0]):
+        for i in range(u.shape[1]):
+            x = offset[r, i]
+            for j in range(u.shape[1]):
+                x += root[r, i, j] * u[r, j] + (gain[r, i, j] * h[r - 1, j] if r else 0.0)
+            h[r, i] = x
+    return h
+
+
+@kernel
+def whiten(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """The inverse of `colour`, with zero for states that have no noise."""
+    u = np.zeros(h.shape)
+    for r in range(h.shape[0]):
+        for i in range(h.shape[1] - 1, -1, -1):
+            x = h[r, i] - offset[r, i]
+            for j in range(h.shape[1]):
+                x -= root[r, i, j] * u[r, j] + (gain[r, i, j] * h[r - 1, j] if r else 0.0)
+            u[r, i] = x / root[r, i, i] if root[r, i, i] > 0 else 0.0
+    return u
+
+
+@kernel
+def excess_slope(
+    gain: np.ndarray,
+    root: np.ndarray,
+    shift: np.ndarray,
+    precision: np.ndarray,
+    h: np.ndarray,
+    slope: np.ndarray,
+) -> np.ndarray:
+    """The gradient in `u` of the log likelihood less the log sites. Overwrites `slope`, the former's in `h`."""
+    out = np.zeros(h.shape)
+    for r in range(h.shape[0] - 1, -1, -1):
+        for i in range(h.shape[1]):
+            x = slope[r, i] - shift[r, i]
+            for j in range(h.shape[1]):
+                x += precision[r, i, j] * h[r, j]
+            for j in range(h.shape[1]):
+                out[r, j] += root[r, i, j] * x
+                if r:
+                    slope[r - 1, j] += gain[r, i, j] * x
+    return out
+
+
+@kernel
+def log_sites(shift: np.ndarray, precision: np.ndarray, h: np.ndarray) -> float:
+    total = 0.0
+    for r in range(h.shape[0]):
+        for i in range(h.shape[1]):
+            x = shift[r, i]
+            for j in range(h.shape[1]):
+                x -= 0.5 * precision[r, i, j] * h[r, j]
+            total += x * h[r, i]
+    return total
+
+
+@kernel
+def log_transitions(law: np.ndarray, h: np.ndarray) -> float:
+    """The log density of a path under its law, over the states that have noise."""
+    total = 0.0
+    for r in range(h.shape[0]):
+        for i in range(h.shape[1]):
+            if law[r, SD, i] > 0:
+                error = h[r, i] - law[r, DRIFT, i] - (law[r, PHI, i] * h[r - 1, i] if r else 0.0)
+                total -= 0.5 * (error / law[r, SD, i]) ** 2 + math.log(law[r, SD, i]) + 0.5 * LOG_2PI
+    return total
+
+
+@kernel
+def conform(law: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """A copy of `h` in which states without noise follow the law."""
+    out = h.copy()
+    for r in range(h.shape[0]):
+        for i in range(h.shape[1]):
+            if law[r, SD, i] == 0:
+                out[r, i] = law[r, DRIFT, i] + (law[r, PHI, i] * out[r - 1, i] if r else 0.0)
+    return out
+
+
+@kernel
+def transition_slope(law: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """The gradient of `log_transitions`."""
+    out = np.zeros(h.shape)
+    for r in range(h.shape[0]):
+        for i in range(h.shape[1]):
+            if law[r, SD, i] > 0:
+                error = h[r, i] - law[r, DRIFT, i] - (law[r, PHI, i] * h[r - 1, i] if r else 0.0)
+                out[r, i] -= error / law[r, SD, i] ** 2
+                if r:
+                    out[r - 1, i] += law[r, PHI, i] * error / law[r, SD, i] ** 2
+    return out

@@ -1,0 +1,271 @@
+"""The default sampler: moves of the path, and of the parameters with the path, around a Gaussian fit.
+
+Sites stand in for the likelihood. Given the parameters they make the path h = transport(u), u standard
+normal, and the posterior is prior x Gaussian evidence x N(u) x exp(excess), where the excess is the log
+likelihood less the log sites. With several states, all this applies to a path that a shear has straightened.
+Sites and shear are learnt in warm-up and then frozen; they affect only the speed.
+"""
+
+import math
+
+import numpy as np
+
+from panelbayes.inference import priors
+from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.statespace import gaussian, observation, shear
+from panelbayes.inference.statespace.frame import Frame, acceptance, hamiltonian
+from panelbayes.inference.statespace.gaussian import Sites, Transport
+from panelbayes.inference.statespace.parameters import fill_law, walk
+from panelbayes.inference.statespace.target import PathTarget
+from panelbayes.inference.steps import GibbsStep, Memory, Stats
+
+_REBUILDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6)  # when, in warm-up, the shear is moved to the recent mean
+_WALK_PER_PARAMETER = 5  # cheap random-walk steps in a sweep
+_MAX_ROUNDS = 6  # exact corrections among which they are shared
+
+
+class PathStep(GibbsStep):
+    """A step that moves the path, and counts how often each cell moves after warm-up."""
+
+    target: PathTarget
+
+    def new_memory(self, state: State, tune: int) -> Memory:
+        return {"moved": np.zeros(len(self.target.space.cells)), "sweeps": np.zeros(())}
+
+    def transition(
+        self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool
+    ) -> Stats | None:
+        before = state["x"]
+        stats = super().transition(state, memory, rng, tuning)
+        if not tuning:
+            memory["moved"] += (
+                (np.abs(state["x"] - before) > 1e-11).reshape(len(memory["moved"]), -1).any(axis=1)
+            )
+            memory["sweeps"] += 1
+        return stats
+
+
+class LaplacePath(PathStep):
+    """Hamiltonian moves of each unit's path given the parameters."""
+
+    statistics = {"path_acceptance": ()}
+
+    def __init__(self, graph: Graph, target: PathTarget, parameters: tuple[str, ...] = ()) -> None:
+        super().__init__(graph, target, [*parameters, "x0", "x"], holds=[*parameters, "x0"])
+
+    def new_memory(self, state: State, tune: int) -> Memory:
+        target = self.target
+        sites = self._approximate(target.fit(target.law(target.space.theta(state)), 0.1)[0])
+        tuning = {
+            "log_step": np.full(len(target.space.units), -1.0),
+            "calls": np.zeros(()),
+            "tune": np.array(tune),
+        }
+        return super().new_memory(state, tune) | sites | tuning
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
+        target = self.target
+        if tuning and memory["calls"] == 0:
+            self._leave_a_remote_start(state, memory, rng)
+        frame = self._frame(memory)
+        theta, path = target.space.theta(state), frame.straightened(target.path(state))
+        with np.errstate(all="ignore"):
+            stats = self._move(state, theta, path, memory, rng, tuning)
+            h = frame.bent(path)
+            if tuning:
+                memory["calls"] += 1
+                calls, tune = int(memory["calls"]), int(memory["tune"])
+                if calls < 0.85 * tune:
+                    self._learn(theta, path, memory, 3 / (calls + 30))
+                if frame.shear and any(calls == int(share * tune) for share in _REBUILDS):
+                    memory.update(self._approximate(frame.bent(memory["centre"])))
+        target.store(state, self.changes, theta, h)
+        return stats
+
+    def _move(
+        self,
+        state: State,
+        theta: np.ndarray,
+        h: np.ndarray,
+        memory: Memory,
+        rng: np.random.Generator,
+        tuning: bool,
+    ) -> Stats:
+        """Update `theta` and the straightened path `h` in place."""
+        target, frame = self.target, self._frame(memory)
+        law, total = target.law(theta), 0.0
+        for n, rows in enumerate(target.space.units):
+            size = math.exp(memory["log_step"][n])
+            h[rows], chance = hamiltonian(frame.part(rows), law[rows], h[rows], size, rng)
+            total += chance
+            if tuning:
+                memory["log_step"][n] = min(0.7, max(-8.0, math.log(size) + _gain(memory) * (chance - 0.8)))
+        return {"path_acceptance": total / len(target.space.units)}
+
+    def _frame(self, memory: Memory) -> Frame:
+        bending = shear.Shear(*(memory[name] for name in shear.Shear._fields)) if "terms" in memory else None
+        return Frame(
+            self.target.data, self.target.space.rows, Sites(memory["shift"], memory["precision"]), bending
+        )
+
+    def _approximate(self, centre: np.ndarray) -> Memory:
+        """Sites and shear at a path."""
+        target = self.target
+        slope, precision = map(
+            np.nan_to_num, observation.derivatives(target.data, target.space.rows, centre)[1:]
+        )
+        found = {"centre": centre, "slope": slope, **gaussian.linearised(centre, slope, precision)._asdict()}
+        if target.space.states > 1:
+            found |= shear.around(target.data, target.space, centre)._asdict()
+            if "x0" in target.fixed:
+                found["terms"][target.space.first[:-1]] = 0.0
+        return found
+
+    def _learn(self, theta: np.ndarray, h: np.ndarray, memory: Memory, weight: float) -> None:
+        """Sites with the likelihood's average gradient and information over recent draws."""
+        frame = self._frame(memory)
+        _, slope, information = observation.derivatives(frame.data, frame.rows, frame.bent(h))
+        if frame.shear:
+            jacobian = frame.shear.jacobian(h)
+            slope, information = (slope[:, None] @ jacobian)[:, 0], jacobian.mT @ information @ jacobian
+        if math.isfinite(slope.sum() + information.sum()):
+            for name, value in ("centre", h), ("slope", slope), ("precision", information):
+                memory[name] += weight * (value - memory[name])
+            memory["shift"] = gaussian.linearised(
+                memory["centre"], memory["slope"], memory["precision"]
+            ).shift
+
+    def _leave_a_remote_start(self, state: State, memory: Memory, rng: np.random.Generator) -> None:
+        """pm.sample starts at the prior's centre, where the sites say nothing of the likelihood."""
+        target, start = self.target, self.target.start(rng)
+        other = state | {name: start[name] for name in self.changes}
+        if target.log_density(other) - target.log_density(state) > 5 * state["x"].size:
+            state.update(other)
+            memory.update(self.new_memory(state, int(memory["tune"])))
+
+
+class JointParametersAndPath(LaplacePath):
+    """`LaplacePath`, and a move of all parameters that carries the path along with u held.
+
+    The parameters take many cheap steps under the sites; the change in the excess then accepts or rejects them.
+    """
+
+    statistics = {"path_acceptance": (), "joint_acceptance": ()}
+
+    def __init__(self, graph: Graph, target: PathTarget) -> None:
+        super().__init__(graph, target, tuple(target.space.slots))
+
+    def new_memory(self, state: State, tune: int) -> Memory:
+        target = self.target
+        theta, x, tables = target.space.theta(state), target.space.path(state), target.priors(state)
+        covariance = np.array(
+            [self._covariance(g, theta[g], x[rows], tables[g]) for g, rows in enumerate(target.space.spans)]
+        )
+        own = {
+            "mean": self._unbounded(theta),
+            "covariance": covariance,
+            "root": _roots(covariance, target.free),
+        }
+        own["log_size"] = np.full(len(theta), math.log(2.4 / math.sqrt(max(1, target.free.sum()))))
+        return super().new_memory(state, tune) | own | {"log_reach": np.ones(len(theta))}
+
+    def _move(
+        self,
+        state: State,
+        theta: np.ndarray,
+        h: np.ndarray,
+        memory: Memory,
+        rng: np.random.Generator,
+        tuning: bool,
+    ) -> Stats:
+        path_first, stats, chances = rng.random() < 0.5, dict[str, float](), [math.nan]
+        if path_first:
+            stats |= super()._move(state, theta, h, memory, rng, tuning)
+        if self.target.free.any():
+            tables = self.target.priors(state)
+            chances = [self._carry(g, theta, h, table, memory, rng, tuning) for g, table in enumerate(tables)]
+        if not path_first:
+            stats |= super()._move(state, theta, h, memory, rng, tuning)
+        return stats | {"joint_acceptance": sum(chances) / len(chances)}
+
+    def _carry(
+        self,
+        g: int,
+        theta: np.ndarray,
+        h: np.ndarray,
+        table: np.ndarray,
+        memory: Memory,
+        rng: np.random.Generator,
+        tuning: bool,
+    ) -> float:
+        target = self.target
+        group, span, size = target.groups[g], target.space.spans[g], (0,) * h.shape[1]
+        frame = self._frame(memory).part(span)
+        sites, law = frame.sites, np.empty((len(frame.rows), 3, h.shape[1]))
+
+        def chain(values: np.ndarray) -> Transport:
+            fill_law(group, values, law)
+            return gaussian.transport(law, sites)
+
+        # The reach is the number of cheap steps before a correction; below one it shortens the step.
+        budget, reach = _WALK_PER_PARAMETER * int(target.free.sum()), math.exp(memory["log_reach"][g])
+        steps = math.ceil(reach)
+        rounds = min(_MAX_ROUNDS, max(1, round(budget / steps)))
+        root = memory["root"][g] * math.exp(memory["log_size"][g]) * math.sqrt(min(1.0, reach))
+        u, height = gaussian.whiten(*chain(theta[g]), h[span]), frame.excess(law, h[span])
+        inner, chances = 0.0, []
+        for _ in range(rounds):
+            proposal, rate = walk(rng, group, theta[g], table, target.logged, root, steps, *sites, size)
+            inner += rate / rounds
+            if rate > 0:
+                moved = gaussian.colour(*chain(proposal), u)
+                found = frame.excess(law, moved)
+                chances.append(acceptance(found - height))
+                if rng.random() < chances[-1]:
+                    theta[g], h[span], height = proposal, moved, found
+        chance = sum(chances) / len(chances) if chances else 0.5
+        if tuning:
+            gain = _gain(memory)
+            memory["log_size"][g] = min(1.5, memory["log_size"][g] + gain * (inner - 0.25))
+            memory["log_reach"][g] = min(
+                math.log(budget), max(-4, math.log(reach) + 2 * gain * (chance - 0.55))
+            )
+        return chance if chances else 0.0
+
+    def _learn(self, theta: np.ndarray, h: np.ndarray, memory: Memory, weight: float) -> None:
+        super()._learn(theta, h, memory, weight)
+        error = self._unbounded(theta) - memory["mean"]
+        memory["mean"] += weight * error
+        memory["covariance"] += weight * (error[:, :, None] * error[:, None, :] - memory["covariance"])
+        if memory["calls"] % 5 == 0:
+            memory["root"] = _roots(memory["covariance"], self.target.free)
+
+    def _unbounded(self, theta: np.ndarray) -> np.ndarray:
+        return np.log(theta, out=theta.copy(), where=self.target.logged)
+
+    def _covariance(self, g: int, theta: np.ndarray, x: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Roughly that of theta given the path, as a first shape for the random walk."""
+        target, group = self.target, self.target.groups[g]
+        cells, count = np.delete(np.arange(len(x)), group.first[:-1]), len(group.moving)
+        normal = np.where(table[:, priors.FAMILY] == priors.NORMAL, table[:, priors.B], 0.0)
+        information = np.diag(np.where(target.logged, min(len(cells), 100.0), normal + 1e-6))
+        for v, i in enumerate(group.moving):
+            slots = np.flatnonzero(target.state_of == v)
+            design = (
+                np.column_stack([x[cells - 1, i], group.z[cells][:, group.owner == v]]) / theta[count + v]
+            )
+            information[np.ix_(slots, slots)] += design.T @ design
+            information[v, v] += 10.0
+        return np.linalg.inv(information)
+
+
+def _gain(memory: Memory) -> float:
+    return 1 / math.sqrt(1 + float(memory["calls"]) / 3)
+
+
+def _roots(covariance: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Cholesky factors over the free entries. The ridge keeps a short history from flattening the proposal."""
+    block = covariance[:, free][:, :, free] * (1 + 1e-7 * np.eye(free.sum()))
+    roots = np.zeros_like(covariance)
+    roots[np.ix_(np.arange(len(roots)), free, free)] = np.linalg.cholesky(block)
+    return roots

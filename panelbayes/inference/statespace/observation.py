@@ -1,0 +1,55 @@
+"""Observation densities: a NamedTuple of data, and the kernel registered for its class.
+
+Numba cannot cache a kernel that takes a function, so the particle kernels find the density by type.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+
+from panelbayes.inference.linalg import kernel
+
+_KERNELS: dict[type, Any] = {}
+_NO_GRADIENT, _NO_INFORMATION = np.empty((0, 0)), np.empty((0, 0, 0))
+
+
+def evaluate(
+    data: Any, rows: np.ndarray, h: np.ndarray, value: np.ndarray, slope: np.ndarray, information: np.ndarray
+) -> None:
+    """Fill value[i] with the log density of the data of rows[i] at the state h[i]; zero if there are none.
+
+    Unless `slope` is empty, fill it with the gradient, and `information` with a positive semi-definite
+    stand-in for minus the Hessian. Both only shape proposals, so they may be approximate.
+    """
+    _KERNELS[type(data)](data, rows, h, value, slope, information)
+
+
+@overload(evaluate, strict=False)
+def _compiled(data: Any, rows: Any, h: Any, value: Any, slope: Any, information: Any) -> Any:
+    density = _KERNELS[data.instance_class]
+    return lambda data, rows, h, value, slope, information: density(data, rows, h, value, slope, information)
+
+
+def density_of[F: Callable[..., None]](kind: type) -> Callable[[F], F]:
+    """Compile a function as `evaluate` for data of class `kind`."""
+
+    def register(function: F) -> F:
+        _KERNELS[kind] = kernel(function)
+        return _KERNELS[kind]
+
+    return register
+
+
+def values(data: Any, rows: np.ndarray, h: np.ndarray) -> np.ndarray:
+    value = np.empty(len(h))
+    evaluate(data, rows, h, value, _NO_GRADIENT, _NO_INFORMATION)
+    return value
+
+
+def derivatives(data: Any, rows: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log density, its gradient and the information, by row."""
+    found = np.empty(len(h)), np.empty(h.shape), np.empty((*h.shape, h.shape[1]))
+    evaluate(data, rows, h, *found)
+    return found

@@ -1,0 +1,84 @@
+"""The generalised beta distribution of the second kind, for PyMC."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous
+from pymc.distributions.dist_math import betaln, check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.tensor.random.op import RandomVariable
+
+_UNDERFLOW = -600.0  # a tail whose leading term is below this, in logs, is taken from its continued fraction
+
+
+def log_density(z: Any, p: Any, q: Any) -> Any:
+    """Of z = a log(y / b), the logit of a Beta(p, q) variable."""
+    return -p * pt.softplus(-z) - q * pt.softplus(z) - betaln(p, q)
+
+
+def log_tails(z: Any, p: Any, q: Any) -> tuple[Any, Any]:
+    """log P(Z < z) and log P(Z > z) for finite z. The nearer tail is computed, and the other is its complement."""
+    lower = pt.lt(z, pt.log((p + 1) / (q + 1)))
+    density = log_density(z, p, q)
+    z, p, q = pt.switch(lower, z, -z), pt.switch(lower, p, q), pt.switch(lower, q, p)
+    d, remote = pt.sigmoid(z), pt.lt(density, _UNDERFLOW) | pt.lt(z, _UNDERFLOW)
+    far = pt.switch(remote, d, 0.0)
+    inner = (q - 1) * far / ((p + 1) * (p + 2)) / (1 - (p + 1) * (p + q + 1) * far / ((p + 2) * (p + 3)))
+    fraction = density - pt.log(p) - pt.log1p(-(p + q) * far / (p + 1) / (1 + inner))
+    near = pt.switch(remote, fraction, pt.log(pt.betainc(p, q, pt.switch(remote, p / (p + q), d))))
+    other = pt.log1mexp(near)
+    return pt.switch(lower, near, other), pt.switch(lower, other, near)
+
+
+class _GB2RV(RandomVariable):
+    name = "gb2"
+    signature = "(),(),(),()->()"
+    dtype = "floatX"
+    _print_name = ("GB2", "\\operatorname{GB2}")
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, a: Any, b: Any, p: Any, q: Any, size: Any) -> Any:
+        size = np.broadcast(a, b, p, q).shape if size is None else size
+        # Gamma(s) is Gamma(s + 1) U^(1 / s), which in logs does not underflow for a small shape.
+        top, bottom = (np.log(rng.gamma(s + 1, size=size)) - rng.exponential(size=size) / s for s in (p, q))
+        return b * np.exp((top - bottom) / a)
+
+
+class GB2(PositiveContinuous):
+    """`GB2(name, a, b, p, q)`: F(y) = I(d; p, q), where logit d = a log(y / b).
+
+    `b` is the scale; the lower tail falls like y^(a p) and the upper like y^(-a q).
+    """
+
+    rv_op = _GB2RV()
+
+    @classmethod
+    def dist(cls, a: Any, b: Any, p: Any, q: Any, **kwargs: Any) -> Any:
+        return super().dist([pt.as_tensor(x).astype(float) for x in (a, b, p, q)], **kwargs)
+
+    def support_point(rv: Any, size: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        point = b * (p / q) ** (1 / a)
+        return point if rv_size_is_none(size) else pt.full(size, point)
+
+    def logp(value: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        y = _interior(value)
+        density = log_density(a * (pt.log(y) - pt.log(b)), p, q) + pt.log(a) - pt.log(y)
+        return _finished(value, density, -np.inf, -np.inf, a, b, p, q)
+
+    def logcdf(value: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        tail = log_tails(a * (pt.log(_interior(value)) - pt.log(b)), p, q)[0]
+        return _finished(value, tail, -np.inf, 0.0, a, b, p, q)
+
+    def logccdf(value: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        tail = log_tails(a * (pt.log(_interior(value)) - pt.log(b)), p, q)[1]
+        return _finished(value, tail, 0.0, -np.inf, a, b, p, q)
+
+
+def _interior(value: Any) -> Any:
+    return pt.switch(pt.le(value, 0) | pt.isinf(value), 1.0, pt.cast(value, "float64"))
+
+
+def _finished(value: Any, inside: Any, at_zero: float, at_infinity: float, *parameters: Any) -> Any:
+    result = pt.switch(pt.le(value, 0), at_zero, pt.switch(pt.isinf(value), at_infinity, inside))
+    return check_parameters(result, *(x > 0 for x in parameters), msg="a, b, p, q > 0")

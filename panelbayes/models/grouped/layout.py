@@ -1,0 +1,184 @@
+"""From a long table of groups to rows of a state space, with every check of the table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from panelbayes.data import tables
+from panelbayes.data.timegrid import TimeGrid, time_grid
+from panelbayes.errors import InputError
+from panelbayes.models.grouped.likelihood import Groups
+
+PARAMETERS = ("a", "b", "p", "q")
+FAMILIES = {
+    "gb2": "abpq",
+    "singh-maddala": "abq",
+    "dagum": "abp",
+    "beta2": "bpq",
+    "fisk": "ab",
+    "lognormal": "ab",
+}
+_SHARE_TOLERANCE = 0.015
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each unit runs from the first period it has a row for to the last period of the table."""
+
+    units: pd.Index
+    grid: TimeGrid
+    first: np.ndarray  # each unit's initial row, then the number of rows
+    period: np.ndarray  # of each row, on the grid
+    row_of: np.ndarray  # the row of each line of the table
+    lines: np.ndarray  # the line of the table of each observed group, in order
+    groups: Groups
+    reference: float
+    notes: list[str]
+
+    @property
+    def row(self) -> np.ndarray:
+        """The row of each group."""
+        return self.row_of[self.lines]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return np.diff(self.groups.start) > 0
+
+
+def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
+    quantiles = options["design"] == "quantiles"
+    position, grid = time_grid(data, options["time"])
+    unit, units = np.zeros(len(data), np.int64), pd.Index(["all"])
+    if options["unit"] is not None:
+        unit, units = tables.labels(data, options["unit"])
+    begins = pd.Series(position).groupby(unit).min().to_numpy()
+    first = np.concatenate([[0], np.cumsum(grid.length - begins + 1)])
+    period = np.concatenate([np.arange(begin - 1, grid.length) for begin in begins])
+    row = first[unit] + 1 + position - begins[unit]
+
+    upper = tables.numbers(data, options["upper"], infinite=True)
+    weight = _weights(data, options)
+    mean = np.full(len(data), np.nan) if options["mean"] is None else tables.numbers(data, options["mean"])
+    blank = _all_in_row(np.isnan(weight), row) | (quantiles & _all_in_row(np.isnan(upper), row))
+    blank |= _all_in_row(weight == 0, row)
+    if blank.all():
+        raise InputError("No period has any data.")
+    _refuse(
+        data, ~blank & np.isnan(weight), "A group's size is blank, though others in its period are given,"
+    )
+    _refuse(data, ~blank & (upper <= 0), f"Column {options['upper']!r} must be positive, but is not")
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    lines = np.flatnonzero(~blank)
+    lines = lines[np.lexsort((upper[lines], row[lines]))]
+    table, owner, upper, mean = data.iloc[lines], row[lines], upper[lines], mean[lines]
+    keys = {options["unit"]: unit[lines]} if options["unit"] is not None else {}
+    tables.require_unique(table, keys | {options["time"]: position[lines], options["upper"]: upper})
+    top = np.append(np.diff(owner) > 0, True)
+    _refuse(
+        table,
+        top & np.isfinite(upper),
+        f"Each period needs an open top group, whose {options['upper']!r} is blank or inf (its count may be 0). "
+        "The highest limit is finite",
+    )
+    _refuse(table, _all_in_row(top, owner), "A period needs at least two groups, but has one")
+    count = weight[lines] if options["share"] is None else _counts(table, options, weight[lines], owner)
+    if quantiles:
+        _refuse(table, count < 1 - 1e-9, "A quantile group needs at least one member, but has fewer")
+        _refuse(
+            table,
+            ~np.isnan(mean) & (count < 1.5) & ~top,
+            "A mean needs a group of two or more, which is not so",
+        )
+        lower = np.where(np.roll(top, 1), 0.0, np.roll(upper, 1))
+        _refuse(table, (mean <= lower) | (mean > upper), "A group's mean lies outside its limits")
+    reference = options["reference"] or _typical_income(upper, count, owner)
+    start = np.searchsorted(owner, np.arange(first[-1] + 1))
+    groups = make_groups(start, upper, count, mean, reference, options["family"], quantiles)
+    gaps = first[-1] - len(units) - top.sum()
+    notes = []
+    if blank.any():
+        notes.append(
+            f"{blank.sum():,} rows have no data; their periods count among the {gaps:,} that are missing."
+        )
+    return Layout(units, grid, first, period, row, lines, groups, float(reference), notes)
+
+
+def make_groups(
+    start: np.ndarray,
+    upper: np.ndarray,
+    count: np.ndarray,
+    mean: np.ndarray,
+    reference: float,
+    family: str,
+    quantiles: bool,
+) -> Groups:
+    """The kernels' data. The constant makes the density that of incomes in their own currency."""
+    rows = len(start) - 1
+    row, limit = np.repeat(np.arange(rows), np.diff(start)), quantiles & np.isfinite(upper)
+    terms = (
+        -gammaln(count - limit + 1) - np.where(limit, np.log(upper), 0) - ~np.isnan(mean) * np.log(reference)
+    )
+    constant = gammaln(np.bincount(row, count, rows) + 1) + np.bincount(row, terms, rows)
+    column = np.array([FAMILIES[family].find(name) for name in PARAMETERS])
+    scaled = np.log(upper / reference), count.astype(float), mean / reference
+    return Groups(
+        start, *scaled, constant, column, int(np.diff(start).max()), quantiles, family == "lognormal"
+    )
+
+
+def _weights(data: pd.DataFrame, options: dict[str, Any]) -> np.ndarray:
+    if (options["count"] is None) == (options["share"] is None):
+        raise InputError("Give either count, or share and sample_size.")
+    if options["share"] is not None and options["sample_size"] is None:
+        raise InputError("Shares need a sample_size: the number of people surveyed, as a number or a column.")
+    if options["count"] is not None and options["sample_size"] is not None:
+        raise InputError("Counts carry their own sample size. Use share with sample_size, or count alone.")
+    if options["mean"] is not None and options["design"] != "quantiles":
+        raise InputError("Group means are used only by design='quantiles'.")
+    name = options["share"] if options["count"] is None else options["count"]
+    weight = tables.numbers(data, name)
+    _refuse(data, weight < 0, f"Column {name!r} is negative")
+    return weight
+
+
+def _counts(table: pd.DataFrame, options: dict[str, Any], share: np.ndarray, row: np.ndarray) -> np.ndarray:
+    total = np.bincount(row, share)[row]
+    wrong = (np.abs(total - 1) > _SHARE_TOLERANCE) & (np.abs(total / 100 - 1) > _SHARE_TOLERANCE)
+    if wrong.any():
+        _refuse(
+            table, wrong, f"Shares must add to 1 or to 100 in each period, but add to {total[wrong][0]:g}"
+        )
+    size = options["sample_size"]
+    if isinstance(size, str):
+        by_row = pd.Series(tables.numbers(table, size)).groupby(row)
+        _refuse(
+            table,
+            by_row.transform("nunique") != 1,
+            f"Column {size!r} must have one value a period, but has not",
+        )
+        size = by_row.transform("max").to_numpy()
+        _refuse(table, size < 1, "The sample size is below one")
+    elif isinstance(size, bool) or not isinstance(size, int | float) or not 1 <= size < np.inf:
+        raise InputError(f"sample_size must be a column's name or a number of at least one, not {size!r}.")
+    return size * share / total
+
+
+def _typical_income(upper: np.ndarray, count: np.ndarray, row: np.ndarray) -> float:
+    """The geometric mean of the periods' interpolated medians."""
+    cuts = np.flatnonzero(np.diff(row)) + 1
+    pairs = zip(np.split(upper, cuts), np.split(count, cuts), strict=True)
+    return float(
+        np.exp(np.mean([np.interp(0.5, n.cumsum()[:-1] / n.sum(), np.log(y[:-1])) for y, n in pairs]))
+    )
+
+
+def _all_in_row(mask: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return np.bincount(row, ~mask)[row] == 0
+
+
+def _refuse(table: pd.DataFrame, mask: Any, problem: str) -> None:
+    if np.any(mask):
+        raise InputError(f"{problem} in {tables.rows(table, mask)}.")
