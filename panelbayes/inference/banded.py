@@ -7,10 +7,17 @@ shock t is the sum over j of `filter[min(t, p), j] * x[t - j]`.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.linalg import inlined, kernel
+
+
+def _summing[F: Callable[..., Any]](function: F) -> F:
+    """An inlined kernel that may add in any order, so that its sums vectorise."""
+    return kernel(function, forceinline=True, fastmath={"reassoc", "contract"})
 
 
 @kernel
@@ -75,10 +82,16 @@ def ar_filters(pacf: np.ndarray, stationary: bool) -> np.ndarray:
     return filters
 
 
-@kernel
+@inlined
 def whiten(filters: np.ndarray, i: int, x: np.ndarray, row: int, out: np.ndarray, into: int) -> None:
     """Write the shocks of `x[row]` under `filters[i]` to `out[into]`."""
     order, length = filters.shape[1] - 1, x.shape[1]
+    if order == 1:  # the usual case, in one pass
+        now, before = filters[i, 1, 0], filters[i, 1, 1]
+        out[into, 0] = filters[i, 0, 0] * x[row, 0]
+        for t in range(length - 1):
+            out[into, t + 1] = now * x[row, t + 1] + before * x[row, t]
+        return
     for t in range(min(order, length)):
         total = 0.0
         for j in range(t + 1):
@@ -94,10 +107,17 @@ def whiten(filters: np.ndarray, i: int, x: np.ndarray, row: int, out: np.ndarray
             out[into, u] += weight * x[row, u - lag]
 
 
-@kernel
+@inlined
 def whiten_transposed(filters: np.ndarray, i: int, shocks: np.ndarray, row: int, out: np.ndarray) -> None:
     """Write the transposed filter times `shocks[row]` to `out`: the gradient of half their sum of squares."""
     order, length = filters.shape[1] - 1, shocks.shape[1]
+    if order == 1:
+        now, before = filters[i, 1, 0], filters[i, 1, 1]
+        for t in range(length - 1):
+            out[t] = now * shocks[row, t] + before * shocks[row, t + 1]
+        out[length - 1] = now * shocks[row, length - 1]
+        out[0] += (filters[i, 0, 0] - now) * shocks[row, 0]
+        return
     for t in range(length):
         out[t] = 0.0
     for j in range(order + 1):
@@ -124,7 +144,24 @@ def ar_precisions(filters: np.ndarray, length: int) -> np.ndarray:
     return out
 
 
-@kernel
+@_summing
+def shock_squares(filters: np.ndarray, i: int, x: np.ndarray) -> float:
+    """The sum of the squared shocks of `x[i]` under `filters[i]`."""
+    order, length, total = filters.shape[1] - 1, x.shape[1], 0.0
+    if order == 1:
+        now, before = filters[i, 1, 0], filters[i, 1, 1]
+        for t in range(length - 1):
+            total += (now * x[i, t + 1] + before * x[i, t]) ** 2
+        return total + (filters[i, 0, 0] * x[i, 0]) ** 2
+    for t in range(length):
+        shock = 0.0
+        for j in range(min(t, order) + 1):
+            shock += filters[i, min(t, order), j] * x[i, t - j]
+        total += shock * shock
+    return total
+
+
+@_summing
 def dot(x: np.ndarray, i: int, y: np.ndarray, j: int) -> float:
     """The inner product of `x[i]` and `y[j]`."""
     total = 0.0

@@ -92,13 +92,15 @@ class Layout:
             total[..., series, :] += loadings[..., series, block] @ factors[..., members, :]
         return total
 
-    def table(self, values: np.ndarray, name: str, times: np.ndarray | None = None) -> pd.DataFrame:
-        """A matrix of series by period as a long table, with the user's columns and labels."""
+    def index(self, times: np.ndarray | None = None) -> pd.MultiIndex:
+        """The user's labels for a flattened matrix of series by period."""
         times = self.times if times is None else times
         frame = self.keys.repeat(len(times)).to_frame(index=False)
         frame[self.grid.name] = self.grid.labels(np.tile(times, len(self.keys)))
-        frame[name] = values.ravel()
-        return frame
+        return pd.MultiIndex.from_frame(frame)
+
+    def table(self, values: np.ndarray, name: str) -> pd.DataFrame:
+        return pd.DataFrame({name: values.ravel()}, index=self.index()).reset_index()
 
 
 def _principal(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,13 @@
 """The dynamic factor model's specification."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import InputError, choice, whole
+from panelbayes.errors import DataWarning, InputError, choice, whole
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Target
 from panelbayes.models.base import Model
@@ -67,8 +68,16 @@ class DynamicFactor(Model):
         self._layout = lay_out(
             self.data, (group, series, time, value), (world, local, lags, error_lags), standardize
         )
-        self._sweeps = max(1, 2 * max(world, local))
+        self._sweeps = max(1, world, local)
         self._finish(self._layout.notes)
+
+    def _resized(self, world: int, local: int) -> "DynamicFactor":
+        """The variant with these numbers of factors, less the priors of variables that it lacks."""
+        absent = [name for name, size in zip(LOADINGS, (world, local), strict=True) if not size]
+        absent += ["factor_constant", "factor_pacf", "initial_mean"] * (world + local == 0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # this model gave the same one
+            return self.variant(world=world, local=local, priors=dict.fromkeys(absent))
 
     def _default_priors(self, paper: bool) -> Mapping[str, Setting]:
         return graph.default_priors(self._layout, paper, self._options["standardize"])
@@ -123,7 +132,7 @@ class DynamicFactor(Model):
         joint, alone, count = Filter(layout), Filter(layout, factors=False), len(theta.variance)
         deviance, mean_errors = np.empty(count), np.zeros(layout.x.shape)
         for s in range(count):
-            errors = np.ascontiguousarray(joint.draw(theta.at(s), rng)[1])
+            errors = joint.draw(theta.at(s), rng)[1]
             deviance[s] = -2 * alone.log_likelihood(theta.at(s), errors).sum()
             mean_errors += errors / count
         mean = Parameters(*(x.mean(axis=0) for x in theta))

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.banded import ar_filters, dot, whiten
-from panelbayes.inference.linalg import draw_gaussian, kernel
+from panelbayes.inference.banded import ar_filters, dot, shock_squares, whiten
+from panelbayes.inference.linalg import draw_gaussian, inlined, kernel
 from panelbayes.inference.priors import LOWER, UPPER, A, B, log_prior
 from panelbayes.models.factor.paths import factor_shocks
 from panelbayes.models.factor.records import Panel, Point
@@ -20,11 +20,9 @@ _SLICE_TRIES = 200  # the interval has collapsed onto the present value long bef
 @kernel
 def log_likelihood(point: Point, panel: Panel) -> float:
     """The log density of the errors, less the terms -log(variance) / 2 of the gaps."""
-    filters, shocks = ar_filters(point.error_pacf, True), np.empty((1, point.errors.shape[1]))
-    total = 0.0
+    filters, total = ar_filters(point.error_pacf, True), 0.0
     for i in range(point.errors.shape[0]):
-        whiten(filters, i, point.errors, i, shocks, 0)
-        total -= 0.5 * dot(shocks, 0, shocks, 0) / point.variance[i]
+        total -= 0.5 * shock_squares(filters, i, point.errors) / point.variance[i]
         total -= 0.5 * dot(panel.seen, i, panel.seen, i) * math.log(point.variance[i])
         for t in range(panel.error_lags):
             total += math.log(filters[i, t, 0])
@@ -64,11 +62,10 @@ def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: f
 @kernel
 def draw_variances(rng: np.random.Generator, point: Point, panel: Panel, power: float) -> None:
     n, periods = point.errors.shape
-    filters, shocks = ar_filters(point.error_pacf, True), np.empty((1, periods))
+    filters = ar_filters(point.error_pacf, True)
     for i in range(n):
-        whiten(filters, i, point.errors, i, shocks, 0)
         count = periods - (1.0 - power) * dot(panel.seen, i, panel.seen, i)
-        scale = panel.variance_prior[i, B] + 0.5 * power * dot(shocks, 0, shocks, 0)
+        scale = panel.variance_prior[i, B] + 0.5 * power * shock_squares(filters, i, point.errors)
         point.variance[i] = scale / rng.standard_gamma(panel.variance_prior[i, A] + 0.5 * count)
 
 
@@ -85,7 +82,7 @@ def draw_constants(rng: np.random.Generator, point: Point, panel: Panel) -> None
         point.constant[k] = shift / precision + rng.standard_normal() / math.sqrt(precision)
 
 
-@kernel
+@inlined
 def _slice(rng: np.random.Generator, r: float, a: float, b: float, c: float, prior: np.ndarray) -> float:
     """A slice update for prior(r) exp(a r^2 + b r) (1 - r^2)^c, shrinking from the whole support."""
     level = log_prior(prior, r) + (a * r + b) * r + c * math.log(1.0 - r * r) - rng.standard_exponential()
@@ -114,7 +111,7 @@ def draw_pacf(
     pacf = point.error_pacf if of_errors else point.factor_pacf
     prior = panel.error_pacf_prior if of_errors else panel.factor_pacf_prior
     count, order = pacf.shape
-    shocks = np.empty((1, point.errors.shape[1] if of_errors else point.factors.shape[1]))
+    shocks = np.empty((1, point.factors.shape[1]))
     squares, kept = np.empty((3, count)), np.empty(count)
     for turn in range(order):
         j = order - 1 - turn if backwards else turn
@@ -126,10 +123,10 @@ def draw_pacf(
             filters = ar_filters(pacf, of_errors)
             for i in range(count):
                 if of_errors:
-                    whiten(filters, i, point.errors, i, shocks, 0)
+                    squares[node, i] = shock_squares(filters, i, point.errors)
                 else:
                     factor_shocks(point, filters, i, shocks, 0)
-                squares[node, i] = dot(shocks, 0, shocks, 0)
+                    squares[node, i] = dot(shocks, 0, shocks, 0)
         for i in range(count):
             weight = -0.5 * power / point.variance[i] if of_errors else -0.5
             a = weight * (0.5 * (squares[0, i] + squares[2, i]) - squares[1, i])

@@ -7,12 +7,14 @@ ones giving way by as much as they can stand in for them. The two draws are then
 
 import numpy as np
 
-from panelbayes.inference.banded import ar_filters, ar_precisions, draw_banded, whiten, whiten_transposed
-from panelbayes.inference.linalg import cholesky, kernel, solve_lower, solve_upper
+from panelbayes.inference.banded import ar_filters, ar_precisions, dot, draw_banded, whiten, whiten_transposed
+from panelbayes.inference.linalg import cholesky, draw_gaussian, inlined, kernel, solve_lower, solve_upper
 from panelbayes.models.factor.records import Panel, Point
 
+_BORROWERS = 2  # groups in a sweep; each costs a pass over all series
 
-@kernel
+
+@inlined
 def factor_shocks(point: Point, filters: np.ndarray, k: int, out: np.ndarray, into: int) -> None:
     """Write factor k's standard normal shocks, those of its presample values first, to `out[into]`."""
     whiten(filters, k, point.factors, k, out, into)
@@ -54,7 +56,7 @@ def _world_directions(point: Point, panel: Panel, power: float) -> tuple[np.ndar
     return of_factors, of_series
 
 
-@kernel
+@inlined
 def _accumulate(
     curvature: np.ndarray,
     shift: np.ndarray,
@@ -159,6 +161,93 @@ def draw_factors(rng: np.random.Generator, point: Point, panel: Panel, power: fl
                 i, weight = begin + row, of_series[row, a]
                 for t in range(np.uint64(periods)):
                     errors[i, t] -= weight * seen[i, t] * shift[a, t + lags]
+
+
+@inlined
+def _regress(
+    gram: np.ndarray,
+    slope: np.ndarray,
+    directions: np.ndarray,
+    row: int,
+    shocks: np.ndarray,
+    weight: float,
+    sign: float,
+) -> None:
+    """Add a regression of `sign` times the last row of `shocks` on each other row times each direction."""
+    local, world = shocks.shape[0] - 1, directions.shape[1]
+    for a in range(local):
+        product = sign * weight * dot(shocks, a, shocks, local)
+        for w in range(world):
+            slope[a * world + w] += product * directions[row, w]
+        for b in range(a + 1):
+            product = weight * dot(shocks, a, shocks, b)
+            for w in range(world):
+                for x in range(world):
+                    gram[a * world + w, b * world + x] += product * directions[row, w] * directions[row, x]
+
+
+@kernel
+def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float) -> None:
+    """Add Gaussian multiples of a random group's local factors to the world factors.
+
+    That group's loadings follow, so that its fit is unchanged, and the other groups' factors give way.
+    Without this, one group with small errors holds the world factors in place.
+    """
+    factors, errors, loadings, seen = point.factors, point.errors, point.loadings, panel.seen
+    (n, periods), (count, length), lags = errors.shape, factors.shape, np.uint64(panel.lags)
+    world, prior, variance = panel.world, panel.loading_prior, point.variance
+    local = loadings.shape[1] - world
+    factor_filters, error_filters = ar_filters(point.factor_pacf, False), ar_filters(point.error_pacf, True)
+    long_shocks, shocks, masked = np.empty((local + 1, length)), np.empty((local + 1, periods)), np.empty((1, periods))
+    gram, slope = np.empty((world * local, world * local)), np.empty(world * local)
+    for _ in range(min(panel.first.shape[0] - 1, _BORROWERS)):
+        g = int(rng.random() * (panel.first.shape[0] - 1))
+        begin, end, base = panel.first[g], panel.first[g + 1], world + g * local
+        of_factors, of_series = _world_directions(point, panel, power)
+        for u in range(world * local):  # u is a world factor and a local one, as is v
+            slope[u] = 0.0
+            for v in range(u + 1):
+                gram[u, v] = 0.0
+        for k in range(count):
+            if not base <= k < base + local:
+                factor_shocks(point, factor_filters, k, long_shocks, local)
+                for a in range(local):
+                    whiten(factor_filters, k, factors, base + a, long_shocks, a)
+                _regress(gram, slope, of_factors, k, long_shocks, 1.0, -1.0)
+        for i in range(n):
+            if begin <= i < end:
+                for a in range(local):
+                    tightness, excess = prior[1, i, world + a], loadings[i, world + a] - prior[0, i, world + a]
+                    for w in range(world):
+                        slope[a * world + w] += tightness * loadings[i, w] * excess
+                        for x in range(w + 1):
+                            gram[a * world + w, a * world + x] += tightness * loadings[i, w] * loadings[i, x]
+                continue
+            whiten(error_filters, i, errors, i, shocks, local)
+            for a in range(local):
+                for t in range(np.uint64(periods)):
+                    masked[0, t] = seen[i, t] * factors[base + a, t + lags]
+                whiten(error_filters, i, masked, 0, shocks, a)
+            _regress(gram, slope, of_series, i, shocks, power / variance[i], 1.0)
+        if not draw_gaussian(rng, gram, slope):
+            continue
+        for a in range(local):
+            for k in range(count):
+                if not base <= k < base + local:
+                    step = 0.0
+                    for w in range(world):
+                        step += of_factors[k, w] * slope[a * world + w]
+                    for s in range(length):
+                        factors[k, s] += step * factors[base + a, s]
+            for i in range(n):
+                step = 0.0
+                for w in range(world):
+                    step += (loadings[i, w] if begin <= i < end else of_series[i, w]) * slope[a * world + w]
+                if begin <= i < end:
+                    loadings[i, world + a] -= step
+                else:
+                    for t in range(np.uint64(periods)):
+                        errors[i, t] -= step * seen[i, t] * factors[base + a, t + lags]
 
 
 @kernel

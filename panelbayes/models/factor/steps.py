@@ -18,7 +18,7 @@ from panelbayes.models.factor.parameters import (
     draw_variances,
     log_likelihood,
 )
-from panelbayes.models.factor.paths import draw_factors, draw_gaps
+from panelbayes.models.factor.paths import borrow, draw_factors, draw_gaps
 from panelbayes.models.factor.records import Panel, add_common, unpack
 from panelbayes.models.factor.symmetries import rescale, rotate, shear
 from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget
@@ -26,6 +26,7 @@ from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget
 # In the order of a sweep: each move's name, and the variables that it changes.
 MOVES = {
     "BandedFactors": ("factors", GAPS),
+    "Borrow": ("factors", "local_loading", GAPS),
     "ConjugateLoadings": (*LOADINGS, GAPS),
     "BandedGaps": (GAPS,),
     "ErrorDynamics": ("error_pacf",),
@@ -36,7 +37,7 @@ MOVES = {
     "ConjugateConstants": ("factor_constant",),
     "FactorDynamics": ("factor_pacf",),
 }
-FACTORS, LOADING, GAP, ERROR_PACF, VARIANCE, SHEAR, SCALE, ROTATION, CONSTANT, FACTOR_PACF = range(10)
+FACTORS, BORROW, LOADING, GAP, ERROR_PACF, VARIANCE, SHEAR, SCALE, ROTATION, CONSTANT, FACTOR_PACF = range(11)
 
 _CYCLES = 10  # passes through the moves in one call, which spreads the cost of calling from Python
 _HOTTEST = 0.3
@@ -64,6 +65,8 @@ def _run(
             for move in moves:
                 if move == FACTORS:
                     draw_factors(rng, point, panel, power, backwards)
+                elif move == BORROW:
+                    borrow(rng, point, panel, power)
                 elif move == LOADING:
                     draw_loadings(rng, point, panel, power)
                 elif move == GAP:
@@ -138,6 +141,7 @@ def possible_moves(graph: Graph, target: FactorTarget) -> list[str]:
     held["Rotation"] = ("factor_constant", "factor_pacf")
     layout = target.layout
     idle = {"Shear": layout.world + layout.local < 2, "Rotation": max(layout.world, layout.local) < 2}
+    idle["Borrow"] = not (layout.world and layout.local)
     return [
         move
         for move, names in MOVES.items()

@@ -1,0 +1,103 @@
+"""World and local factors: our sampler against NUTS, and the growth of a sweep's cost with the panel."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import signal
+
+import panelbayes as pb
+from benchmarks import harness
+from panelbayes.inference.assembly import starting_state
+
+COLUMNS = {"group": "country", "series": "decile", "time": "year", "value": "growth"}
+SHARES = ["world_share", "local_share"]
+
+
+def deciles(groups=3, size=10, periods=30):
+    """Simulated growth of decile means. As in surveys, the middle deciles have the least noise of their own."""
+    rng, rank = np.random.default_rng(0), np.linspace(-1, 1, size)
+
+    def ar(coefficient, count):
+        return signal.lfilter([1], [1, -coefficient], rng.normal(size=(count, periods + 30)))[:, 30:]
+
+    world = ar(0.4, 1)
+    x = [
+        np.outer(0.5 + rng.normal(0, 0.3) * rank, world)
+        + np.outer(0.7 + rng.normal(0, 0.2) * rank, ar(0.2, 1))
+        + (0.15 + 0.6 * rank**2)[:, None] * ar(0.0, size)
+        for _ in range(groups)
+    ]
+    index = pd.MultiIndex.from_product([range(groups), range(size), range(periods)], names=list(COLUMNS.values())[:3])
+    return pd.DataFrame({"growth": np.ravel(x)}, index=index).reset_index()
+
+
+def peer(model, centred=True):
+    """The same posterior as a PyMC user would write it, with factors as paths or through their shocks."""
+    layout = model._layout
+    x, (paths, loadings), which = layout.x, layout.components, layout.columns
+    (n, periods), count = x.shape, len(paths)
+    with pm.Model() as graph:
+        loading = pm.Normal("loading", loadings, 1)
+        variance = pm.InverseGamma("variance", 1, 0.05, shape=n, initval=np.full(n, 0.2))
+        constant = pm.Normal("constant", shape=count)
+        stationary = {"mu": 0.9, "sigma": 1, "lower": -1, "upper": 1}
+        b = pm.TruncatedNormal("b", **stationary, shape=count, initval=np.zeros(count))
+        d = pm.TruncatedNormal("d", **stationary, shape=n, initval=np.zeros(n))
+        initial = pm.Normal("initial", paths[:, 0], 1)
+        if centred:
+            factors = pm.Flat("factors", shape=paths.shape, initval=paths)
+            before = pt.concatenate([initial[:, None], factors[:, :-1]], axis=1)
+            pm.Potential("dynamics", -0.5 * ((factors - constant[:, None] - b[:, None] * before) ** 2).sum())
+        else:
+            shocks = pm.Normal("shocks", shape=paths.shape, initval=paths)
+            age = np.arange(1, periods + 1)[:, None] - np.arange(periods + 1)
+            decay = pt.cumprod(pt.concatenate([pt.ones((count, 1)), b[:, None] * np.ones(periods)], 1), 1)
+            drivers = pt.concatenate([initial[:, None], constant[:, None] + shocks], axis=1)
+            factors = (decay[:, np.maximum(age, 0)] * (age >= 0) * drivers[:, None, :]).sum(axis=-1)
+        errors = x - loading[:, :1] * factors[:1] - loading[:, 1:] * factors[which[:, 1]]
+        squares = (1 - d**2) * errors[:, 0] ** 2 + ((errors[:, 1:] - d[:, None] * errors[:, :-1]) ** 2).sum(1)
+        pm.Potential("data", -0.5 * (squares / variance + periods * pt.log(variance) - pt.log1p(-(d**2))).sum())
+        common = loading**2 / (1 - b**2)[which]
+        total = common.sum(axis=1) + variance / (1 - d**2)
+        for a, name in enumerate(SHARES):
+            pm.Deterministic(name, common[:, a] / total)
+    return graph
+
+
+def sweep_seconds(**shape):
+    model = pb.DynamicFactor(deciles(**shape), **COLUMNS)
+    graph, rng = model._view(), np.random.default_rng(0)
+    target, (step,) = model._sampler(graph)
+    state, times = starting_state(graph, target, rng), []
+    for _ in range(harness.scaled(200)):
+        start = time.process_time()
+        step.update(state, {}, rng, False)
+        times.append((time.process_time() - start) / step.cycles)
+    return np.median(times)
+
+
+def scaling():
+    base = sweep_seconds()
+    print(f"\nCost of a sweep, over that at the paper's size ({base * 1e6:.0f} microseconds); linear is at most 3 and 10")
+    for label, name, size in [("periods", "periods", 30), ("series in a group", "size", 10), ("groups", "groups", 3)]:
+        three, ten = (sweep_seconds(**{name: size * times}) / base for times in (3, 10))
+        print(f"{label:>18}: {three:.2f} at three times as many, {ten:.2f} at ten times", flush=True)
+
+
+def main():
+    model = pb.DynamicFactor(deciles(), **COLUMNS)
+    results = {
+        "ours": harness.ours(model, SHARES, draws=2000),
+        "NUTS, centred": harness.nuts(peer(model), SHARES, draws=2000),
+        "NUTS, non-centred": harness.nuts(peer(model, centred=False), SHARES, draws=500, tune=500),
+        "NUTS on our graph": harness.nuts_on_our_graph(model, SHARES),
+    }
+    harness.show("Dynamic factors: 3 groups of 10 series, 30 periods, one factor each", results, target=8)
+    scaling()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,6 @@
+from panelbayes.models.base import Model
+from tests.models.factor.panels import simulate, tight
+
+
+def example() -> Model:
+    return tight(simulate((3, 2), 10, gaps=True))

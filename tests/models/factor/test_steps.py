@@ -1,0 +1,143 @@
+"""The steps against the joint law, against the graph, and against NUTS."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import panelbayes as pb
+from panelbayes.inference import banded, tempering
+from panelbayes.models.factor.simulation import simulate_errors
+from panelbayes.models.factor.steps import MOVES, FactorSweep
+from panelbayes.models.factor.target import parameters
+from tests import geweke
+from tests.agreement import assert_agree
+from tests.models.factor.panels import fit, simulate, tight
+
+SHARES = ["world_share", "local_share", "error_variance", "error_pacf"]
+
+
+def prior_draws(**options):
+    graph = (model := tight(simulate((3, 2), 7, gaps=True), **options))._view()
+    return model, graph.draw(graph.free, 500, np.random.default_rng(0))
+
+
+@pytest.fixture(scope="module")
+def rich():
+    return prior_draws(world=2, local=2, lags=2, error_lags=2)
+
+
+def scores(model, draws, moves=None, plant=None, sweeps=3):
+    graph, layout = model._view(), model._layout
+    target, (step,) = model._sampler(graph)
+    if moves:
+        step = FactorSweep(graph, target, moves)
+        step.cycles = 5
+    if plant:
+        plant(target.panel)
+    gaps = np.isnan(layout.x)
+
+    def common(state):
+        return layout.common(parameters(layout, state).loadings, state["factors"][:, layout.presample :])
+
+    def redraw(state, rng):
+        pacf = state.get("error_pacf", np.zeros((len(gaps), 1)))
+        x = common(state) + simulate_errors(pacf, state["error_variance"], rng.normal(size=gaps.shape))
+        target.panel.x[:], state["y_unobserved"] = np.where(gaps, 0, x), x[gaps]
+
+    def features(state):
+        x = target.panel.x.copy()
+        x[gaps] = state["y_unobserved"]
+        errors = (x - common(state)) / np.sqrt(state["error_variance"])[:, None]
+        found = {name: state[name] for name in graph.free if name not in ("factors", "y_unobserved")}
+        found |= {"factors": state["factors"][:, [0, 3, -1]], "errors": errors[[0, 1, -1]]}
+        found["persistence"] = (state["factors"][:, 1:] * state["factors"][:, :-1]).mean(axis=1)
+        shocks, filters = np.empty(gaps.shape), banded.ar_filters(parameters(layout, state).error_pacf, True)
+        for i in range(len(gaps)):
+            banded.whiten(filters, i, errors, i, shocks, i)
+        found |= {f"pooled {name}": x.mean() for name, x in found.items()}
+        found["shocks"] = [(shocks[gaps] ** 2).mean(), (shocks[~gaps] ** 2).mean()]
+        return found | {"lagged": (errors[:, 1:] * errors[:, :-1]).mean(axis=1)}
+
+    return geweke.z_scores([step], draws, redraw, features, sweeps=sweeps)
+
+
+def test_geweke_with_all_moves(rich):
+    assert len(rich[0].steps()[0].moves) == len(MOVES)
+    geweke.assert_passes(scores(*rich))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"lags": 0, "error_lags": 0}, {"world": 2, "priors": {"factor_constant": 0.3, "factor_pacf": [[0.7], [0], [0.2], [0.4]]}}],
+    ids=["one lag", "no lags", "fixed dynamics"],
+)
+def test_geweke_on_other_variants(options):
+    geweke.assert_passes(scores(*prior_draws(**options)))
+
+
+def wrong_priors(panel):
+    panel.loading_prior[0] += 0.5
+    for rows in panel.constant_prior, panel.factor_pacf_prior, panel.error_pacf_prior, panel.variance_prior:
+        rows[:, 1] += 0.7
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_each_move_passes_alone_and_fails_with_a_planted_error(rich, move):
+    model, draws = rich
+    geweke.assert_passes(scores(model, draws, [move], sweeps=1))
+    with pytest.MonkeyPatch.context() as patch:
+        if move in ("BandedFactors", "BandedGaps"):  # these read no prior table: temper them instead
+            ladder = tempering.new_ladder(1, 1.0) | {"powers": np.array([0.6])}
+            patch.setattr(tempering, "new_ladder", lambda *_: ladder)
+        geweke.assert_fails(scores(model, draws, [move], wrong_priors, sweeps=1))
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (2, 2, 2, 3), (0, 1, 0, 1), (1, 0, 1, 0), (0, 0, 1, 1)])
+def test_the_steps_match_the_graph(sizes):
+    options = dict(zip(["world", "local", "lags", "error_lags"], sizes, strict=True))
+    model = tight(simulate(gaps=True), **options).variant(priors=None, standardize=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pb.SamplerWarning)
+        (step,) = model.steps()
+    assert step.correction is None and set(step.changes) == set(model._view().free)
+
+
+def test_tempering_leaves_the_posterior_alone():
+    model = tight(simulate((3, 2), 10, gaps=True))
+    tempered = fit(model.variant(tempering=5), 500, 100)
+    assert_agree(fit(model, 1000), tempered, SHARES)
+    ladder, rates = (tempered.idata["sample_stats"][name].values[0] for name in ("ladder", "swap_rate"))
+    assert (ladder == ladder[0]).all() and not np.allclose(ladder[0], np.geomspace(1, 0.3, 5))
+    assert rates[-1].min() > 0.1 and np.ptp(rates[-1]) < 0.2
+
+
+def test_the_papers_priors_turn_tempering_on():
+    model = tight(simulate()).variant(priors="paper")
+    assert [step.name for step in model.steps()] == ["TemperedSweep"]
+    assert [step.name for step in model.variant(tempering=False).steps()] == ["FactorSweep"]
+    whole, half = fit(model, 12, 10), fit(model, 6, 10)
+    assert whole.idata["posterior"].equals(half.extend(6, cores=1, progressbar=False).idata["posterior"])
+
+
+def test_pm_sample_takes_the_steps():
+    model = tight(simulate(gaps=True), tempering=3)
+    steps = pickle.loads(pickle.dumps(model.steps()))
+    assert steps[0].rungs == 3
+    options = {"chains": 1, "progressbar": False, "random_seed": 0, "compute_convergence_checks": False}
+    trace = pm.sample(20, tune=5, step=model.steps(), model=model.graph, **options)
+    assert (trace["posterior"]["world_share"].std("draw") > 0).all()
+
+
+def test_gibbs_agrees_with_nuts_on_a_changed_graph():
+    """A non-conjugate prior, a fixed parameter and a Potential, all at once."""
+    priors = {"error_variance": pb.Prior("LogNormal", mu=-0.5, sigma=0.4), "factor_constant": 0.0}
+    model = tight(simulate((2, 2), 8, gaps=True), priors=priors, error_lags=2)
+    with model.graph:
+        pm.Potential("pull", -20 * (model.graph["factor_pacf"][0, 0] + 0.3) ** 2)
+    with pytest.warns(pb.SamplerWarning, match="error_variance"):
+        gibbs = fit(model, 500, 100)
+    assert_agree(gibbs, fit(model, 500, 300, sampler="nuts"), [*SHARES, "factor_pacf"])
+    assert gibbs.idata["posterior"]["factor_pacf"][..., 0, 0].mean() < 0
