@@ -1,7 +1,7 @@
 """Effective samples per CPU second, for our samplers and their peers in one run.
 
-The figure is the smallest bulk ESS among the named variables. Warm-up and our own set-up count; compilation does not.
-Each benchmark module has a `main()` that prints with `show`; run one as `python -m benchmarks.<name>`.
+The figure is the smallest bulk ESS among the named variables. Warm-up and our own set-up count;
+compilation does not. Run one benchmark as `python -m benchmarks.<name>`.
 """
 
 import os
@@ -83,6 +83,7 @@ def show(title, results, target=None):
     if target is not None:
         ratio = table["ours_over_this"].iloc[1:].min()
         print(
-            f"Against the fastest peer: {ratio:.3g} times; the target of {target} is {'met' if ratio >= target else 'MISSED'}.",
+            f"Against the fastest peer: {ratio:.3g} times; "
+            f"the target of {target} is {'met' if ratio >= target else 'MISSED'}.",
             flush=True,
         )

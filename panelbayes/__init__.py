@@ -8,7 +8,6 @@ __version__ = "0.1.0"
 # Names load on first use, so that importing the package does not import PyMC.
 _PUBLIC = {
     "WagePanel": "models.wage",
-    "simulation": "models.wage",
     "SUR": "models.sur",
     "GroupedIncome": "models.grouped",
     "GB2": "models.grouped",
@@ -30,12 +29,13 @@ _PUBLIC = {
     "SamplerWarning": "errors",
     "ConvergenceWarning": "errors",
 }
-__all__ = [*_PUBLIC, "datasets"]
+_MODULES = {"datasets": "data.datasets", "simulation": "models.wage.simulation"}
+__all__ = [*_PUBLIC, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module(".data.datasets", __name__)
+    if name in _MODULES:
+        return import_module("." + _MODULES[name], __name__)
     if name in _PUBLIC:
         return getattr(import_module("." + _PUBLIC[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

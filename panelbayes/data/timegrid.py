@@ -72,7 +72,8 @@ def time_grid(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, TimeGrid]:
         far = ordinals == periods[np.abs(periods - np.median(ordinals)).argmax()]
         raise InputError(
             f"Column {name!r} spans {length:,} periods, but only {len(periods):,} occur; the limit is "
-            f"{limit:,}. Check the value {frame[name][far].iloc[0]} in {rows(frame, far)}, or number the periods."
+            f"{limit:,}. Check the value {frame[name][far].iloc[0]} in {rows(frame, far)}, "
+            "or number the periods."
         )
     dates = values.groupby(ordinals - origin).first() if values.dtype.kind == "M" else None
     return ordinals - origin, TimeGrid(name, origin, length, frequency, dates)

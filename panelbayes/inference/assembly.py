@@ -42,16 +42,17 @@ def assemble(graph: Graph, target: Target, steps: list[GibbsStep]) -> list[Gibbs
     known = Correction(graph, None)
     suspect = set(graph.approximated).union(*(graph.parents(graph.model[name]) for name in graph.added))
     checked: dict[int, set[str]] = {}
-    kept, differing = [], set()
+    kept, tied = [], graph.tied
+    differing = set(tied)
     for step in (step for step in steps if step.usable):
         if id(step.target) not in checked:
             checked[id(step.target)] = _unexplained(graph, step.target, known, probes)
         surprises = checked[id(step.target)] & set(step.changes)
         wrong = surprises | (suspect & set(step.changes))
         differing |= wrong
-        if wrong:
-            step.correction = Correction(graph, step.target) if surprises else known
-        if step.reversible or not wrong:
+        if wrong or tied:  # kernels take a tied variable for a constant
+            step.correction = Correction(graph, step.target) if surprises or tied else known
+        if step.reversible or step.correction is None:
             kept.append(step)
 
     covered = {name for step in kept for name in step.changes}
@@ -70,7 +71,8 @@ def assemble(graph: Graph, target: Target, steps: list[GibbsStep]) -> list[Gibbs
 def starting_state(graph: Graph, target: Target, rng: np.random.Generator) -> State:
     """A dispersed state at which the graph's density is positive."""
     for attempt in range(_START_TRIES):
-        state = {**graph.initial_state, **target.start(rng), **graph.fixed}
+        proposed = target.start(rng)
+        state = {**_jittered(graph, proposed, rng, 1 / (1 + attempt)), **proposed, **graph.fixed}
         for name in graph.free:
             centre = graph.initial_state[name]
             value = np.array(state[name], centre.dtype).reshape(centre.shape)
@@ -89,6 +91,15 @@ def starting_state(graph: Graph, target: Target, rng: np.random.Generator) -> St
     raise InputError(
         f"No starting point has positive density: check {listing(broken)}, the priors and any fixed values."
     )
+
+
+def _jittered(graph: Graph, given: State, rng: np.random.Generator, width: float) -> State:
+    """The priors' support points, scattered on the transformed scale, for variables that are not `given`."""
+    if set(graph.free) <= set(given):
+        return {}
+    point = graph.initial_point
+    noise = {key: rng.uniform(-width, width, x.shape) for key, x in point.items() if x.dtype.kind == "f"}
+    return graph.to_state(point | {key: np.asarray(point[key] + x / 2) for key, x in noise.items()})
 
 
 def _unexplained(graph: Graph, target: Target, known: Correction, probes: list[State]) -> set[str]:

@@ -80,7 +80,7 @@ def new_chain(plan: Plan, state: State, rng: np.random.Generator) -> Chain:
 
 
 def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
-    """Run at least one iteration, until the chain ends or `seconds` have passed. `start` is left as it was."""
+    """Run a copy of `start` for at least one iteration, until it ends or `seconds` have passed."""
     chain = Chain.from_arrays(start.to_arrays())
     state, rng = chain.state, chain.rng
     moves = [(step.transition, memory) for step, memory in zip(plan.steps, chain.memory, strict=True)]

@@ -25,6 +25,7 @@ from panelbayes.inference import priors
 type State = dict[str, np.ndarray]
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
+_BOUNDS = {"log": (0.0, np.inf), "logodds": (0.0, 1.0), "simplex": (0.0, 1.0)}
 _LIGHT = Mode(linker="py", optimizer="minimum_compile")
 
 
@@ -36,12 +37,12 @@ def evaluate(expression: Any) -> np.ndarray:
 def support(rv: Any) -> tuple[Any, Any]:
     """The bounds of a random variable, as far as they are constant, read from its default transform."""
     transform = _default_transform(rv.owner.op, rv)
-    name = getattr(transform, "name", None)
+    name = getattr(transform, "name", "")
     if name == "interval":
         found = zip(transform.args_fn(*rv.owner.inputs), (-np.inf, np.inf), strict=True)
         lower, upper = (far if b is None or _is_random(b) else evaluate(b) for b, far in found)
         return lower, upper
-    return {"log": (0.0, np.inf), "logodds": (0.0, 1.0), "simplex": (0.0, 1.0)}.get(name, (-np.inf, np.inf))  # type: ignore[arg-type]
+    return _BOUNDS.get(name, (-np.inf, np.inf))
 
 
 def _is_random(expression: Any) -> bool:
@@ -94,8 +95,8 @@ class Graph:
         rv, shape = self.model[name], self.initial_state[name].shape
         bounds, entries = support(rv), None
         read = priors.RECOGNISED.get(getattr(rv.owner.op, "name", ""))
-        if read is not None and not self.parents(rv):
-            entries = read(*(evaluate(p).astype(float) for p in rv.owner.op.dist_params(rv.owner)))
+        if read is not None and not any(map(_is_random, parameters := rv.owner.op.dist_params(rv.owner))):
+            entries = read(*(evaluate(p).astype(float) for p in parameters))
         exact = entries is not None and family in (None, entries[0])
         positive = bool(np.all(np.asarray(bounds[0]) >= 0))
         if not exact:
@@ -121,6 +122,14 @@ class Graph:
     def added(self) -> list[str]:
         """Random variables and potentials that the user added."""
         return [v.name for v in self.model.basic_RVs + self.model.potentials if v.name not in self.own]
+
+    @property
+    def tied(self) -> set[str]:
+        """The free variables on which a variable that is not sampled has been made to depend."""
+        replaced = [
+            self.model[name] for name in self.fixed if self.model[name] not in self.model.observed_RVs
+        ]
+        return set().union(*map(self.parents, replaced))
 
     def terms(self, state: State, names: Sequence[str] | None = None) -> dict[str, float]:
         """The log density of each named variable or potential; of all by default."""
@@ -217,9 +226,7 @@ class Graph:
         return any(v in observed and v.name in self.own and v.ndim for v in ancestors([variable]))
 
     def _value(self, name: str) -> np.ndarray:
-        """A variable that is not sampled. One tied to others is taken at the initial state, and corrected for."""
-        if name not in self.model.named_vars:
-            return np.array(np.nan)
+        """A variable that is not sampled. One that is `tied` to others is taken at the initial state."""
         expression = self._on_state([self.model[name]])
         return np.array(self._function(("value", name), lambda: expression)(self.initial_state)[0], float)
 

@@ -2,6 +2,9 @@
 
 The momentum is standard normal, and the velocity is `root @ momentum`, where root root' inverts the
 information. A fixed coordinate has a zero row in `root`. Paths bounce off the bounds.
+
+A leap through an angle a kicks by tan(a / 2) and drifts by sin(a). That is reversible and keeps volume like
+any leapfrog, and is exact for a Gaussian with the right information, so leaps stay long in any dimension.
 """
 
 import math
@@ -28,7 +31,7 @@ def kick(momentum: np.ndarray, root: np.ndarray, gradient: np.ndarray, size: flo
 
 @kernel
 def drift(q: np.ndarray, momentum: np.ndarray, root: np.ndarray, bounds: np.ndarray, size: float) -> bool:
-    """Move `q` for a time `size` inside `bounds`, which is (2, coordinates). False if it bounces without end."""
+    """Move `q` for a time `size` inside `bounds`, of shape (2, d). False if it bounces without end."""
     d = q.shape[0]
     velocity = np.empty(d)
     for _ in range(_MAX_BOUNCES):
@@ -61,22 +64,28 @@ def move(
     memory: Memory,
     bounds: np.ndarray,
     rng: np.random.Generator,
+    length: float,
 ) -> tuple[np.ndarray, float]:
-    """One transition of about a quarter turn. Returns the new point and the acceptance probability."""
+    """One transition: the new point, and the acceptance probability.
+
+    On a Gaussian, a path of `length` pi / 2 gives an independent draw and one of pi the mirror image.
+    """
     root = memory["root"]
-    size = math.exp(memory["log_step"]) * rng.uniform(0.7, 1.2)
-    leaps = min(_MAX_LEAPS, max(1, round(rng.uniform(1.4, 2.2) / size)))
+    longest = math.exp(memory["log_step"]) * rng.uniform(0.8, 1.2)
+    length = min(length * rng.uniform(0.85, 1.15), _MAX_LEAPS * longest)
+    leaps = math.ceil(length / longest)
+    push, glide = math.tan(length / leaps / 2), math.sin(length / leaps)
     momentum, moved = rng.standard_normal(len(q)), q.copy()
     value, gradient = density(q)
     energy = value - momentum @ momentum / 2
     for _ in range(leaps):
-        kick(momentum, root, gradient, size / 2)
-        if not drift(moved, momentum, root, bounds, size):
+        kick(momentum, root, gradient, push)
+        if not drift(moved, momentum, root, bounds, glide):
             return q, 0.0
         value, gradient = density(moved)
         if not math.isfinite(value):
             return q, 0.0
-        kick(momentum, root, gradient, size / 2)
+        kick(momentum, root, gradient, push)
     change = value - momentum @ momentum / 2 - energy
     acceptance = 0.0 if math.isnan(change) else math.exp(min(0.0, change))
     return (moved if rng.random() < acceptance else q), acceptance
@@ -104,7 +113,7 @@ def adapt(
     calls, tune = int(memory["calls"]), int(memory["tune"])
     settled = calls - tune // 4
     gain = 0.6 / math.sqrt(1 + max(0, settled) / 5)
-    memory["log_step"][...] = min(0.3, max(-9.0, memory["log_step"] + gain * (acceptance - target)))
+    memory["log_step"][...] = min(0.55, max(-9.0, memory["log_step"] + gain * (acceptance - target)))
     if settled < 0 and (calls < 10 or calls % 5 == 0):
         fresh, weight = information(False), 0.5
     elif settled >= 0 and settled % every == 0 and calls < 0.85 * tune:
@@ -117,11 +126,16 @@ def adapt(
 
 
 def curvature(
-    density: Callable[[np.ndarray], tuple[float, np.ndarray]], q: np.ndarray, rough: np.ndarray, free: np.ndarray
+    density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    q: np.ndarray,
+    rough: np.ndarray,
+    free: np.ndarray,
 ) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, kept within a factor of 30 of a `rough` estimate."""
     root, gradient = _root(rough, free)[:, free], density(q)[1]
-    whitened = root.T @ np.column_stack([gradient - density(q + 1e-4 * column)[1] for column in root.T]) / 1e-4
+    whitened = (
+        root.T @ np.column_stack([gradient - density(q + 1e-4 * column)[1] for column in root.T]) / 1e-4
+    )
     if not np.isfinite(whitened).all():
         return rough
     values, vectors = linalg.eigh((whitened + whitened.T) / 2)

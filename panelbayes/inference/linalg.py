@@ -10,12 +10,17 @@ import numpy as np
 LOG_2PI = math.log(2 * math.pi)
 
 
-def kernel[F: Callable[..., Any]](function: F) -> F:
+def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     """Compile with Numba, cached on disk. Division by zero gives inf or NaN, as in NumPy."""
     try:
-        return numba.njit(cache=True, error_model="numpy")(function)
+        return numba.njit(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:  # no folder can be written, so each process compiles
-        return numba.njit(error_model="numpy")(function)
+        return numba.njit(error_model="numpy", **options)(function)
+
+
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """A kernel that is compiled into its callers, which spares the reference counts of its arrays."""
+    return kernel(function, forceinline=True)
 
 
 @kernel
@@ -56,7 +61,7 @@ def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
 
 @kernel
 def draw_gaussian(rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray) -> bool:
-    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if P is singular."""
+    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if it fails."""
     if not cholesky(precision):
         return False
     solve_lower(precision, shift)

@@ -17,8 +17,8 @@ WEIGHT, MEAN, SCALE = range(3)
 NO_NOISE = np.empty(0)
 
 _BLOCK = 256
-_BINS = 32
-_NOISE_BINS = 5
+_BINS = 64
+_NOISY_BINS, _NOISE_LAYERS = 20, 5  # noise smooths the likelihood, so fewer bins do
 
 
 @kernel
@@ -33,7 +33,11 @@ def make_law(sd: float, weights: np.ndarray, shifts: np.ndarray, spacing: np.nda
             level += law[SCALE, k] / size
     variance = 0.0
     for k in range(size):
-        law[WEIGHT, k], law[MEAN, k], law[SCALE, k] = weights[k], shifts[k] - centre, math.exp(law[SCALE, k] - level)
+        law[WEIGHT, k], law[MEAN, k], law[SCALE, k] = (
+            weights[k],
+            shifts[k] - centre,
+            math.exp(law[SCALE, k] - level),
+        )
         variance += weights[k] * (law[MEAN, k] ** 2 + law[SCALE, k] ** 2)
     for k in range(size):
         law[MEAN, k] *= sd / math.sqrt(variance)
@@ -42,7 +46,7 @@ def make_law(sd: float, weights: np.ndarray, shifts: np.ndarray, spacing: np.nda
 
 
 @kernel
-def _exp(x: float) -> float:
+def fast_exp(x: float) -> float:
     """exp(x) for x <= 0, in plain arithmetic so that loops over it vectorise. The error is below 1e-13."""
     r = max(x, -96.0) / 128
     p = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800)))
@@ -53,7 +57,9 @@ def _exp(x: float) -> float:
 
 
 @kernel
-def _densities(values: np.ndarray, noise: np.ndarray, law: np.ndarray, out: np.ndarray, top: np.ndarray) -> None:
+def _densities(
+    values: np.ndarray, noise: np.ndarray, law: np.ndarray, out: np.ndarray, top: np.ndarray
+) -> None:
     """Component k's weighted density at value i is out[k, i] exp(top[i]) / sqrt(2 pi)."""
     n, size = values.shape[0], law.shape[1]
     for i in range(n):
@@ -73,11 +79,11 @@ def _densities(values: np.ndarray, noise: np.ndarray, law: np.ndarray, out: np.n
         row, weight, variance = out[k], law[WEIGHT, k], law[SCALE, k] ** 2
         if noise.shape[0]:
             for i in range(n):
-                row[i] = _exp(row[i] - top[i]) * weight / math.sqrt(variance + noise[i])
+                row[i] = fast_exp(row[i] - top[i]) * weight / math.sqrt(variance + noise[i])
         else:
             height = weight / law[SCALE, k]
             for i in range(n):
-                row[i] = _exp(row[i] - top[i]) * height
+                row[i] = fast_exp(row[i] - top[i]) * height
 
 
 @kernel
@@ -103,7 +109,9 @@ def log_likelihood(values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> fl
 
 
 @kernel
-def draw_labels(rng: np.random.Generator, values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> np.ndarray:
+def draw_labels(
+    rng: np.random.Generator, values: np.ndarray, noise: np.ndarray, law: np.ndarray
+) -> np.ndarray:
     """Each value's component. Values seen through infinite noise must be left out."""
     size = law.shape[1]
     labels = np.zeros(values.shape[0], np.uint8)
@@ -130,8 +138,8 @@ def compress(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     Each bin becomes two points with its count, mean, variance and skewness.
     """
     n, noisy = values.shape[0], noise.shape[0] > 0
-    layers = _NOISE_BINS if noisy else 1
-    if n <= 2 * _BINS * layers:
+    bins, layers = (_NOISY_BINS, _NOISE_LAYERS) if noisy else (_BINS, 1)
+    if n <= 2 * bins * layers:
         points = np.ones((n, 3))
         for i in range(n):
             points[i, 0], points[i, 1] = values[i], noise[i] if noisy else 0.0
@@ -153,13 +161,13 @@ def compress(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
             scores[i] = values[i] / math.sqrt(noise[i] + floor)
     for i in range(n):
         spread += 2 * abs(scores[i]) / n
-    sums = np.zeros((_BINS * layers, 5))
+    sums = np.zeros((bins * layers, 5))
     for i in range(n):
         z = scores[i]
-        position = 0.5 * _BINS * (1 + z / (abs(z) + spread))
-        cell = min(int(position), _BINS - 1) if position > 0 else 0
+        position = 0.5 * bins * (1 + z / (abs(z) + spread))
+        cell = min(int(position), bins - 1) if position > 0 else 0
         if noisy:
-            cell += _BINS * min(int(layers / (1 + noise[i] * precision)), layers - 1)
+            cell += bins * min(int(layers / (1 + noise[i] * precision)), layers - 1)
             sums[cell, 4] += 1 / (noise[i] + floor)
         sums[cell, 0] += 1
         sums[cell, 1] += z

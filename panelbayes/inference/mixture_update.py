@@ -20,7 +20,8 @@ from panelbayes.inference.steps import Memory
 
 PARTS = ("sd", "weights", "shifts", "spacing")
 
-_MAX_LEAPS = 60
+_MAX_LEAPS = 120
+_LONG_PATH = 40.0
 _SEARCH_SIZE = 500  # with fewer values, local modes are too shallow to trap a chain
 _SEARCH_STARTS = 5
 
@@ -43,7 +44,14 @@ def _likelihood(q: np.ndarray, points: np.ndarray, gradient: np.ndarray) -> floa
     law = _law(q)
     size = law.shape[1]
     work = np.zeros((6, size))
-    by_weight, by_mean, by_scale, share, slope, precision = work[0], work[1], work[2], work[3], work[4], work[5]
+    by_weight, by_mean, by_scale, share, slope, precision = (
+        work[0],
+        work[1],
+        work[2],
+        work[3],
+        work[4],
+        work[5],
+    )
     total, noise = 0.0, -1.0
     height = np.empty(size)
     for i in range(points.shape[0]):
@@ -135,9 +143,10 @@ def _explore(
     bounds: np.ndarray,
     step: float,
     moves: int,
+    length: float,
     swaps: bool,
 ) -> tuple[np.ndarray, float, float]:
-    """Reversible moves on the compressed posterior: the end point, its gain in likelihood, the mean acceptance."""
+    """Reversible moves on the compressed posterior: the end point, its gain in likelihood, the acceptance."""
     d = q.shape[0]
     gradient, slope, momentum = np.empty(d), np.empty(d), np.empty(d)
     before = _likelihood(q, points, gradient)
@@ -150,18 +159,20 @@ def _explore(
             _swap_neighbours(moved, int(rng.random() * ((d + 1) // 3 - 1)))
             reached = _posterior(moved, points, rows, slope)
         else:
-            size = step * (0.4 + 0.8 * rng.random())
+            size = (
+                min(step, 1.2) * (0.5 + 0.7 * rng.random()) * (0.2 if rng.random() < 0.05 else 1.0)
+            )  # for narrow necks
             for j in range(d):
                 momentum[j], slope[j] = rng.standard_normal(), gradient[j]
                 change += 0.5 * momentum[j] ** 2
             reached = -np.inf
-            for _ in range(min(_MAX_LEAPS, 1 + int((2.0 + rng.random()) / size))):
-                kick(momentum, root, slope, size / 2)
-                inside = drift(moved, momentum, root, bounds, size)
+            for _ in range(min(_MAX_LEAPS, 1 + int((2.0 + (length - 2.0) * rng.random()) / size))):
+                kick(momentum, root, slope, math.tan(size / 2))
+                inside = drift(moved, momentum, root, bounds, math.sin(size))
                 reached = _posterior(moved, points, rows, slope) if inside else -np.inf
                 if not math.isfinite(reached):
                     break
-                kick(momentum, root, slope, size / 2)
+                kick(momentum, root, slope, math.tan(size / 2))
             for j in range(d):
                 change -= 0.5 * momentum[j] ** 2
         change += reached - value
@@ -185,7 +196,9 @@ class MixtureBlock:
         tables, free = [], []
         for part, length in zip(PARTS, (1, size, size, size - 1), strict=True):
             sampled = f"{name}_{part}" in self.names and graph.is_free(f"{name}_{part}")
-            tables.append(graph.prior(f"{name}_{part}").reshape(groups, -1, 6)[group] if sampled else flat[:length])
+            tables.append(
+                graph.prior(f"{name}_{part}").reshape(groups, -1, 6)[group] if sampled else flat[:length]
+            )
             free.append(np.full(length - (part == "weights"), sampled))
         self.rows, self.free = np.concatenate(tables), np.concatenate(free)
         self.swaps = size > 1 and bool(self.free[1 : 2 * size].all())
@@ -228,7 +241,12 @@ class MixtureBlock:
         if tuning and len(values) > _SEARCH_SIZE and calls & (calls - 1) == 0 and calls < memory["tune"] / 2:
             q = self._search(q, points, rng)
             self._store(state, q)
-        moved, gain, acceptance = _explore(rng, q, points, self.rows, memory["root"], self.bounds, step, moves, self.swaps)
+        # One path of under half a turn overshoots the conditional mean, which speeds up the chain, and still
+        # passes where compression is poor. Several long ones follow the ridges of a weakly identified law.
+        moves, length = (moves, _LONG_PATH) if moves > 1 and rng.random() < 0.8 else (1, 3.0)
+        moved, gain, acceptance = _explore(
+            rng, q, points, self.rows, memory["root"], self.bounds, step, moves, length, self.swaps
+        )
         before, after = (mixture.log_likelihood(values, noise, _law(x)) for x in (q, moved))
         passed = -rng.standard_exponential() < after - before - gain
         if passed:
@@ -240,7 +258,7 @@ class MixtureBlock:
     def _search(self, q: np.ndarray, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Early in warm-up: the best of several local maxima, if the chain is far below it."""
         count, size, gradient = points[:, 2].sum(), self.size, np.empty(len(q))
-        limits = np.where(self.free, self.bounds + [[1e-3], [-1e-3]], q)
+        limits = np.where(self.free, self.bounds + np.array([[1e-3], [-1e-3]]), q)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             return -_posterior(x, points, self.rows, gradient) / count, -gradient / count

@@ -75,34 +75,34 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
         return
     finished: queue.SimpleQueue[tuple[int, int, Any]] = queue.SimpleQueue()
     running, due = 0, time.monotonic() + _CHECKPOINT_SECONDS
-    with workers.open([job.plan for job in jobs], [job.chains[0] for job in jobs], len(waiting)) as pool:
-        with _progress(progressbar) as progress:
-            totals = [len(job.chains) * (job.plan.tune + job.plan.draws) for job in jobs]
-            bars = [progress.add_task(job.label, total=n) for job, n in zip(jobs, totals, strict=True)]
-            try:
-                while waiting or running:
-                    while waiting and running < pool.size:
-                        j, c = waiting.popleft()
-                        future = pool.submit(j, jobs[j].chains[c])
-                        future.add_done_callback(lambda done, j=j, c=c: finished.put((j, c, done)))
-                        running += 1
-                    j, c, future = finished.get()
-                    running -= 1
-                    job, (chain, segment) = jobs[j], future.result()
-                    # One assignment, so that an interrupt cannot part a chain from its draws.
-                    job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
-                    progress.update(bars[j], completed=sum(chain.done for chain in job.chains), refresh=True)
-                    if c in job.unfinished():
-                        waiting.insert(sum(other <= j for other, _ in waiting), (j, c))
-                    elif not job.unfinished():
-                        job.write_checkpoint()
-                        yield j
-                    if time.monotonic() > due:
-                        started = time.monotonic()
-                        _write_checkpoints(jobs)
-                        due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - started))
-            finally:
-                _write_checkpoints(jobs)
+    plans, samples = [job.plan for job in jobs], [job.chains[0] for job in jobs]
+    with workers.open(plans, samples, len(waiting)) as pool, progress_bar(progressbar) as progress:
+        totals = [len(job.chains) * (job.plan.tune + job.plan.draws) for job in jobs]
+        bars = [progress.add_task(job.label, total=n) for job, n in zip(jobs, totals, strict=True)]
+        try:
+            while waiting or running:
+                while waiting and running < pool.size:
+                    j, c = waiting.popleft()
+                    future = pool.submit(j, jobs[j].chains[c])
+                    future.add_done_callback(lambda done, j=j, c=c: finished.put((j, c, done)))
+                    running += 1
+                j, c, future = finished.get()
+                running -= 1
+                job, (chain, segment) = jobs[j], future.result()
+                # One assignment, so that an interrupt cannot part a chain from its draws.
+                job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
+                progress.update(bars[j], completed=sum(chain.done for chain in job.chains), refresh=True)
+                if c in job.unfinished():
+                    waiting.insert(sum(other <= j for other, _ in waiting), (j, c))
+                elif not job.unfinished():
+                    job.write_checkpoint()
+                    yield j
+                if time.monotonic() > due:
+                    started = time.monotonic()
+                    _write_checkpoints(jobs)
+                    due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - started))
+        finally:
+            _write_checkpoints(jobs)
 
 
 def _write_checkpoints(jobs: Sequence[Job]) -> None:
@@ -111,7 +111,7 @@ def _write_checkpoints(jobs: Sequence[Job]) -> None:
             job.write_checkpoint()
 
 
-def _progress(show: bool) -> Progress:
+def progress_bar(show: bool) -> Progress:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     return Progress(
         *columns,

@@ -22,7 +22,7 @@ class Target(Protocol):
         """Its logarithm up to a constant, from the pieces that the kernels use."""
 
     def start(self, rng: np.random.Generator) -> State:
-        """A dispersed starting point. Variables left out start at their prior's support point."""
+        """A dispersed starting point. Variables left out start near their prior's centre."""
 
 
 class GibbsStep(BlockedStep):
@@ -107,7 +107,9 @@ class GibbsStep(BlockedStep):
         stats = self.transition(state, self._memory, self.rng, self.tune)
         if any(state[name] is not before[name] for name in self.changes):
             moved = self.graph.to_point(state)
-            point = {**point, **{v.name: moved[v.name] for v in self.vars}}  # keeps the order of the keys
+            # Others' transformed values change too if their bounds moved. The keys keep their order.
+            names = list(point) if self.correction else [v.name for v in self.vars]
+            point = {**point, **{name: moved[name] for name in names}}
         return point, [{name: (stats or {}).get(name, math.nan) for name in self.stats_dtypes_shapes}]
 
 

@@ -94,7 +94,7 @@ class Model(ABC):
 
     @abstractmethod
     def _observations(self) -> pd.DataFrame:
-        """One row for each observed value, with what identifies it. Fits that differ here are not compared."""
+        """Each observed value with what identifies it. Fits that differ here are not compared."""
 
     @abstractmethod
     def _log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -144,7 +144,8 @@ class Model(ABC):
             with pm.Model(model=None) as graph, warnings.catch_warnings():
                 warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)
                 self._build()
-            self._graph, self._own = graph, list(graph.named_vars)
+            self._graph = self._built = graph
+            self._own = list(graph.named_vars)
             self._fixable = [v.name for v in graph.free_RVs] + [
                 n for n in self.priors if n in graph.named_vars
             ]
@@ -214,7 +215,8 @@ class Model(ABC):
             f"<tr><th>{html.escape(key)}</th><td style='text-align:left'>{html.escape(str(value))}</td></tr>"
             for key, value in facts.items()
         )
-        return f"<div class='tex2jax_ignore mathjax_ignore'><b>{type(self).__name__}</b><table>{cells}</table></div>"
+        table = f"<b>{type(self).__name__}</b><table>{cells}</table>"
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{table}</div>"
 
     # Shared by sampling, storage and diagnostics
 
@@ -236,9 +238,8 @@ class Model(ABC):
         if self._graph is None:
             return []
         view = self._view()
-        return view.added + [
-            n for n in view.fixed if isinstance(self.priors.get(n, None), prior.Prior | None)
-        ]
+        fixed = [name for name in view.fixed if isinstance(self.priors.get(name), prior.Prior | None)]
+        return view.added + fixed or ["a replaced graph"] * (self._graph is not self._built)
 
     def _used_data(self) -> pd.DataFrame:
         """The columns that the specification names. Only these are saved with a fit."""

@@ -31,13 +31,15 @@ class Prior:
     def __init__(self, distribution: str, **parameters: Any) -> None:
         self.distribution = choice("distribution", distribution, _DISTRIBUTIONS)
         signature = inspect.signature(_DISTRIBUTIONS[distribution].dist).parameters.values()
-        known = [p.name for p in signature if p.kind is p.POSITIONAL_OR_KEYWORD]
+        known = [p.name for p in signature if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
         for name in parameters:
             if name not in known:
                 raise unknown(f"{distribution} parameter", name, known)
         self.parameters = {
             name: as_setting(value, f"{distribution}'s {name}") for name, value in parameters.items()
         }
+        if any(isinstance(self.parameters.get(side), Prior) for side in ("lower", "upper")):
+            raise InputError(f"The bounds of a {distribution} prior must be numbers, not priors.")
         for name in {"sigma", "tau", "nu", "lam", "a", "b"} & set(parameters):
             value = self.parameters[name]
             if (

@@ -57,7 +57,7 @@ def sample[K: Hashable](
     tune: int | None = None,
     chains: int = 4,
     cores: int | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: int | np.random.Generator | Mapping[K, int] | None = None,
     progressbar: bool = True,
     sampler: str = "gibbs",
     sweeps: int | None = None,
@@ -67,7 +67,7 @@ def sample[K: Hashable](
     client: Any = None,
     **others: Any,
 ) -> Iterator[tuple[K, "Fit"]]:
-    """Fit models on shared workers, yielding each as it ends. Each gets the draws that its own `fit` gives."""
+    """Fit models on shared workers, yielding each as it ends. The draws are those of its own `fit`."""
     for name in others:
         raise unknown("fit option", name, list(inspect.signature(sample).parameters)[1:-1])
     workers = Workers(cores, mp_ctx, client)
@@ -80,11 +80,12 @@ def sample[K: Hashable](
     for position, (key, model) in enumerate(models.items(), start=1):
         found = checkpoint.get(key) if isinstance(checkpoint, Mapping) else checkpoint
         path = None if found is None else Path(found).expanduser()
+        seed = random_seed[key] if isinstance(random_seed, Mapping) else random_seed
         settings = Settings(
             whole("draws", draws),
             (1000 if nuts else model._tune) if tune is None else whole("tune", tune, 0),
             whole("chains", chains),
-            _fresh_seed(path) if random_seed is None else whole("random_seed", random_seed, 0),
+            _fresh_seed(path) if seed is None else whole("random_seed", seed, 0),
             sampler,
             1 if nuts else model._sweeps if sweeps is None else whole("sweeps", sweeps),
             [var_names] if isinstance(var_names, str) else list(var_names or []),

@@ -21,7 +21,9 @@ def default_priors(layout: Layout, components: Mapping[str, int], paper: bool) -
     panel = layout.panel
     y = layout.cells(panel.y_first, panel.y)
     spread = float(np.nanstd(y))
-    found: dict[str, Setting] = {name: Prior("Normal", mu=0, sigma=1) for name in ("gamma", "rho_first", "rho", "phi")}
+    found: dict[str, Setting] = {
+        name: Prior("Normal", mu=0, sigma=1) for name in ("gamma", "rho_first", "rho", "phi")
+    }
     for name, x in ("beta_first", panel.x_first), ("beta", panel.x):
         found[name] = Prior("Normal", mu=0, sigma=coefficient_scales(x, y))
     for name, size in components.items():
@@ -56,7 +58,9 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
     gamma, rho_first, rho = (variable(name, lower=-1, upper=1) for name in ("gamma", "rho_first", "rho"))
     phi = pt.atleast_1d(variable("phi", *by_entry))
     beta_first, beta = variable("beta_first", "first_term"), variable("beta", "term")
-    first, effect, shock = (_law(name, components[name], variable, by_entry * (name == "first")) for name in LAWS)
+    first, effect, shock = (
+        _law(name, components[name], variable, by_entry * (name == "first")) for name in LAWS
+    )
     if components["effect"] == 1:
         effects = pm.Normal("effect", 0, effect[2, 0], dims="spell")
     else:
@@ -71,10 +75,14 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
     merged = np.argsort(np.concatenate([first_cells, later_cells]))
     mean = pt.concatenate([pt.dot(panel.x_first, beta_first), pt.dot(panel.x, beta) + effects[owner]])[merged]
 
-    def logp(y: Any, mean: Any, gamma: Any, rho_first: Any, rho: Any, phi: Any, first: Any, shock: Any) -> Any:
+    def logp(
+        y: Any, mean: Any, gamma: Any, rho_first: Any, rho: Any, phi: Any, first: Any, shock: Any
+    ) -> Any:
         u = (y - mean)[first_cells]
         errors = (y - mean)[later_cells] - gamma * y[later_cells - 1] - (phi[group] * u)[owner]
-        previous = pt.concatenate([rho_first * u, rho * errors])[np.where(second, owner, len(group) + np.arange(len(owner)) - 1)]
+        previous = pt.concatenate([rho_first * u, rho * errors])[
+            np.where(second, owner, len(group) + np.arange(len(owner)) - 1)
+        ]
         return _log_density(u, first[group]).sum() + _log_density(errors - previous, shock).sum()
 
     def random(*values: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:

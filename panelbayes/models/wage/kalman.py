@@ -1,8 +1,8 @@
 """The Kalman filter of one spell given its shock labels, and the kernels built on it.
 
 The state is (y, eps), known exactly at the first period. The spell's constant c = tau + phi u is kept
-out of the state: each prediction is `mean + slope * c`, so the likelihood is a quadratic in c and the effect's
-mixture integrates in closed form. A belief is the tuple
+out of the state: each prediction is `mean + slope * c`, so the likelihood is a quadratic in c and the
+effect's mixture integrates in closed form. A belief is the tuple
 
     mean of y, mean of eps, slope of y, slope of eps, var y, cov(y, eps), var eps.
 """
@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.linalg import LOG_2PI, kernel
+from panelbayes.inference.linalg import LOG_2PI, inlined, kernel
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage.records import Panel, Parameters
 
@@ -21,14 +21,24 @@ type Belief = tuple[float, float, float, float, float, float, float]
 GAMMA, RHO_FIRST, RHO, PHI, FIRST_SD, EFFECT_SD, SHOCK_SD, RESIDUAL = range(8)
 
 
-@kernel
-def predict(belief: Belief, gamma: float, rho: float, level: float, shock_mean: float, shock_variance: float) -> Belief:
+@inlined
+def predict(
+    belief: Belief, gamma: float, rho: float, level: float, shock_mean: float, shock_variance: float
+) -> Belief:
     y, e, by, be, yy, ye, ee = belief
     e, be, ee, cross = rho * e + shock_mean, rho * be, rho * rho * ee + shock_variance, gamma * rho * ye
-    return gamma * y + level + e, e, gamma * by + 1 + be, be, gamma * gamma * yy + 2 * cross + ee, cross + ee, ee
+    return (
+        gamma * y + level + e,
+        e,
+        gamma * by + 1 + be,
+        be,
+        gamma * gamma * yy + 2 * cross + ee,
+        cross + ee,
+        ee,
+    )
 
 
-@kernel
+@inlined
 def observe(belief: Belief, value: float, precision: float) -> Belief:
     """`precision` is one over the belief's variance of y."""
     y, e, by, be, _, ye, ee = belief
@@ -36,7 +46,7 @@ def observe(belief: Belief, value: float, precision: float) -> Belief:
     return value, e + gain * (value - y), 0.0, be - gain * by, 0.0, 0.0, ee - gain * ye
 
 
-@kernel
+@inlined
 def filter_spell(
     y: np.ndarray, level: np.ndarray, labels: np.ndarray, begin: int, end: int, y_first: float, u: float,
     gamma: float, rho_first: float, rho: float, shock: np.ndarray, tape: np.ndarray,
@@ -58,20 +68,29 @@ def filter_spell(
         if y[t] == y[t]:
             innovation, slope, precision = y[t] - belief[0], belief[2], 1 / belief[4]
             if record:
-                tape[s, 7], tape[s, 8], tape[s, 9], tape[s, 10] = innovation, slope, precision, belief[5] * precision
+                tape[s, 7], tape[s, 8], tape[s, 9], tape[s, 10] = (
+                    innovation,
+                    slope,
+                    precision,
+                    belief[5] * precision,
+                )
             squares += innovation * innovation * precision + LOG_2PI
-            b, h, product = b + innovation * slope * precision, h + slope * slope * precision, product * precision
+            b, h, product = (
+                b + innovation * slope * precision,
+                h + slope * slope * precision,
+                product * precision,
+            )
             if not 1e-100 < product < 1e100:
                 squares, product = squares - math.log(product), 1.0
             belief = observe(belief, y[t], precision)
     return 0.5 * (math.log(product) - squares), b, h
 
 
-@kernel
+@inlined
 def integrate(b: float, h: float, centre: float, law: np.ndarray) -> tuple[float, float, float, float, float]:
     """Integrate exp(b c - h c^2 / 2) over c = centre + a draw from `law`.
 
-    Returns its log, the mean and variance of c, and the log's derivatives in `centre` and in the law's log sd.
+    Returns its log, the mean and variance of c, and the log's derivatives in `centre` and the log sd.
     """
     top, mass, mean, square, by_centre, by_sd = -np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
     for k in range(law.shape[1]):
@@ -84,7 +103,13 @@ def integrate(b: float, h: float, centre: float, law: np.ndarray) -> tuple[float
             top = exponent
         elif exponent > top:
             fall, top = math.exp(top - exponent), exponent
-            mass, mean, square, by_centre, by_sd = mass * fall, mean * fall, square * fall, by_centre * fall, by_sd * fall
+            mass, mean, square, by_centre, by_sd = (
+                mass * fall,
+                mean * fall,
+                square * fall,
+                by_centre * fall,
+                by_sd * fall,
+            )
         else:
             share *= math.exp(exponent - top)
         c += variance * pull
@@ -95,7 +120,7 @@ def integrate(b: float, h: float, centre: float, law: np.ndarray) -> tuple[float
     return top + math.log(mass), mean, square / mass - mean * mean, by_centre / mass, by_sd / mass
 
 
-@kernel
+@inlined
 def first_density(u: float, laws: np.ndarray, g: int) -> tuple[float, float]:
     """The log density of a first-period residual in group g, and its derivative."""
     top, mass, slope = -np.inf, 0.0, 0.0
@@ -135,7 +160,9 @@ def collapsed(
     scores, by_level, total = np.empty((u.shape[0], 8)), np.empty(y.shape[0]), 0.0
     for i in range(u.shape[0]):
         begin, end, g = start[i], start[i + 1], panel.group[i]
-        a, b, h = filter_spell(y, level, labels, begin, end, panel.y_first[i], u[i], gamma, p.rho_first, p.rho, shock, tape)
+        a, b, h = filter_spell(
+            y, level, labels, begin, end, panel.y_first[i], u[i], gamma, p.rho_first, p.rho, shock, tape
+        )
         effect, c, c_variance, by_centre, by_effect_sd = integrate(b, h, p.phi[g] * u[i], p.effect)
         first, by_u = first_density(u[i], p.first, g)
         total += a + effect + first
@@ -151,18 +178,28 @@ def collapsed(
                 dy = error - de * gain
                 dby = error * c - c_variance * slope * precision - dbe * gain
                 dye = by_gain - dee * gain
-                dyy = 0.5 * (error * error + c_variance * (slope * precision) ** 2 - precision) - by_gain * gain
+                dyy = (
+                    0.5 * (error * error + c_variance * (slope * precision) ** 2 - precision) - by_gain * gain
+                )
             de, dbe, dee, cross = de + dy, dbe + dby, dee + dye + dyy, dye + 2 * dyy
             by_level[t] = dy
             by_shock_sd += de * shock[MEAN, k] + 2 * dee * shock[SCALE, k] ** 2
-            by_gamma += dy * tape[s, 0] + dby * tape[s, 2] + cross * r * tape[s, 5] + 2 * dyy * gamma * tape[s, 4]
+            by_gamma += (
+                dy * tape[s, 0] + dby * tape[s, 2] + cross * r * tape[s, 5] + 2 * dyy * gamma * tape[s, 4]
+            )
             by_rho += by_last_rho
-            by_last_rho = de * tape[s, 1] + dbe * tape[s, 3] + 2 * dee * r * tape[s, 6] + cross * gamma * tape[s, 5]
+            by_last_rho = (
+                de * tape[s, 1] + dbe * tape[s, 3] + 2 * dee * r * tape[s, 6] + cross * gamma * tape[s, 5]
+            )
             dy, de, dby, dbe = gamma * dy, r * de, gamma * dby, r * dbe
             dyy, dye, dee = gamma * gamma * dyy, gamma * r * cross, r * r * dee
         scores[i, GAMMA], scores[i, RHO_FIRST], scores[i, RHO] = by_gamma, by_last_rho, by_rho
         scores[i, PHI], scores[i, RESIDUAL] = by_centre * u[i], by_u + de + by_centre * p.phi[g]
-        scores[i, FIRST_SD], scores[i, EFFECT_SD], scores[i, SHOCK_SD] = -1 - by_u * u[i], by_effect_sd, by_shock_sd
+        scores[i, FIRST_SD], scores[i, EFFECT_SD], scores[i, SHOCK_SD] = (
+            -1 - by_u * u[i],
+            by_effect_sd,
+            by_shock_sd,
+        )
     return total, scores, by_level
 
 
@@ -210,10 +247,18 @@ def draw_latents(
         b, h = 0.0, 1 / p.effect[SCALE, k] ** 2
         for t in range(begin, end):
             s = t - begin
-            belief, r = predict(belief, gamma, r, level[t] + c, tape[s, 0], shock[SCALE, labels[t]] ** 2), p.rho
+            belief, r = (
+                predict(belief, gamma, r, level[t] + c, tape[s, 0], shock[SCALE, labels[t]] ** 2),
+                p.rho,
+            )
             if y[t] == y[t]:
                 innovation, slope, precision = y[t] - belief[0], belief[2], 1 / belief[4]
-                tape[s, 1], tape[s, 2], tape[s, 3], tape[s, 4] = innovation, slope, precision, belief[5] * precision
+                tape[s, 1], tape[s, 2], tape[s, 3], tape[s, 4] = (
+                    innovation,
+                    slope,
+                    precision,
+                    belief[5] * precision,
+                )
                 b, h = b + innovation * slope * precision, h + slope * slope * precision
                 belief = observe(belief, y[t], precision)
         shift, dy, de = b / h, 0.0, 0.0
@@ -249,7 +294,11 @@ def whiten(
     start, y, x, gamma, shock = panel.start, panel.y, panel.x, p.gamma, p.shock
     terms, spells = x.shape[1], panel.group.shape[0]
     width = terms + 2  # the regressors, then minus the data, then u
-    rows, crossed, squares = np.empty((y.shape[0], terms + 1)), np.zeros((spells, terms + 1)), np.zeros(spells)
+    rows, crossed, squares = (
+        np.empty((y.shape[0], terms + 1)),
+        np.zeros((spells, terms + 1)),
+        np.zeros(spells),
+    )
     mean_y, mean_e, explained = np.empty(width), np.empty(width), np.empty(width)
     used, log_jacobian = 0, 0.0
     for i in range(spells):
@@ -287,6 +336,10 @@ def whiten(
                 mean_y[j] = 0.0
             mean_y[terms], mean_y[terms + 1] = y[t], 0.0
             squares[i] += carried * carried
-            used, log_jacobian, variance = used + 1, log_jacobian + math.log(scale), variance * belief[4] / total
+            used, log_jacobian, variance = (
+                used + 1,
+                log_jacobian + math.log(scale),
+                variance * belief[4] / total,
+            )
             belief = observe(belief, 0.0, 1 / belief[4])
     return rows[:used], crossed, squares, log_jacobian

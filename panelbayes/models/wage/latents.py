@@ -16,7 +16,9 @@ def prior_labels(rng: np.random.Generator, law: np.ndarray, count: int) -> np.nd
     return np.searchsorted(np.cumsum(law[WEIGHT, :-1]), rng.random(count)).astype(np.uint8)
 
 
-def effect_labels(rng: np.random.Generator, law: np.ndarray, estimate: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def effect_labels(
+    rng: np.random.Generator, law: np.ndarray, estimate: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
     """The effects' labels with the effects integrated out, from `kalman.effect_evidence`."""
     labels, informed = prior_labels(rng, law, len(estimate)), np.isfinite(variance)
     labels[informed] = mixture.draw_labels(rng, estimate[informed], variance[informed], law)
@@ -24,7 +26,12 @@ def effect_labels(rng: np.random.Generator, law: np.ndarray, estimate: np.ndarra
 
 
 def draw(
-    rng: np.random.Generator, panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, labels: np.ndarray
+    rng: np.random.Generator,
+    panel: Panel,
+    p: Parameters,
+    u: np.ndarray,
+    level: np.ndarray,
+    labels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """An exact draw of the effects and the gaps given the shock labels."""
     components = np.zeros(panel.spells, np.uint8)

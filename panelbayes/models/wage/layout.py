@@ -1,7 +1,7 @@
 """From a long table to spells on a regular grid, with covariates for the gaps."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ class Equations:
     first: formulas.Design
     first_kept: list[int]  # the columns of `first` that are identified
     entries: pd.Index | None
-    seen_periods: np.ndarray  # positions with an observed outcome
+    seen_periods: np.ndarray  # positions with an observed outcome after a first period
 
     @property
     def first_names(self) -> list[str]:
@@ -48,7 +48,9 @@ class Equations:
         codes, found = tables.labels(frame, entry)
         known = self.entries.get_indexer(found)
         if (known < 0).any():
-            raise InputError(f"Entry group {listing(found[known < 0])} was not fitted; known: {listing(self.entries)}.")
+            raise InputError(
+                f"Entry group {listing(found[known < 0])} was not fitted; known: {listing(self.entries)}."
+            )
         return known[codes].astype(np.int64)
 
 
@@ -90,9 +92,8 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     outcome, terms = formulas.split(spec.formula)
     first_terms = terms if spec.first is None else _first_terms(spec.first, outcome)
     later_columns, first_columns = formulas.columns(terms, frame), formulas.columns(first_terms, frame)
-    if both := set(formulas.columns(outcome, frame)) & {*later_columns, *first_columns}:
-        if outcome in both:
-            raise InputError(f"The outcome {outcome!r} is also a regressor. Its lag is in the model already.")
+    if outcome in {*later_columns, *first_columns}:
+        raise InputError(f"The outcome {outcome!r} is also a regressor. Its lag is in the model already.")
     y = formulas.outcome(outcome, frame)
     unit, units = tables.labels(frame, spec.unit)
     time, grid = time_grid(frame, spec.time)
@@ -100,12 +101,14 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
         time, grid = equations.grid.positions(frame), equations.grid
     tables.require_unique(frame, {spec.unit: unit, spec.time: time})
 
-    order, run, notes = _usable_rows(frame, spec, y, unit, time, list(dict.fromkeys(later_columns + first_columns)))
+    order, run, notes = _usable_rows(frame, spec, y, unit, time, first_columns, later_columns)
     heads = np.flatnonzero(np.diff(run, prepend=-1))
     begins, ends = time[order[heads]], time[order[np.append(heads[1:], len(order)) - 1]]
     offsets = np.concatenate([[0], np.cumsum(ends - begins + 1)])
     width = len(later_columns) + 10
-    tables.require_memory(8 * offsets[-1] * width, f"A grid of {offsets[-1]:,} periods", f"Check {spec.time!r}.")
+    tables.require_memory(
+        8 * offsets[-1] * width, f"A grid of {offsets[-1]:,} periods", f"Check {spec.time!r}."
+    )
     source = np.full(offsets[-1], -1)
     source[offsets[run] + time[order] - begins[run]] = order
     cell_y = np.where(source >= 0, y[source], np.nan)
@@ -113,16 +116,19 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     is_first[offsets[:-1]] = True
     cell_time = np.arange(len(source)) + np.repeat(begins - offsets[:-1], ends - begins + 1)
     seen = ~np.isnan(cell_y)
-    seen_periods = np.unique(cell_time[seen]) if equations is None else equations.seen_periods
+    if equations is None:
+        _require_dynamics(cell_y, is_first, outcome)
+    seen_periods = np.unique(cell_time[seen & ~is_first]) if equations is None else equations.seen_periods
 
     filler = _Filler(frame, spec, source, offsets, cell_time, grid, seen_periods)
     first_table = filler.table(first_columns, is_first, first_terms)
     later_table = filler.table(later_columns, ~is_first, terms)
     notes += filler.notes()
-    head_rows = frame.iloc[order[heads]][[] if spec.entry is None else [tables.column(frame, spec.entry).name]]
+    head_rows = frame.iloc[order[heads]][
+        [] if spec.entry is None else [tables.column(frame, spec.entry).name]
+    ]
     fitting = equations is None
     if equations is None:
-        _require_dynamics(cell_y, is_first, outcome)
         entries = None if spec.entry is None else tables.labels(head_rows, spec.entry)[1]
         first = formulas.design(first_terms, first_table)
         kept = _identified(first, first_table, spec, notes)
@@ -132,17 +138,14 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     if fitting:
         if not equations.later.names or not equations.first_kept:
             raise InputError("Each equation needs at least one term; write 1 for an intercept alone.")
-        formulas.require_independent(x[seen[~is_first]], equations.later.names, "the equation for later periods")
+        formulas.require_independent(
+            x[seen[~is_first]], equations.later.names, "the equation for later periods"
+        )
     start = offsets - np.arange(len(offsets))
     group, x_first = equations.groups(head_rows, spec.entry), equations.first_matrix(first_table)
     present, unit = np.unique(unit[order[heads]], return_inverse=True)
     panel = Panel(start, group, cell_y[is_first], x_first, cell_y[~is_first], x)
     return Layout(panel, equations, units[present], unit, begins, source, notes)
-
-
-def with_outcome(layout: Layout, cells: np.ndarray) -> Layout:
-    """The same layout with other outcomes."""
-    return replace(layout, panel=layout.panel._replace(y_first=cells[layout.first_cells], y=cells[layout.later_cells]))
 
 
 def _first_terms(first: str, outcome: str) -> str:
@@ -155,7 +158,13 @@ def _first_terms(first: str, outcome: str) -> str:
 
 
 def _usable_rows(
-    frame: pd.DataFrame, spec: Specification, y: np.ndarray, unit: np.ndarray, time: np.ndarray, covariates: list[str]
+    frame: pd.DataFrame,
+    spec: Specification,
+    y: np.ndarray,
+    unit: np.ndarray,
+    time: np.ndarray,
+    first_columns: list[str],
+    later_columns: list[str],
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows that are used, in order, the spell of each, and notes on those that are not."""
     order = np.lexsort((time, unit))
@@ -169,12 +178,18 @@ def _usable_rows(
         raise InputError("The outcome is blank in every row.")
     notes, keep = [], started.copy()
     if not started.all():
-        notes.append(f"Dropped {(~started).sum():,} rows before the first observed outcome of their unit or spell.")
-    for name in covariates:
+        notes.append(
+            f"Dropped {(~started).sum():,} rows before the first observed outcome of their unit or spell."
+        )
+    continues = np.bincount(run, started)[run] > 1
+    for name in dict.fromkeys(first_columns + later_columns):
         known = frame[name].notna().to_numpy()[order] & started
-        lost = keep & (np.bincount(run, known) == 0)[run]
+        lost = keep & (np.bincount(run, known) == 0)[run] & (continues | (name in first_columns))
         if lost.any() and spec.fill:
-            notes.append(f"Dropped {lost.sum():,} rows of {len(np.unique(run[lost])):,} units or spells in which {name!r} is always blank.")
+            notes.append(
+                f"Dropped {lost.sum():,} rows of {len(np.unique(run[lost])):,} units or spells "
+                f"in which {name!r} is always blank."
+            )
             keep &= ~lost
     if not keep.any():
         raise InputError("No rows are left. " + " ".join(notes))
@@ -182,7 +197,7 @@ def _usable_rows(
 
 
 class _Filler:
-    """Covariates for every cell: numbers are interpolated within a spell, anything else is carried forward."""
+    """Covariates for every cell: numbers are interpolated within a spell, the rest carried forward."""
 
     def __init__(
         self,
@@ -196,7 +211,10 @@ class _Filler:
     ) -> None:
         self.frame, self.spec, self.source = frame, spec, source
         self.time, self.grid, self.seen_periods = time, grid, seen_periods
-        self.head, self.end = np.repeat(offsets[:-1], np.diff(offsets)), np.repeat(offsets[1:], np.diff(offsets))
+        self.head, self.end = (
+            np.repeat(offsets[:-1], np.diff(offsets)),
+            np.repeat(offsets[1:], np.diff(offsets)),
+        )
         self.blanks: dict[str, int] = {}
         self.absent = self.merged_periods = 0
 
@@ -204,7 +222,7 @@ class _Filler:
         """The covariates of the chosen cells, indexed by their rows in the data for error messages."""
         cells = np.flatnonzero(chosen)
         discrete = {name for name in columns if re.search(rf"C\(\s*`?{re.escape(name)}\b", terms)}
-        table = {name: self._column(name, cells, name in discrete) for name in columns}
+        table = {name: self._column(name, cells, name in discrete, terms) for name in columns}
         nearest = np.maximum.accumulate(np.where(self.source >= 0, np.arange(len(self.source)), 0))
         return pd.DataFrame(table, index=self.frame.index[self.source[nearest[cells]]], copy=False)
 
@@ -216,16 +234,18 @@ class _Filler:
             counts = listing((f"{count:,} in {name!r}" for name, count in self.blanks.items()), 10)
             notes.append(f"Filled blank covariates: {counts}.")
         if notes:
-            notes.append("Numbers are interpolated linearly and other values carried forward; fill=False refuses.")
+            notes.append(
+                "Numbers are interpolated linearly and other values carried forward; fill=False refuses."
+            )
         if self.merged_periods:
-            notes.append(f"{self.merged_periods} periods without any outcome share the dummy of the period before.")
+            notes.append(f"{self.merged_periods} periods without any outcome share a neighbour's dummy.")
         return notes
 
-    def _column(self, name: str, cells: np.ndarray, discrete: bool) -> object:
+    def _column(self, name: str, cells: np.ndarray, discrete: bool, terms: str) -> object:
         series = self.frame[name]
         numeric = series.dtype.kind in "iuf" and not discrete
         if name == self.spec.time:
-            return self._time(cells, numeric)
+            return self._time(cells, numeric, terms)
         values = tables.numbers(self.frame, name) if numeric else series.array
         known = (self.source >= 0) & series.notna().to_numpy()[self.source]
         out = values[self.source[cells]]
@@ -241,17 +261,26 @@ class _Filler:
         right = np.where((right < self.end[holes]) & (right > holes), right, left)
         out[wanted] = values[self.source[left]]
         if numeric:
-            out[wanted] += (values[self.source[right]] - out[wanted]) * (holes - left) / np.maximum(right - left, 1)
+            out[wanted] += (
+                (values[self.source[right]] - out[wanted]) * (holes - left) / np.maximum(right - left, 1)
+            )
         return out
 
-    def _time(self, cells: np.ndarray, numeric: bool) -> object:
-        time = self.time[cells]
-        if not numeric:  # a dummy for a period that nobody was seen in could not be estimated
-            inside = (time > self.seen_periods[0]) & (time < self.grid.length)
-            earlier = self.seen_periods[np.searchsorted(self.seen_periods, time, "right") - 1]
-            self.merged_periods = max(self.merged_periods, len(np.unique(time[inside & (earlier != time)])))
-            time = np.where(inside, earlier, time)
-        return self.grid.labels(time).array
+    def _time(self, cells: np.ndarray, numeric: bool, terms: str) -> object:
+        """As a category, a period without outcomes takes the level before: its own is not identified."""
+        time, name = self.time[cells], self.spec.time
+        earlier = self.seen_periods[np.maximum(np.searchsorted(self.seen_periods, time, "right") - 1, 0)]
+        merged = (earlier != time) & (time < self.grid.length) & (self.head[cells] != cells)
+        if numeric or not merged.any():
+            return self.grid.labels(time).array
+        outside = re.sub(rf"C\(\s*`?{re.escape(name)}\b", "", terms)
+        if outside != terms and re.search(rf"\b{re.escape(name)}\b", outside):
+            raise InputError(
+                f"{name!r} is both a category and a number in the formula, and some periods have no outcome. "
+                "Copy it to another column, and use that for the number."
+            )
+        self.merged_periods = len(np.unique(time[merged]))
+        return self.grid.labels(np.where(merged, earlier, time)).array
 
     def _count(self, name: str, holes: np.ndarray) -> None:
         absent = self.source[holes] < 0
@@ -277,7 +306,9 @@ def _require_dynamics(y: np.ndarray, is_first: np.ndarray, outcome: str) -> None
         raise InputError(f"The outcome {outcome!r} is constant within every unit, so there are no shocks.")
 
 
-def _identified(design: formulas.Design, table: pd.DataFrame, spec: Specification, notes: list[str]) -> list[int]:
+def _identified(
+    design: formulas.Design, table: pd.DataFrame, spec: Specification, notes: list[str]
+) -> list[int]:
     matrix = design.matrix(table)
     if spec.first is not None:
         formulas.require_independent(matrix, design.names, "the first period's equation")

@@ -19,7 +19,7 @@ from panelbayes.models.wage.records import Panel, Parameters
 
 @kernel
 def _thin(rng: np.random.Generator, weights: np.ndarray, count: int, limit: int, kept: np.ndarray) -> int:
-    """Choose at most `limit` of the first `count` weights, none twice, raising the small ones to stay unbiased."""
+    """Keep at most `limit` of the first `count` weights, none twice; small ones rise to stay unbiased."""
     total = 0.0
     for j in range(count):
         total += weights[j]
@@ -48,21 +48,39 @@ def _thin(rng: np.random.Generator, weights: np.ndarray, count: int, limit: int,
 
 @kernel
 def _particle_filter(
-    rng: np.random.Generator, panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, particles: int, keep: int
+    rng: np.random.Generator,
+    panel: Panel,
+    p: Parameters,
+    u: np.ndarray,
+    level: np.ndarray,
+    particles: int,
+    keep: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each spell's log-likelihood, and up to `keep` label paths (keep, rows) with their weights (keep, spells)."""
+    """Each spell's log-likelihood, and label paths (keep, rows) with their weights (keep, spells)."""
     y, size, spells = panel.y, p.shock.shape[1], u.shape[0]
     room = max(particles, p.effect.shape[1]) * size
     # A particle is a belief, then the mean and variance of the spell's constant.
     now, ahead = np.empty((room, 9)), np.empty((room, 9))
     weight, grown, exponent, kept = np.empty(room), np.empty(room), np.zeros(room), np.empty(room, np.int64)
     history = np.empty((longest(panel.start), 2, room // size), np.int64)  # parent and label
-    log_lik, labels, shares = np.empty(spells), np.zeros((keep, y.shape[0]), np.uint8), np.zeros((keep, spells))
+    log_lik, labels, shares = (
+        np.empty(spells),
+        np.zeros((keep, y.shape[0]), np.uint8),
+        np.zeros((keep, spells)),
+    )
     for i in range(spells):
         g, count, begin = panel.group[i], p.effect.shape[1], panel.start[i]
         total = first_density(u[i], p.first, g)[0]
         for j in range(count):
-            now[j, 0], now[j, 1], now[j, 2], now[j, 3], now[j, 4], now[j, 5], now[j, 6] = panel.y_first[i], u[i], 0, 0, 0, 0, 0
+            now[j, 0], now[j, 1], now[j, 2], now[j, 3], now[j, 4], now[j, 5], now[j, 6] = (
+                panel.y_first[i],
+                u[i],
+                0,
+                0,
+                0,
+                0,
+                0,
+            )
             now[j, 7], now[j, 8] = p.phi[g] * u[i] + p.effect[MEAN, j], p.effect[SCALE, j] ** 2
             weight[j] = p.effect[WEIGHT, j]
         for t in range(begin, panel.start[i + 1]):
@@ -74,13 +92,27 @@ def _particle_filter(
                     belief = predict(belief, p.gamma, r, level[t], p.shock[MEAN, k], p.shock[SCALE, k] ** 2)
                     grown[m] = weight[j] * p.shock[WEIGHT, k]
                     if seen:
-                        error, precision = y[t] - belief[0] - belief[2] * c, 1 / (belief[4] + belief[2] ** 2 * variance)
+                        error, precision = (
+                            y[t] - belief[0] - belief[2] * c,
+                            1 / (belief[4] + belief[2] ** 2 * variance),
+                        )
                         grown[m] *= math.sqrt(precision)
                         exponent[m] = -0.5 * (error * error * precision + LOG_2PI)
                         top = max(top, exponent[m])
-                        c, variance = c + variance * belief[2] * precision * error, variance * belief[4] * precision
+                        c, variance = (
+                            c + variance * belief[2] * precision * error,
+                            variance * belief[4] * precision,
+                        )
                         belief = observe(belief, y[t], 1 / belief[4])
-                    ahead[m, 0], ahead[m, 1], ahead[m, 2], ahead[m, 3], ahead[m, 4], ahead[m, 5], ahead[m, 6] = belief
+                    (
+                        ahead[m, 0],
+                        ahead[m, 1],
+                        ahead[m, 2],
+                        ahead[m, 3],
+                        ahead[m, 4],
+                        ahead[m, 5],
+                        ahead[m, 6],
+                    ) = belief
                     ahead[m, 7], ahead[m, 8] = c, variance
             if seen:
                 mass = 0.0
@@ -93,7 +125,11 @@ def _particle_filter(
             parents, count = count, _thin(rng, grown, count * size, room // size, kept)
             for j in range(count):
                 m = kept[j]
-                weight[j], history[t - begin, 0, j], history[t - begin, 1, j] = grown[m], m % parents, m // parents
+                weight[j], history[t - begin, 0, j], history[t - begin, 1, j] = (
+                    grown[m],
+                    m % parents,
+                    m // parents,
+                )
                 for column in range(9):
                     now[j, column] = ahead[m, column]
         log_lik[i] = total
@@ -106,8 +142,10 @@ def _particle_filter(
 
 
 @kernel
-def _given_paths(panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, labels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Each spell's log of the sum over paths of exp(offset) p(outcomes, path). An offset of -inf marks no path."""
+def _given_paths(
+    panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, labels: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """By spell, the log of the sum over paths of exp(offset) p(outcomes, path). -inf marks no path."""
     out, tape = np.empty(u.shape[0]), np.empty((0, 11))
     log_weights, terms = np.empty(p.shock.shape[1]), np.empty(labels.shape[0])
     for k in range(p.shock.shape[1]):
@@ -140,7 +178,12 @@ def at(rng: np.random.Generator, panel: Panel, p: Parameters, particles: int) ->
 
 
 def reweighted(
-    rng: np.random.Generator, panel: Panel, centre: Parameters, values: list[Parameters], particles: int, keep: int
+    rng: np.random.Generator,
+    panel: Panel,
+    centre: Parameters,
+    values: list[Parameters],
+    particles: int,
+    keep: int,
 ) -> np.ndarray:
     """(values, spells) log-likelihoods, from `keep` label paths filtered at `centre`."""
     u, level = paths.means(panel, centre)

@@ -57,14 +57,16 @@ class WagePanel(Model):
         priors: Any = None,
         fill: bool = True,
     ) -> None:
-        self._spec = Specification(formula, first, unit, time, entry, spell, choice("fill", fill, [True, False]))
+        self._spec = Specification(
+            formula, first, unit, time, entry, spell, choice("fill", fill, [True, False])
+        )
         super().__init__(data, **vars(self._spec), components=components, priors=priors)
         self._components = _components(components)
         self._layout = lay_out(self.data, self._spec)
         mixtures = [name for name, size in self._components.items() if size > 1]
         shapes = [f"{name}_{part}" for name in mixtures for part in ("weights", "means", "scales")]
         self._reported = (*DYNAMICS, *SCALES, *COEFFICIENTS, *shapes)
-        self._tune, self._sweeps = (250, 2) if mixtures else (200, 1)
+        self._tune, self._sweeps = (150, 2) if mixtures else (200, 1)
         self._finish(self._layout.notes)
 
     def _default_priors(self, paper: bool) -> Mapping[str, Setting]:
@@ -89,7 +91,10 @@ class WagePanel(Model):
 
     def _observations(self) -> pd.DataFrame:
         layout, y = self._layout, self._outcome()
-        units, times = layout.units[layout.unit[layout.cell_spell]], layout.equations.grid.coords(layout.cell_time)
+        units, times = (
+            layout.units[layout.unit[layout.cell_spell]],
+            layout.equations.grid.coords(layout.cell_time),
+        )
         return pd.DataFrame({"unit": units, "time": times, "value": y})[~np.isnan(y)]
 
     def _log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -102,12 +107,14 @@ class WagePanel(Model):
             if self._components["shock"] == 1 or len(values) == 1 or work <= _DIRECT_FILTERS:
                 found = [[likelihood.at(rng, part, p, _PARTICLES) for p in values] for _ in replicates]
             else:
-                found = [likelihood.reweighted(rng, part, centre, values, 2 * _PARTICLES, keep) for _ in replicates]  # type: ignore[misc]
+                found = [
+                    likelihood.reweighted(rng, part, centre, values, 2 * _PARTICLES, keep) for _ in replicates
+                ]  # type: ignore[misc]
             own = heads[(heads >= begin) & (heads < begin + part.spells)] - begin
             yield np.add.reduceat(np.array(found), own, axis=2)
 
     def _plug_in(self, draws: Draws) -> State:
-        """The mean, in the mode with most draws if there are two. Components are ordered, so labels do not switch."""
+        """The mean, of the larger mode if there are two. Components are ordered, so labels do not switch."""
         gap = draws["gamma"] - draws["rho"]
         side = gap > 0 if np.mean(gap > 0) > 0.5 else gap <= 0
         between = np.mean(np.abs(gap) < 0.25 * np.abs(gap[side]).mean())
@@ -155,15 +162,21 @@ class WagePanel(Model):
             "Skewness of outcomes": stats.skew(y),
             "Standard deviation of changes": change.std(),
             "Kurtosis of changes": stats.kurtosis(change),
-            "Share of changes within a quarter of their sd": np.mean(np.abs(change - change.mean()) < change.std() / 4),
+            "Share of changes within a quarter of their sd": np.mean(
+                np.abs(change - change.mean()) < change.std() / 4
+            ),
             "Correlation of successive outcomes": np.corrcoef(y[1:][same], y[:-1][same])[0, 1],
-            "Correlation of first and last outcomes": np.corrcoef(y[heads[heads < tails]], y[tails[heads < tails]])[0, 1],
+            "Correlation of first and last outcomes": np.corrcoef(
+                y[heads[heads < tails]], y[tails[heads < tails]]
+            )[0, 1],
         }
 
 
 def _components(components: Any) -> dict[str, int]:
     given = components if isinstance(components, Mapping) else dict.fromkeys(LAWS, components)
-    sizes = dict.fromkeys(LAWS, 1) | {choice("mixture", k, LAWS): whole("components", n) for k, n in given.items()}
+    sizes = dict.fromkeys(LAWS, 1) | {
+        choice("mixture", k, LAWS): whole("components", n) for k, n in given.items()
+    }
     if max(sizes.values()) > _MAX_COMPONENTS:
         raise InputError(f"A mixture may have up to {_MAX_COMPONENTS} components, not {max(sizes.values())}.")
     return sizes

@@ -17,7 +17,15 @@ from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.wage import latents, likelihood, paths
 from panelbayes.models.wage.records import Panel, Parameters
-from panelbayes.models.wage.steps import CollapsedDynamics, ConjugateCoefficients, ConjugateDynamics, ErrorLaws, ExactImputation, WageStep
+from panelbayes.models.wage.steps import (
+    CollapsedDynamics,
+    ConjugateCoefficients,
+    ConjugateDynamics,
+    ErrorLaws,
+    ExactImputation,
+    ShockHandover,
+    WageStep,
+)
 from panelbayes.models.wage.target import JOINT, Labels, Posterior
 
 _SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
@@ -45,8 +53,12 @@ class WageTarget(Posterior):
         """One or two, the best first."""
         sample = copy.copy(self)
         if self.panel.spells > _SEARCH_SPELLS:
-            sample.panel = self.panel.take(np.arange(self.panel.spells) * _SEARCH_SPELLS % self.panel.spells < _SEARCH_SPELLS)
-        best, other = sorted((sample._climb(*start) for start in _SEARCH_STARTS), key=lambda mode: -mode.height)
+            sample.panel = self.panel.take(
+                np.arange(self.panel.spells) * _SEARCH_SPELLS % self.panel.spells < _SEARCH_SPELLS
+            )
+        best, other = sorted(
+            (sample._climb(*start) for start in _SEARCH_STARTS), key=lambda mode: -mode.height
+        )
         if np.all(np.abs(best.q - other.q)[[0, 2]] <= best.spread[[0, 2]]):
             return [best]
         if max(self.components.values()) > 1:  # mixtures may rank the modes differently
@@ -64,8 +76,12 @@ class WageTarget(Posterior):
 
     def scatter(self, mode: Mode, rng: np.random.Generator) -> np.ndarray:
         """A dispersed vector near a mode, with coefficients to suit it."""
-        q = self._inside(mode.q + np.minimum(_DISPERSION * mode.spread, 0.3) * rng.standard_normal(len(mode.q)))
-        q[self.coefficients] = self.conditional(self.parameters(q, _normal_laws(self.groups)), self._no_labels()).draw(rng)
+        q = self._inside(
+            mode.q + np.minimum(_DISPERSION * mode.spread, 0.3) * rng.standard_normal(len(mode.q))
+        )
+        q[self.coefficients] = self.conditional(
+            self.parameters(q, _normal_laws(self.groups)), self._no_labels()
+        ).draw(rng)
         return self._inside(q)
 
     def _start_near(self, mode: Mode, rng: np.random.Generator) -> State:
@@ -107,11 +123,15 @@ class WageTarget(Posterior):
             limits = self._limits()[:, moved].T
             logs = moved >= self.logs.start
             limits[logs] = np.clip(x[logs, None] + [-12, 4], limits[logs, :1], limits[logs, 1:])
-            x = optimize.minimize(objective, x, jac=True, bounds=limits, method="L-BFGS-B", options={"maxiter": 100}).x
+            x = optimize.minimize(
+                objective, x, jac=True, bounds=limits, method="L-BFGS-B", options={"maxiter": 100}
+            ).x
         height = -objective(x)[0] / scale
         information = self.information(q, unit, labels.shock)[np.ix_(self.free, self.free)]
         spread, size = np.zeros(len(q)), np.sqrt(np.diag(information))
-        spread[self.free] = np.sqrt(np.diag(np.linalg.pinv(information / np.outer(size, size), hermitian=True))) / size
+        spread[self.free] = (
+            np.sqrt(np.diag(np.linalg.pinv(information / np.outer(size, size), hermitian=True))) / size
+        )
         return Mode(self._inside(q), height, spread)
 
     def _pilot(self, mode: Mode) -> Mode:
@@ -124,7 +144,9 @@ class WageTarget(Posterior):
             for step, memory in moves:
                 step.transition(state, memory, rng, True)
         q = self.vector(state)
-        height = likelihood.at(rng, self.panel, Parameters.of(state), particles=24).sum() + self.log_prior(q)[0]
+        height = (
+            likelihood.at(rng, self.panel, Parameters.of(state), particles=24).sum() + self.log_prior(q)[0]
+        )
         return Mode(q, height, mode.spread)
 
     def _limits(self) -> np.ndarray:
@@ -136,7 +158,9 @@ class WageTarget(Posterior):
         return np.clip(q, *self._limits())
 
     def _no_labels(self) -> Labels:
-        return Labels(*(np.zeros(n, np.uint8) for n in (self.panel.spells, self.panel.spells, len(self.panel.y))))
+        return Labels(
+            *(np.zeros(n, np.uint8) for n in (self.panel.spells, self.panel.spells, len(self.panel.y)))
+        )
 
 
 def _normal_laws(groups: int) -> Parameters:
@@ -152,7 +176,7 @@ class GammaRhoSwap(WageStep):
     """
 
     target: WageTarget
-    rate = 0.1
+    rate = 0.05
     statistics = {"swap_accepted": ()}
 
     def __init__(self, graph: Graph, target: WageTarget) -> None:
@@ -160,7 +184,9 @@ class GammaRhoSwap(WageStep):
         self.usable &= graph.is_free("gamma") and graph.is_free("rho")
         self.shift = np.zeros(len(target.free))
         if self.usable and len(target.modes) == 2:
-            self.shift[: target.logs.stop] = (target.modes[1].q - self._swapped(target.modes[0].q)[0])[: target.logs.stop]
+            self.shift[: target.logs.stop] = (target.modes[1].q - self._swapped(target.modes[0].q)[0])[
+                : target.logs.stop
+            ]
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         target = self.target
@@ -189,7 +215,7 @@ class GammaRhoSwap(WageStep):
         return len(self.target.plausible) < len(modes) and sides[0] == sides[2] != sides[1]
 
     def _swapped(self, q: np.ndarray) -> tuple[np.ndarray, float]:
-        """An involution, and the log of its Jacobian. It keeps (1 - rho)(tau + phi u) and gamma + rho_first + phi."""
+        """An involution that keeps (1 - rho)(tau + phi u) and gamma + rho_first + phi; its log Jacobian."""
         target, moved = self.target, q.copy()
         phi, effect = target.slices["phi"], target.slices["effect_sd"]
         if not max(q[0], q[2]) < 1:
@@ -206,7 +232,5 @@ class GammaRhoSwap(WageStep):
 
 def sweep(graph: Graph, target: WageTarget) -> list[GibbsStep]:
     """The steps of one sweep."""
-    imputation = ExactImputation(graph, target)
-    imputation.rate = 1.0 if target.components["shock"] > 1 else 0.05
-    kinds = ConjugateCoefficients, GammaRhoSwap, ConjugateDynamics, CollapsedDynamics, ErrorLaws
-    return [*(kind(graph, target) for kind in kinds), imputation]
+    kinds = ConjugateCoefficients, GammaRhoSwap, ConjugateDynamics, ExactImputation
+    return [kind(graph, target) for kind in (*kinds, CollapsedDynamics, ShockHandover, ErrorLaws)]

@@ -13,7 +13,9 @@ def means(panel: Panel, p: Parameters) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def shocks(panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, effects: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+def shocks(
+    panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, effects: np.ndarray, gaps: np.ndarray
+) -> np.ndarray:
     """The shock e of every later period, given the effects and the outcomes in the gaps."""
     out, filled = np.empty(panel.y.shape[0]), 0
     for i in range(u.shape[0]):
@@ -30,7 +32,14 @@ def shocks(panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, effect
 
 @kernel
 def outcomes(
-    start: np.ndarray, y_first: np.ndarray, u: np.ndarray, level: np.ndarray, gamma: float, rho_first: float, rho: float, e: np.ndarray
+    start: np.ndarray,
+    y_first: np.ndarray,
+    u: np.ndarray,
+    level: np.ndarray,
+    gamma: float,
+    rho_first: float,
+    rho: float,
+    e: np.ndarray,
 ) -> np.ndarray:
     """The later outcomes that shocks `e` give. `level` holds x beta and the spell's constant."""
     out = np.empty(level.shape[0])
@@ -50,7 +59,9 @@ def first_residuals(rng: np.random.Generator, laws: np.ndarray, group: np.ndarra
     return u
 
 
-def simulate(rng: np.random.Generator, panel: Panel, p: Parameters, effects: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def simulate(
+    rng: np.random.Generator, panel: Panel, p: Parameters, effects: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """New first and later outcomes for the panel's covariates, gaps included."""
     u = first_residuals(rng, p.first, panel.group)
     effects = mixture.draw(rng, p.effect, panel.spells) if effects is None else effects

@@ -1,8 +1,8 @@
 """The arrays that the wage kernels take.
 
-    y_i1 = x_i1 beta_first + u_i
-    y_it = gamma y_i,t-1 + x_it beta + tau_i + phi_g u_i + eps_it
-    eps_i2 = rho_first u_i + e_i2,    eps_it = rho eps_i,t-1 + e_it
+y_i1 = x_i1 beta_first + u_i
+y_it = gamma y_i,t-1 + x_it beta + tau_i + phi_g u_i + eps_it
+eps_i2 = rho_first u_i + e_i2,    eps_it = rho eps_i,t-1 + e_it
 """
 
 from collections.abc import Iterator
@@ -39,7 +39,9 @@ class Panel(NamedTuple):
         """Consecutive spells, as views."""
         spells, rows = slice(begin, end), slice(self.start[begin], self.start[end])
         start = self.start[begin : end + 1] - self.start[begin]
-        return Panel(start, self.group[spells], self.y_first[spells], self.x_first[spells], self.y[rows], self.x[rows])
+        return Panel(
+            start, self.group[spells], self.y_first[spells], self.x_first[spells], self.y[rows], self.x[rows]
+        )
 
     def parts(self, size: int, cuts: np.ndarray | None = None) -> Iterator[tuple[int, "Panel"]]:
         """The first spell and the spells of parts of about `size` periods, beginning only at `cuts`."""
@@ -52,7 +54,9 @@ class Panel(NamedTuple):
         """The spells that a boolean mask picks."""
         rows = chosen[self.owner]
         start = np.concatenate([[0], np.cumsum(np.diff(self.start)[chosen])])
-        return Panel(start, self.group[chosen], self.y_first[chosen], self.x_first[chosen], self.y[rows], self.x[rows])
+        return Panel(
+            start, self.group[chosen], self.y_first[chosen], self.x_first[chosen], self.y[rows], self.x[rows]
+        )
 
 
 class Parameters(NamedTuple):

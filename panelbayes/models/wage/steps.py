@@ -11,7 +11,7 @@ from panelbayes.inference import hamiltonian, mixture, priors
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.mixture import MEAN, NO_NOISE, SCALE
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
-from panelbayes.models.wage import kalman, latents, paths
+from panelbayes.models.wage import kalman, latents, paths, relabel
 from panelbayes.models.wage.records import Parameters
 from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, JOINT, LATENT, Labels, Posterior
 
@@ -30,11 +30,15 @@ class WageStep(GibbsStep):
 
     def _redraw(self, state: State, labels: Labels, rng: np.random.Generator) -> None:
         panel, p = self.target.panel, Parameters.of(state)
-        self._store(state, *kalman.draw_latents(rng, panel, p, *paths.means(panel, p), labels.shock, labels.effect))
+        self._store(
+            state, *kalman.draw_latents(rng, panel, p, *self.target.means(p), labels.shock, labels.effect)
+        )
 
 
 class ExactImputation(WageStep):
     """The effects and all gaps at once, from their exact Gaussian law given the labels."""
+
+    rate = 0.05  # the joint move ends with the same draw
 
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, ())
@@ -45,10 +49,32 @@ class ExactImputation(WageStep):
         self._store(state, *latents.draw(rng, self.target.panel, p, u, level, labels))
 
 
+class ShockHandover(WageStep):
+    """Gaps and effects one at a time, each with the labels of the shocks that it enters."""
+
+    def __init__(self, graph: Graph, target: Posterior) -> None:
+        super().__init__(graph, target, ())
+        self.usable &= target.components["shock"] > 1
+        self.rate = min(1.0, (4 / target.components["shock"]) ** 3)  # a gap costs the cube of the components
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
+        panel, backward = self.target.panel, rng.random() < 0.5
+        p, _, _, shocks = self.target.residuals(state)
+        effects, gaps = state["effect"].copy(), state.get("y_unobserved", NO_NOISE).copy()
+        if backward:
+            relabel.gap_by_gap(rng, panel, p, shocks, gaps, True)
+        relabel.effect_by_effect(
+            rng, panel, p, shocks, mixture.draw_labels(rng, shocks, NO_NOISE, p.shock), effects
+        )
+        if not backward:
+            relabel.gap_by_gap(rng, panel, p, shocks, gaps, False)
+        self._store(state, effects, gaps)
+
+
 class ConjugateCoefficients(WageStep):
     """beta_first and beta together, with the effects and the gaps integrated out."""
 
-    rate = 0.1
+    rate = 0.05
 
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, COEFFICIENTS)
@@ -80,7 +106,9 @@ class ConjugateDynamics(WageStep):
         q, unit = target.vector(state), target.unit_laws(state)
         for j in np.flatnonzero(target.free[: target.logs.start])[:: rng.choice([-1, 1])]:
             ahead = target.parameters(q + (np.arange(len(q)) == j), unit)
-            regressor = shocks - paths.shocks(target.panel, ahead, u, level, state["effect"], state.get("y_unobserved", NO_NOISE))
+            regressor = shocks - paths.shocks(
+                target.panel, ahead, u, level, state["effect"], state.get("y_unobserved", NO_NOISE)
+            )
             precision = np.sum((regressor / scale) ** 2)
             shift = precision * q[j] + np.sum(regressor * (shocks - mean) / scale**2)
             value = _draw_scalar(rng, target.rows[j], q[j], precision, shift)
@@ -88,7 +116,9 @@ class ConjugateDynamics(WageStep):
         state.update({name: x for name, x in target.values(q).items() if name in DYNAMICS})
 
 
-def _draw_scalar(rng: np.random.Generator, row: np.ndarray, current: float, precision: float, shift: float) -> float:
+def _draw_scalar(
+    rng: np.random.Generator, row: np.ndarray, current: float, precision: float, shift: float
+) -> float:
     """A truncated normal draw: exact under a normal prior, and a Metropolis proposal under any other."""
     normal = row[priors.FAMILY] == priors.NORMAL
     if normal:
@@ -112,13 +142,17 @@ class CollapsedDynamics(WageStep):
 
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, [*JOINT, *target.effect.names[1:]])
+        # Labels hold the parameters near where they were, and overshooting works against that.
+        self._length = 2.4 if target.components["shock"] > 1 else 1.6
 
     def new_memory(self, state: State, tune: int) -> Memory:
         target = self.target
         labels = target.shock_labels(state, np.random.default_rng(0))
         information = target.information(target.vector(state), target.unit_laws(state), labels)
         estimate, variance = self._evidence(state, labels)[2:]
-        law = target.effect.new_memory(state, estimate[np.isfinite(variance)], variance[np.isfinite(variance)], tune)
+        law = target.effect.new_memory(
+            state, estimate[np.isfinite(variance)], variance[np.isfinite(variance)], tune
+        )
         return hamiltonian.new_memory(information, target.free, tune) | _prefixed("law_", law)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
@@ -129,7 +163,13 @@ class CollapsedDynamics(WageStep):
         u, level, estimate, variance = self._evidence(state, labels)
         informed = np.isfinite(variance)
         stats["effect_law_acceptance"] = target.effect.update(
-            state, estimate[informed], variance[informed], _part("law_", memory), rng, tuning, moves=1
+            state,
+            estimate[informed],
+            variance[informed],
+            _part("law_", memory),
+            rng,
+            tuning,
+            moves=3 if target.effect.size > 1 else 1,
         )
         if not path_first:
             stats["joint_acceptance"] = self._path(state, labels, memory, rng, tuning)
@@ -141,20 +181,26 @@ class CollapsedDynamics(WageStep):
 
     def _evidence(self, state: State, labels: np.ndarray) -> tuple[np.ndarray, ...]:
         p = Parameters.of(state)
-        u, level = paths.means(self.target.panel, p)
+        u, level = self.target.means(p)
         return u, level, *kalman.effect_evidence(self.target.panel, p, u, level, labels)
 
-    def _path(self, state: State, labels: np.ndarray, memory: Memory, rng: np.random.Generator, tuning: bool) -> float:
+    def _path(
+        self, state: State, labels: np.ndarray, memory: Memory, rng: np.random.Generator, tuning: bool
+    ) -> float:
         target, unit = self.target, self.target.unit_laws(state)
         density = partial(target.collapsed, unit=unit, labels=labels)
+
+        affordable = memory["tune"] >= len(target.free)  # the curvature costs a gradient a coordinate
 
         def information(settled: bool) -> np.ndarray:
             """The scores' outer product is cheap, but overstates the curvature when tails are heavy."""
             rough = target.information(q, unit, labels)
-            return hamiltonian.curvature(density, q, rough, target.free) if settled else rough
+            return hamiltonian.curvature(density, q, rough, target.free) if settled and affordable else rough
 
         with np.errstate(all="ignore"):
-            q, acceptance = hamiltonian.move(density, target.vector(state), memory, target.bounds, rng)
+            q, acceptance = hamiltonian.move(
+                density, target.vector(state), memory, target.bounds, rng, self._length
+            )
             if tuning and target.free.any():
                 hamiltonian.adapt(memory, acceptance, information, target.free, every=2 * len(q))
         state.update(target.values(q))
@@ -178,7 +224,8 @@ class ErrorLaws(WageStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         for key, block, values in self._blocks(state):  # independent given the residuals, so in any order
-            passed = block.update(state, values, NO_NOISE, _part(key, memory), rng, tuning)
+            moves = 1 if block is self.target.shock or block.size == 1 else 10
+            passed = block.update(state, values, NO_NOISE, _part(key, memory), rng, tuning, moves)
         return {"shock_law_acceptance": passed}
 
     def _blocks(self, state: State) -> list[tuple[str, Any, np.ndarray]]:

@@ -52,7 +52,10 @@ class Posterior:
         values = {**graph.initial_state, **graph.fixed}
         self.shapes = {name: values[name].shape for name in JOINT}
         ends = np.cumsum([values[name].size for name in JOINT])
-        self.slices = {name: slice(end - values[name].size, end) for name, end in zip(JOINT, ends, strict=True)}
+        self.slices = {
+            name: slice(end - values[name].size, end) for name, end in zip(JOINT, ends, strict=True)
+        }
+        self._products: tuple[object, np.ndarray, np.ndarray] = None, NO_NOISE, NO_NOISE
         self.groups = values["phi"].size
         self.logs = slice(self.slices["first_sd"].start, self.slices["shock_sd"].stop)
         self.coefficients = slice(self.logs.stop, None)
@@ -64,8 +67,17 @@ class Posterior:
         self.bounds = np.ascontiguousarray(self.rows[:, priors.LOWER :].T)
         with np.errstate(divide="ignore"):
             self.bounds[:, self.logs] = np.log(np.maximum(self.bounds[:, self.logs], 0))
-        self.first = [MixtureBlock(graph, "first", components["first"], g, self.groups) for g in range(self.groups)]
+        self.first = [
+            MixtureBlock(graph, "first", components["first"], g, self.groups) for g in range(self.groups)
+        ]
         self.effect, self.shock = (MixtureBlock(graph, name, components[name]) for name in LAWS[1:])
+
+    def means(self, p: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """`paths.means`, remembering the last products: with many covariates they are most of a sweep."""
+        key = id(self.panel.x), p.beta_first.tobytes(), p.beta.tobytes()
+        if key != self._products[0]:
+            self._products = key, self.panel.x_first @ p.beta_first, self.panel.x @ p.beta
+        return self.panel.y_first - self._products[1], self._products[2]
 
     def vector(self, state: State) -> np.ndarray:
         q = np.concatenate([np.ravel(state[name]) for name in JOINT])
@@ -85,7 +97,9 @@ class Posterior:
         first[:, MEAN:] *= sd[:-2, None, None]
         effect[MEAN:] *= sd[-2]
         shock[MEAN:] *= sd[-1]
-        return Parameters(*q[:3].tolist(), q[at["phi"]], q[at["beta_first"]], q[at["beta"]], first, effect, shock)  # type: ignore[call-arg, arg-type]
+        return Parameters(
+            *q[:3].tolist(), q[at["phi"]], q[at["beta_first"]], q[at["beta"]], first, effect, shock
+        )  # type: ignore[call-arg, arg-type]
 
     def unit_laws(self, state: State) -> Parameters:
         return Parameters.of(state | {name: np.ones(self.shapes[name]) for name in SCALES})
@@ -97,11 +111,15 @@ class Posterior:
     def collapsed(self, q: np.ndarray, unit: Parameters, labels: np.ndarray) -> tuple[float, np.ndarray]:
         """The log posterior of a vector given the shock labels, and its gradient."""
         panel, p = self.panel, self.parameters(q, unit)
-        value, scores, by_level = kalman.collapsed(panel, p, *paths.means(panel, p), labels)
+        value, scores, by_level = kalman.collapsed(panel, p, *self.means(p), labels)
         total = np.ones(len(scores)) @ scores
-        phi, first_sd = (np.bincount(panel.group, scores[:, j], self.groups) for j in (kalman.PHI, kalman.FIRST_SD))
+        phi, first_sd = (
+            np.bincount(panel.group, scores[:, j], self.groups) for j in (kalman.PHI, kalman.FIRST_SD)
+        )
         coefficients = -scores[:, kalman.RESIDUAL] @ panel.x_first, by_level @ panel.x
-        gradient = np.concatenate([total[:3], phi, first_sd, total[kalman.EFFECT_SD : kalman.RESIDUAL], *coefficients])
+        gradient = np.concatenate(
+            [total[:3], phi, first_sd, total[kalman.EFFECT_SD : kalman.RESIDUAL], *coefficients]
+        )
         prior, slope = self.log_prior(q)
         return value + prior, gradient + slope
 
@@ -114,9 +132,14 @@ class Posterior:
             rows = self.panel.start[begin] + np.arange(len(part.y))
             _, scores, by_level = kalman.collapsed(part, p, *paths.means(part, p), labels[rows])
             member = part.group[:, None] == np.arange(self.groups)
-            by_spell = sparse.csr_array((by_level, np.arange(len(rows)), part.start), (part.spells, len(rows)))
+            by_spell = sparse.csr_array(
+                (by_level, np.arange(len(rows)), part.start), (part.spells, len(rows))
+            )
             columns = [scores[:, :3], member * scores[:, [kalman.PHI]], member * scores[:, [kalman.FIRST_SD]]]
-            columns += [scores[:, kalman.EFFECT_SD : kalman.RESIDUAL], -scores[:, [kalman.RESIDUAL]] * part.x_first]
+            columns += [
+                scores[:, kalman.EFFECT_SD : kalman.RESIDUAL],
+                -scores[:, [kalman.RESIDUAL]] * part.x_first,
+            ]
             stacked = np.hstack([*columns, by_spell @ part.x])
             total += stacked.T @ stacked
         return total
@@ -128,7 +151,9 @@ class Posterior:
         gram, log_scale = np.zeros((size + 1, size + 1)), 0.0  # of [beta_first, beta, response]
         for begin, part in panel.parts(_PART_ROWS):
             spells, row = slice(begin, begin + part.spells), panel.start[begin]
-            rows, crossed, squares, log_jacobian = kalman.whiten(part, p, labels.shock[row : row + len(part.y)], labels.effect[spells])
+            rows, crossed, squares, log_jacobian = kalman.whiten(
+                part, p, labels.shock[row : row + len(part.y)], labels.effect[spells]
+            )
             mean, scale = (p.first[part.group, j, labels.first[spells]] for j in (MEAN, SCALE))
             response = (part.y_first - mean) / scale
             crossed[:, -1] -= response / scale
@@ -142,7 +167,9 @@ class Posterior:
         free, prior = self.free[self.coefficients], self.rows[self.coefficients]
         mean = np.where(free, prior[:, priors.A], np.concatenate([p.beta_first, p.beta]))
         residual = gram @ np.append(-mean, 1.0)
-        factor = linalg.cholesky(gram[:-1, :-1][np.ix_(free, free)] + np.diag(prior[free, priors.B]), lower=True)
+        factor = linalg.cholesky(
+            gram[:-1, :-1][np.ix_(free, free)] + np.diag(prior[free, priors.B]), lower=True
+        )
         half = linalg.solve_triangular(factor, residual[:-1][free], lower=True)
         squared = np.append(-mean, 1.0) @ residual - half @ half
         mean[free] += linalg.solve_triangular(factor, half, lower=True, trans="T")
@@ -151,8 +178,13 @@ class Posterior:
     def residuals(self, state: State) -> tuple[Parameters, np.ndarray, np.ndarray, np.ndarray]:
         """The parameters, u, x beta and the shocks of a state."""
         p = Parameters.of(state)
-        u, level = paths.means(self.panel, p)
-        return p, u, level, paths.shocks(self.panel, p, u, level, state["effect"], state.get("y_unobserved", NO_NOISE))
+        u, level = self.means(p)
+        return (
+            p,
+            u,
+            level,
+            paths.shocks(self.panel, p, u, level, state["effect"], state.get("y_unobserved", NO_NOISE)),
+        )
 
     def shock_labels(self, state: State, rng: np.random.Generator) -> np.ndarray:
         if self.components["shock"] == 1:
@@ -170,7 +202,10 @@ class Posterior:
 
     def log_density(self, state: State) -> float:
         p, u, _, shocks = self.residuals(state)
-        total = sum(priors.sum_log_prior(self.rows[self.slices[n]], np.ravel(state[n])) for n in DYNAMICS + COEFFICIENTS)
+        total = sum(
+            priors.sum_log_prior(self.rows[self.slices[n]], np.ravel(state[n]))
+            for n in DYNAMICS + COEFFICIENTS
+        )
         total += sum(block.log_prior(state) for block in (*self.first, self.effect, self.shock))
         pairs = [(u[self.panel.group == g], law) for g, law in enumerate(p.first)]
         pairs += [(state["effect"], p.effect), (shocks, p.shock)]

@@ -1,0 +1,28 @@
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test check benchmarks calibration notebooks
+
+demo: $(VENV)/installed
+	$(BIN)/panelbayes demo
+
+test: $(VENV)/installed
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+check: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/installed
+	$(BIN)/python -m benchmarks
+
+calibration: $(VENV)/installed
+	$(BIN)/python -m benchmarks.calibration
+
+notebooks: $(VENV)/installed
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+$(VENV)/installed: requirements.txt pyproject.toml
+	sh scripts/make-venv.sh $(VENV)
+	touch $@

@@ -1,0 +1,34 @@
+"""Simulation-based calibration of a small example of each model. Arguments choose models."""
+
+import sys
+from importlib import import_module
+
+import panelbayes as pb
+from benchmarks.harness import scaled
+from tests.models.wage.paper_rule import flawed_example
+
+MODELS = ("wage", "sur", "grouped", "volatility", "factor", "paper-rule")
+
+
+def main(names=MODELS):
+    for name in names:
+        model = (
+            flawed_example()
+            if name == "paper-rule"
+            else import_module(f"tests.models.{name}.calibration").example()
+        )
+        result = pb.calibrate(
+            model, scaled(200), draws=150, tune=75, sweeps=1, random_seed=1, progressbar=False
+        )
+        table = result.summary()
+        print(
+            f"{name}: {len(result.ranks)} replications, {len(table)} quantities, "
+            f"coverage {table['coverage_50'].mean():.3f} and {table['coverage_90'].mean():.3f}, "
+            f"adjusted p-value {result.p_value:.3g} ({table['p_value'].idxmin()}), "
+            f"{'passed' if result.passed else 'FAILED'}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or MODELS)

@@ -1,0 +1,106 @@
+"""Joint-distribution tests, with gaps, two entry groups and mixtures. Each planted error must be noticed."""
+
+import numpy as np
+import pytest
+
+from panelbayes.inference import mixture, mixture_update
+from panelbayes.models.wage import kalman, modes, paths, relabel, steps, target
+from panelbayes.models.wage.records import Parameters
+from tests import geweke
+from tests.models.wage.helpers import TIGHT, model, table
+from tests.models.wage.paper_rule import PaperImputation
+
+ALL = ["ConjugateCoefficients", "GammaRhoSwap", "ConjugateDynamics", "ExactImputation"]
+ALL += ["CollapsedDynamics", "ShockHandover", "ErrorLaws"]
+
+
+def scores(names, components=2, replicates=500, sweeps=4, priors=None, units=6):
+    wage = model(table(units, 6, 0.35), entry="group", components=components, priors=TIGHT | (priors or {}))
+    graph, panel = wage._view(), wage._layout.panel
+    posterior, sweep = wage._sampler(graph)
+    sweep = [
+        step for step in [*sweep, PaperImputation(graph, posterior)] if step.name in names and step.usable
+    ]
+    gaps = np.isnan(panel.y)
+    for step in sweep:
+        step.rate = 1.0
+        if step.name == "GammaRhoSwap":  # as if two modes had been found
+            step.shift[: posterior.logs.stop] = 0.05 * posterior.free[: posterior.logs.stop]
+
+    def redraw(state, rng):
+        panel.y_first[:], y = paths.simulate(rng, panel, Parameters.of(state), state["effect"])
+        panel.y[~gaps], state["y_unobserved"] = y[~gaps], y[gaps]
+
+    def features(state):
+        p, u, _, shocks = posterior.residuals(state)
+        found = {name: state[name] for name in graph.free if name not in target.LATENT}
+        shocks, effects = np.tanh(shocks / state["shock_sd"]), np.tanh(state["effect"] / state["effect_sd"])
+        found |= {"u": np.tanh(u[:2]), "effect": effects[:3], "gap shocks": shocks[gaps][:4]}
+        found |= {"squares": [np.mean(x**2) for x in (shocks[gaps], shocks[~gaps], effects)]}
+        pairs = (shocks, p.shock), (state["effect"], p.effect)
+        fit = [
+            np.log(mixture.density(x * s, law)).mean()
+            for (x, law), s in zip(pairs, (state["shock_sd"], 1), strict=True)
+        ]
+        return found | {"fit": fit, "serial": np.mean(shocks[1:] * shocks[:-1])}
+
+    prior = graph.draw(graph.free, replicates, np.random.default_rng(1))
+    return geweke.z_scores(sweep, prior, redraw, features, sweeps=sweeps, tune=80)
+
+
+@pytest.mark.parametrize("components", [1, 3])
+def test_the_whole_sweep(components):
+    geweke.assert_passes(scores(ALL, components, replicates=400))
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_each_step_alone(name):
+    geweke.assert_passes(scores([name]))
+
+
+def test_with_fixed_parameters():
+    fixed = {"phi": 0.2, "beta_first": [1.0, 0.3], "effect_sd": 0.3, "shock_weights": [0.7, 0.3]}
+    geweke.assert_passes(scores(ALL, priors=fixed, replicates=300))
+
+
+def test_with_compressed_values(monkeypatch):
+    """A panel large enough to be binned, and the binned copy spoilt: the exact test must mend that."""
+    compress = mixture.compress
+    monkeypatch.setattr(mixture, "compress", lambda values, noise: compress(values, noise) * [1.05, 1, 1])
+    geweke.assert_passes(scores(["ErrorLaws", "CollapsedDynamics"], units=60, replicates=250))
+
+
+def scaled(function, position, factor):
+    """`function` with one of its arguments multiplied."""
+    return lambda *args: function(*args[:position], args[position] * factor, *args[position + 1 :])
+
+
+def without_phi(function):
+    return lambda panel, p, *args: function(panel, p._replace(phi=0 * p.phi), *args)
+
+
+PLANTED = {
+    # The paper leaves phi out of beta_first's regressor.
+    "ConjugateCoefficients": (kalman, "whiten", without_phi),
+    "ConjugateDynamics": (steps, "_draw_scalar", lambda f: scaled(f, 4, 1.3)),
+    "ExactImputation": (kalman, "draw_latents", lambda f: scaled(f, 4, 0.5)),
+    "CollapsedDynamics": (kalman, "collapsed", without_phi),
+    "ShockHandover": (
+        relabel,
+        "gap_by_gap",
+        lambda f: lambda r, x, p, *a: f(r, x, p._replace(rho=-p.rho), *a),
+    ),
+    "ErrorLaws": (mixture_update.MixtureBlock, "update", lambda f: scaled(f, 2, 1.2)),
+    "GammaRhoSwap": (modes.GammaRhoSwap, "_swapped", lambda f: lambda s, q: (f(s, q)[0], 3 * (q[0] - q[2]))),
+}
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_a_planted_error_is_noticed(name, monkeypatch):
+    owner, attribute, spoil = PLANTED[name]
+    monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
+    geweke.assert_fails(scores([name]))
+
+
+def test_the_papers_imputation_rule_is_noticed():
+    geweke.assert_fails(scores(["PaperImputation"], components=1))
