@@ -20,7 +20,8 @@ def lkj_shapes(size: int, eta: float = 1.0) -> np.ndarray:
 
 def symbolic_factor(partial: Any, size: int) -> Any:
     """The Cholesky factor of the correlation matrix, for a graph."""
-    lower = pt.zeros((size, size))[np.tril_indices(size, -1)].set(partial)
+    rows, columns = (np.eye(size)[index] for index in np.tril_indices(size, -1))
+    lower = (rows.T * partial) @ columns
     left = pt.exp(pt.log1p(-(lower**2)) @ (np.triu(np.ones((size, size)), 1) / 2))
     return (lower + np.eye(size)) * left
 
@@ -51,7 +52,7 @@ def fill_product(factor: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def fill_partials(correlation: np.ndarray, partial: np.ndarray) -> bool:
-    """Write the partial correlations of a matrix, which is overwritten. False if it is not positive definite."""
+    """Write a matrix's partial correlations, overwriting it. False if it is not positive definite."""
     if not cholesky(correlation):
         return False
     k = 0

@@ -33,7 +33,7 @@ class Classical:
         part = Moments(*(x[:1] for x in moments))
         eta, bread, unknown = self._least_squares(part)
         own = [system.column[system.equation == g] for g in range(system.size)]
-        spare = part.count[0] - [
+        spare = part.counts[0] - [
             np.linalg.matrix_rank(part.products[0][np.ix_(c, c)], _SINGULAR) for c in own
         ]
         if spare.min() < 1 or unknown.all():
@@ -87,7 +87,7 @@ class Classical:
                 used.append(sample)
         if not terms:
             raise InputError(f"No group can be estimated alone. {next(iter(skipped.values()))}")
-        eta, spread = _solve(*map(sum, zip(*terms, strict=True)))
+        eta, spread = _solve(*(np.sum(part, axis=0) for part in zip(*terms, strict=True)))
         if not common:
             covariances, remarks = self._moment_covariances(panel, eta)
             notes += remarks
@@ -117,7 +117,9 @@ class Classical:
             covariances = self._moment_covariances(sample, eta)[0]
         while not converged and iterations < limit:
             closed = self._closed_form(sample, eta)
-            covariances, solved = (closed, True) if closed else sample.maximise(eta, covariances, structure)
+            covariances, solved = (
+                (closed, True) if closed else sample.maximise(eta, covariances, structure, iterations < 3)
+            )
             self._require_regular(sample, covariances.error)
             precision, shift = sample.normal_equations(covariances)
             previous, (eta, spread), iterations = eta, _solve(precision, shift), iterations + 1
@@ -261,7 +263,7 @@ class Classical:
         notes: Sequence[str],
         unknown: np.ndarray | None = None,
     ) -> Estimate:
-        """In the user's units. `unknown` comes from estimators that use part of the data, and have no likelihood."""
+        """In the user's units. Only within and between pass `unknown`, and they have no likelihood."""
         system, notes = self.system, list(notes)
         labels, names = pd.Index(self.layout.labels, name="coefficient"), pd.Index(self.layout.names)
         beta, spread = system.reference + system.to_beta @ eta, system.to_beta @ spread @ system.to_beta.T

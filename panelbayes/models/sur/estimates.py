@@ -52,7 +52,7 @@ class Estimate:
 
 @dataclass(frozen=True, repr=False)
 class GroupEstimates:
-    """GLS for each group of units with p rows, their matrix-weighted average, and why any group has no estimate."""
+    """GLS by number of rows p, the matrix-weighted average, and why any group has no estimate."""
 
     groups: dict[int, Estimate]
     average: Estimate
@@ -60,7 +60,7 @@ class GroupEstimates:
 
     def summary(self) -> pd.DataFrame:
         """The coefficients, with a column for each group and one for the average."""
-        columns = {p: estimate.params for p, estimate in self.groups.items()}
+        columns: dict[int | str, pd.Series] = {p: estimate.params for p, estimate in self.groups.items()}
         return pd.DataFrame({**columns, "average": self.average.params})
 
     def __repr__(self) -> str:

@@ -55,8 +55,7 @@ def build(layout: Layout, system: System, structure: dict[str, str], variable: C
         matrix = sd[:, None] * correlation * sd
         covariance[kind] = pm.Deterministic(f"cov_{kind}", matrix, dims=("equation", "other_equation"))
 
-    edges = np.searchsorted(system.equation, np.arange(size + 1))
-    mean = pt.stack([pt.dot(x, beta[edges[g] : edges[g + 1]]) for g, x in enumerate(layout.x)], axis=1)
+    mean = pt.dot(np.hstack(layout.x), beta[:, None] * np.eye(size)[system.equation])
     pm.CustomDist(
         "y",
         mean.ravel(),
@@ -70,20 +69,31 @@ def build(layout: Layout, system: System, structure: dict[str, str], variable: C
     )
 
 
-def _logp(unit: np.ndarray, equations: int, value: Any, mean: Any, error: Any, effect: Any) -> Any:
+def _logp(unit: np.ndarray, size: int, value: Any, mean: Any, error: Any, effect: Any) -> Any:
+    """From the cross-products within units and between the units of each size, as in `Moments`.
+
+    The blocks are reduced one equation at a time: batched linear algebra takes minutes to compile.
+    """
     rows = np.bincount(unit)
-    size, group, count = np.unique(rows, return_inverse=True, return_counts=True)
-    residual = (value - mean).reshape((len(unit), equations))
-    means = pt.zeros((len(rows), equations))[unit].inc(residual) / rows[:, None]
+    sizes, group, counts = np.unique(rows, return_inverse=True, return_counts=True)
+    residual = (value - mean).reshape((len(unit), size))
+    means = pt.zeros((len(rows), size))[unit].inc(residual) / rows[:, None].astype(float)
     deviations = residual - means[unit]
-    squares = rows[:, None, None] * means[:, :, None] * means[:, None, :]
-    products = pt.zeros((len(size) + 1, equations, equations))[group + 1].inc(squares)
-    products = products[0].set(deviations.T @ deviations)
-    factor = pt.linalg.cholesky(error + np.r_[0.0, size][:, None, None] * effect)
-    log_determinant = 2 * pt.log(pt.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
-    quadratic = (pt.linalg.cho_solve((factor, True), products) * np.eye(equations)).sum()
-    total = (np.r_[len(unit) - len(rows), count] * log_determinant).sum() + quadratic
-    return -0.5 * (total + len(unit) * equations * LOG_2PI)
+    # A matrix is flattened to a row; `first` and `second` repeat a vector along either of its axes.
+    first, second = np.repeat(np.eye(size), size, axis=1), np.tile(np.eye(size), size)
+    members = (np.arange(len(sizes) + 1)[:, None] == group + 1) * rows.astype(float)
+    products = pt.dot(members, (means @ first) * (means @ second))
+    products += np.eye(len(sizes) + 1, 1) * (deviations.T @ deviations).reshape((1, size * size))
+    blocks = error.reshape((1, size * size)) + np.r_[0.0, sizes][:, None] * effect.reshape((1, size * size))
+    counts, total = np.r_[float(len(unit) - len(rows)), counts][:, None], 0.0
+    for g in range(size):
+        column, row = (np.eye(size * size)[:, g::size] @ spread for spread in (first, second))
+        pivot, square = (pt.dot(x, np.eye(size * size)[:, [g * size + g]]) for x in (blocks, products))
+        total += counts * pt.log(pivot) + square / pivot
+        left, right = blocks @ column / pivot, blocks @ row / pivot
+        products += left * right * square - left * (products @ row) - right * (products @ column)
+        blocks -= left * right * pivot
+    return -0.5 * (pt.sum(total) + len(unit) * size * LOG_2PI)
 
 
 def _support_point(rv: Any, size: Any, mean: Any, error: Any, effect: Any) -> Any:

@@ -120,7 +120,8 @@ def _require_variation(y: np.ndarray, outcomes: list[str]) -> None:
     if len(complete) > y.shape[1] + 1:
         for g, others in formulas.dependent_columns(complete - complete.mean(axis=0)).items():
             if others:
+                involved = listing((repr(outcomes[k]) for k in [*others, g]), 20)
                 raise InputError(
-                    f"The outcomes {listing((repr(outcomes[k]) for k in [*others, g]), 20)} add up to a constant, "
+                    f"The outcomes {involved} add up to a constant, "
                     "perhaps with weights, so their covariance is singular. Drop one of these equations."
                 )

@@ -76,9 +76,12 @@ class Sample:
         return float(value), by_error / 2, by_effect / 2
 
     def maximise(
-        self, eta: np.ndarray, start: Covariances, structure: dict[str, str]
+        self, eta: np.ndarray, start: Covariances, structure: dict[str, str], release: bool
     ) -> tuple[Covariances, bool]:
-        """Solve the first-order conditions (64) over Cholesky factors, which keeps both matrices semidefinite."""
+        """Solve the first-order conditions (64) over Cholesky factors, which keep both matrices semidefinite.
+
+        A zero in the effect's factor is a stationary point whatever the data; `release` starts well off it.
+        """
         size, mean_rows = self.system.size, self.rows / self.units
         patterns = {"correlated": np.tri(size, dtype=bool), "diagonal": np.eye(size, dtype=bool)}
         free = np.array(
@@ -87,10 +90,13 @@ class Sample:
         between = start.effect + start.error / mean_rows
         if structure["effect"] != "correlated":
             between = np.diag(np.diag(between))
-        # In these frames a unit step is about one standard error. A zero factor is a saddle, so start off it.
+        # In these frames a unit step is about one standard error.
         frames = np.linalg.cholesky(np.array([start.error / self.rows, between / self.units]))
         first = np.linalg.solve(
-            frames, np.linalg.cholesky(np.array([start.error, start.effect + 1e-6 * between]))
+            frames,
+            np.linalg.cholesky(
+                np.array([start.error, start.effect + (1e-4 if release else 1e-13) * between])
+            ),
         )
 
         def factors(x: np.ndarray) -> np.ndarray:

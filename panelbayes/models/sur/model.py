@@ -198,7 +198,7 @@ class SUR(Model):
     def _conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         system, points = self._system, self._at(draws)
         rows = Rows(system.z, system.seen, system.unit)
-        jacobian = system.seen.sum(axis=0) @ np.log(system.scale)
+        jacobian = float(system.seen.sum(axis=0) @ np.log(system.scale))
         found, mean = [], np.zeros((rows.units, system.size))
         for point in points:
             effects = rows.condition(point, rng)[1]
@@ -221,7 +221,8 @@ class SUR(Model):
         return {"data": self.data.assign(**columns), "formulas": equations, "names": self._layout.names}
 
     def _statistics(self, outcome: np.ndarray) -> dict[str, float]:
-        system, layout, found = self._system, self._layout, {}
+        system, layout = self._system, self._layout
+        found: dict[str, float] = {}
         residual = outcome - system.fitted
         for name, values, seen in zip(layout.names, residual.T, system.seen.T, strict=True):
             deviations, means, _ = split(values[seen, None], layout.unit[seen])

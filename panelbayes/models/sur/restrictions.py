@@ -42,7 +42,7 @@ def texts(name: str, value: Any) -> list[str]:
 def solve(
     written: Sequence[str], shared: Sequence[str], terms: Sequence[str], labels: Sequence[str]
 ) -> Restrictions:
-    """Each restriction removes the last coefficient that it involves; one that repeats others removes none."""
+    """Each restriction removes the last coefficient that it involves, unless it repeats others."""
     equations = [(f"shared={term!r}", row) for term in shared for row in _sharing(term, terms)]
     equations += [(repr(text), row) for text in written for row in _read(text, labels)]
     solved: dict[int, _Linear] = {}

@@ -43,11 +43,11 @@ class SURFit(Fit):
     def impute(
         self, draws: int = 1000, probability: float = 0.9, random_seed: int | None = 0
     ) -> pd.DataFrame:
-        """The outcomes missing from rows that have others, given those others. The index is that of the data."""
+        """The outcomes missing from rows that have others, on the index of the data."""
         model, rng = self.model, np.random.default_rng(random_seed)
         points, layout, system = model._at(self._draws(draws)), model._layout, model._system
         row, g = np.nonzero(~system.seen)
-        pieces = model._chunks(len(points) * np.bincount(layout.unit).max(), np.unique(layout.unit[row]))
+        pieces = model._chunks(len(points) * int(np.bincount(layout.unit).max()), np.unique(layout.unit[row]))
         parts = [_describe(np.array([rows.impute(p, rng) for p in points]), probability) for rows in pieces]
         values = np.vstack([np.empty((0, len(_COLUMNS))), *parts]) * system.scale[g, None]
         values += system.fitted[row, g, None] * (np.array(_COLUMNS) != "sd")
@@ -65,8 +65,8 @@ class SURFit(Fit):
     ) -> pd.DataFrame:
         """Predictions for every row of `data` (by default the fitted table) and every equation.
 
-        A fitted unit gets its own effect. Any other unit, or every row if there is no unit column, gets a new one.
-        kind: "outcome" is X beta + effect + a new error; "unit" leaves out the error, "population" the effect too.
+        A fitted unit gets its own effect. Other units, and rows without a unit column, get a new one.
+        kind: "outcome" is X beta + effect + error, "unit" is X beta + effect, "population" is X beta.
         """
         choice("kind", kind, ["outcome", "unit", "population"])
         model, rng = self.model, np.random.default_rng(random_seed)

@@ -67,7 +67,7 @@ def sweep(
         return total + log_likelihood(size, count, products, error, effect, work)
 
     def place(move: int, step: float) -> float:
-        """Set `trial` to `step` widths along a move, and return the log Jacobian of the move's coordinates."""
+        """Set `trial` to `step` widths along a move, and return the move's log Jacobian."""
         jacobian = 1.0
         for k in range(length):
             trial[k] = here[k]

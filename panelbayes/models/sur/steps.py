@@ -85,7 +85,7 @@ class SystemTarget:
             products = self.gaps.fill(
                 self.observed.products, (state[MISSING] - self.cell_centre) / self.cell_scale
             )
-            found = Moments(self.observed.size, self.observed.count, products)
+            found = Moments(self.observed.size, self.observed.counts, products)
             self._filled = state[MISSING], found
         return found
 
@@ -123,7 +123,7 @@ class SystemTarget:
 
     def information(self, values: np.ndarray) -> np.ndarray:
         """The expected information on the free coordinates of a position, plus one for their priors."""
-        half, size, count = len(values) // 2, self.observed.size, self.observed.count
+        half, size, count = len(values) // 2, self.observed.size, self.observed.counts
         centre, slopes = self.covariances(values), []
         for k in np.flatnonzero(self.free):
             moved = values.copy()
@@ -157,7 +157,7 @@ class CollapsedCoefficients(GibbsStep):
 
 
 class CollapsedCovariances(GibbsStep):
-    """Slice moves on both covariances: along directions that whiten them, and on each effect parameter alone."""
+    """Slice moves along directions that whiten both covariances, and on each effect parameter alone."""
 
     target: SystemTarget
 

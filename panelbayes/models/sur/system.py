@@ -19,18 +19,18 @@ _EXACT = 1e-12  # a residual this small, relative to the outcome, is rounding er
 
 
 class Moments(NamedTuple):
-    """Cross-products in blocks, of which block j has `count[j]` terms of covariance error + size[j] effect.
+    """Cross-products in blocks, of which block j has `counts[j]` terms of covariance error + size[j] effect.
 
     Block 0 is the variation within units, with size 0. The others are between the units of `size` rows.
     """
 
     size: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     products: np.ndarray  # (blocks, columns, columns)
 
     def of(self, weights: np.ndarray) -> "Moments":
         """The cross-products of linear combinations of the columns."""
-        return Moments(self.size, self.count, weights.T @ self.products @ weights)
+        return Moments(self.size, self.counts, weights.T @ self.products @ weights)
 
 
 def bounds(unit: np.ndarray) -> np.ndarray:
@@ -128,7 +128,7 @@ class System:
 
     def check(self, names: Sequence[str], effects: bool) -> None:
         """Refuse data on which the likelihood has no bound, or effects cannot be told from errors."""
-        for g in np.flatnonzero(self.exact):
+        for g in np.flatnonzero(self.exact).tolist():
             raise InputError(f"The regressors of equation {names[g]!r} fit its outcome exactly.")
         complete = self.seen.all(axis=1)
         if complete.sum() > len(self.equation) + self.size:
@@ -138,13 +138,13 @@ class System:
         for g, seen in enumerate(self.seen.T):
             if (np.diff(self.unit[seen]) > 0).all():
                 raise InputError(
-                    f"No unit is seen twice in equation {names[g]!r}, so only the sum of the effect and error "
-                    "variances is identified. Use effects='none'."
+                    f"No unit is seen twice in equation {names[g]!r}, so only the sum of the effect and "
+                    "error variances is identified. Use effects='none'."
                 )
         deviations, _, sizes = split(self.z[complete], self.unit[complete])
         if len(deviations) - len(sizes) > len(self.equation) + self.size:
             residuals = self._residuals(deviations)
-            for g in np.flatnonzero(np.abs(residuals).max(axis=0) < 1e-9):
+            for g in np.flatnonzero(np.abs(residuals).max(axis=0) < 1e-9).tolist():
                 raise InputError(
                     f"Given its regressors, the outcome of equation {names[g]!r} never varies within a unit, "
                     "so its error variance is zero."

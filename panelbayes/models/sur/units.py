@@ -133,7 +133,7 @@ def _condition(
     root: np.ndarray,
     effects: np.ndarray,
 ) -> np.ndarray:
-    """`effects` comes as standard normal noise. The effect is root @ w with w ~ N(0, I), so root may be singular."""
+    """`effects` comes as noise. An effect is root @ w with w ~ N(0, I), so root may be singular."""
     size = root.shape[0]
     loaded, squared = np.zeros(inverse.shape), np.zeros(inverse.shape)  # root' inverse, and that times root
     for k in range(inverse.shape[0]):
