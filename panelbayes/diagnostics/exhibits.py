@@ -79,8 +79,8 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
             loo,
             f"Higher is better. elpd is the expected log predictive density, summed over {points:,} units or "
             "periods with latent variables integrated out; p is the effective number of parameters. "
-            "Differences are from the first row, and weights are by stacking. High k counts the points whose Pareto k "
-            "makes LOO unreliable."
+            "Differences are from the first row, and weights are by stacking. High k counts the points "
+            "whose Pareto k makes LOO unreliable."
             + " MC error is that of a simulated likelihood."
             * ("likelihood_mcse" in loo),
         ),

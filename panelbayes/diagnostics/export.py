@@ -64,7 +64,7 @@ def number(value: Any, digits: int = 3) -> str:
     if not 1e-5 <= size < 1e10:
         return f"{float(value):.{max(digits - 1, 0)}e}"
     place = math.floor(math.log10(size))
-    return f"{float(value):.{max(digits, digits - 2 - place) if size < 1000 else min(digits, 1)}f}"
+    return f"{float(value):.{max(digits, digits - 1 - place) if size < 1000 else min(digits, 1)}f}"
 
 
 def formatted(frame: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
