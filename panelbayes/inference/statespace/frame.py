@@ -7,7 +7,7 @@ import numpy as np
 
 from panelbayes.inference.statespace import gaussian, observation
 from panelbayes.inference.statespace.gaussian import Sites
-from panelbayes.inference.statespace.shear import Shear, bend
+from panelbayes.inference.statespace.shear import Shear, bend, jacobian
 
 _MAX_LEAPS = 48
 
@@ -48,7 +48,7 @@ class Frame(NamedTuple):
         if self.shear is None:
             return slope
         slope += gaussian.transition_slope(law, h)
-        return (slope[:, None] @ self.shear.jacobian(path))[:, 0] - gaussian.transition_slope(law, path)
+        return (slope[:, None] @ jacobian(*self.shear, path))[:, 0] - gaussian.transition_slope(law, path)
 
 
 def acceptance(change: float) -> float:

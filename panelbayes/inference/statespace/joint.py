@@ -21,6 +21,9 @@ from panelbayes.inference.steps import GibbsStep, Memory, Stats
 
 _REBUILDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6)  # when, in warm-up, the shear is moved to the recent mean
 _WALK_PER_PARAMETER = 5  # cheap random-walk steps in a sweep
+_CAREFUL = 0.25  # the share of path moves with shorter steps, which still work far out in the tails
+_SHORT_ROUNDS = 2  # of parameter moves with a tenth of the reach, for the same reason
+_CARRIED = 0.4  # the acceptance at which the reach aims
 _MAX_ROUNDS = 6  # exact corrections among which they are shared
 
 
@@ -55,7 +58,8 @@ class LaplacePath(PathStep):
 
     def new_memory(self, state: State, tune: int) -> Memory:
         target = self.target
-        sites = self._approximate(target.fit(target.law(target.space.theta(state)), 0.1)[0])
+        mode = target.fit(target.law(target.space.theta(state)), 0.1)[0]
+        sites = self._approximate(mode, np.full(len(mode), 0.02))
         tuning = {
             "log_step": np.full(len(target.space.units), -1.0),
             "calls": np.zeros(()),
@@ -78,7 +82,7 @@ class LaplacePath(PathStep):
                 if calls < 0.85 * tune:
                     self._learn(theta, path, memory, 3 / (calls + 30))
                 if frame.shear and any(calls == int(share * tune) for share in _REBUILDS):
-                    memory.update(self._approximate(frame.bent(memory["centre"])))
+                    memory.update(self._approximate(frame.bent(memory["centre"]), memory["spread"]))
         target.store(state, self.changes, theta, h)
         return stats
 
@@ -96,9 +100,12 @@ class LaplacePath(PathStep):
         law, total = target.law(theta), 0.0
         for n, rows in enumerate(target.space.units):
             size = math.exp(memory["log_step"][n])
-            h[rows], chance = hamiltonian(frame.part(rows), law[rows], h[rows], size, rng)
+            careful = rng.random() < _CAREFUL
+            h[rows], chance = hamiltonian(
+                frame.part(rows), law[rows], h[rows], size / (3 if careful else 1), rng
+            )
             total += chance
-            if tuning:
+            if tuning and not careful:
                 memory["log_step"][n] = min(0.7, max(-8.0, math.log(size) + _gain(memory) * (chance - 0.8)))
         return {"path_acceptance": total / len(target.space.units)}
 
@@ -108,15 +115,16 @@ class LaplacePath(PathStep):
             self.target.data, self.target.space.rows, Sites(memory["shift"], memory["precision"]), bending
         )
 
-    def _approximate(self, centre: np.ndarray) -> Memory:
-        """Sites and shear at a path."""
+    def _approximate(self, centre: np.ndarray, spread: np.ndarray) -> Memory:
+        """Sites and shear at a path, about which each row has this variance along its ridge."""
         target = self.target
         slope, precision = map(
             np.nan_to_num, observation.derivatives(target.data, target.space.rows, centre)[1:]
         )
         found = {"centre": centre, "slope": slope, **gaussian.linearised(centre, slope, precision)._asdict()}
         if target.space.states > 1:
-            found |= shear.around(target.data, target.space, centre)._asdict()
+            span = np.clip(3 * np.sqrt(spread), 0.2, 1.5)
+            found |= {"spread": spread, **shear.around(target.data, target.space, centre, span)._asdict()}
             if "x0" in target.fixed:
                 found["terms"][target.space.first[:-1]] = 0.0
         return found
@@ -126,7 +134,9 @@ class LaplacePath(PathStep):
         frame = self._frame(memory)
         _, slope, information = observation.derivatives(frame.data, frame.rows, frame.bent(h))
         if frame.shear:
-            jacobian = frame.shear.jacobian(h)
+            jacobian = shear.jacobian(*frame.shear, h)
+            along = (frame.shear.inverse[:, 0] * (h - memory["centre"])).sum(axis=1)
+            memory["spread"] += weight * (along**2 - memory["spread"])
             slope, information = (slope[:, None] @ jacobian)[:, 0], jacobian.mT @ information @ jacobian
         if math.isfinite(slope.sum() + information.sum()):
             for name, value in ("centre", h), ("slope", slope), ("precision", information):
@@ -214,21 +224,24 @@ class JointParametersAndPath(LaplacePath):
         root = memory["root"][g] * math.exp(memory["log_size"][g]) * math.sqrt(min(1.0, reach))
         u, height = gaussian.whiten(*chain(theta[g]), h[span]), frame.excess(law, h[span])
         inner, chances = 0.0, []
-        for _ in range(rounds):
-            proposal, rate = walk(rng, group, theta[g], table, target.logged, root, steps, *sites, size)
-            inner += rate / rounds
+        for short in rng.permutation(rounds + _SHORT_ROUNDS) >= rounds:
+            length = math.ceil(steps / 10) if short else steps
+            proposal, rate = walk(rng, group, theta[g], table, target.logged, root, length, *sites, size)
+            inner += 0 if short else rate / rounds
             if rate > 0:
                 moved = gaussian.colour(*chain(proposal), u)
                 found = frame.excess(law, moved)
-                chances.append(acceptance(found - height))
-                if rng.random() < chances[-1]:
+                chance = acceptance(found - height)
+                chances += [] if short else [chance]
+                if rng.random() < chance:
                     theta[g], h[span], height = proposal, moved, found
-        chance = sum(chances) / len(chances) if chances else 0.5
+        chance = sum(chances) / len(chances) if chances else _CARRIED
         if tuning:
             gain = _gain(memory)
-            memory["log_size"][g] = min(1.5, memory["log_size"][g] + gain * (inner - 0.25))
+            if reach >= 1 or inner < 0.25:
+                memory["log_size"][g] = min(1.5, memory["log_size"][g] + gain * (inner - 0.25))
             memory["log_reach"][g] = min(
-                math.log(budget), max(-4, math.log(reach) + 2 * gain * (chance - 0.55))
+                math.log(budget), max(-4, math.log(reach) + 2 * gain * (chance - _CARRIED))
             )
         return chance if chances else 0.0
 

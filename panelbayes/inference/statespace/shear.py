@@ -1,8 +1,8 @@
 """A change of variables that straightens each row's likelihood when it is a thin, curved ridge.
 
-In a basis ordered from the loosest direction to the tightest, each coordinate is displaced by a quadratic in
-the looser ones. The map is triangular with a unit diagonal, so it keeps volume and has an explicit inverse.
-Its coefficients are the Christoffel symbols of the information, which make straight lines follow the ridge.
+Take coordinates w ordered from the loosest direction, w_0, to the tightest. Each is displaced by polynomials
+in w_0: one that follows the ridge, and one for each looser coordinate that follows the turn of its cross-section.
+The map is triangular with a unit diagonal, so it keeps volume and has an explicit inverse.
 """
 
 from typing import Any, NamedTuple
@@ -13,54 +13,65 @@ from panelbayes.inference.linalg import kernel
 from panelbayes.inference.statespace import observation
 from panelbayes.inference.statespace.space import Space
 
-_STEP = 2e-3  # of the differences in the information
+_NODES = np.array([-1.0, -0.6, 0.0, 0.6, 1.0])  # along the ridge, in spans
+_PASSES = 3
 _LOOSE = 20.0  # a direction with about this information, or less, needs no straightening
 
 
 class Shear(NamedTuple):
-    """h = straight + basis @ (w' terms w), where w = inverse @ (straight - origin)."""
+    """h = straight + basis @ displacement(w), where w = inverse @ (straight - origin)."""
 
     origin: np.ndarray
     basis: np.ndarray
     inverse: np.ndarray
-    terms: np.ndarray  # (rows, k, i, j), symmetric in i and j, and zero unless both are below k
+    terms: np.ndarray  # (rows, k, j < k, power of w_0); for j > 0 the polynomial multiplies w_j
 
     def part(self, rows: slice) -> "Shear":
-        return Shear(self.origin[rows], self.basis[rows], self.inverse[rows], self.terms[rows])
-
-    def jacobian(self, straight: np.ndarray) -> np.ndarray:
-        inner = 2 * (self.terms @ (self.inverse @ (straight - self.origin)[..., None])[:, None])[..., 0]
-        return np.eye(straight.shape[1]) + self.basis @ inner @ self.inverse
+        return Shear(*(x[rows] for x in self))
 
 
-def around(data: Any, space: Space, origin: np.ndarray) -> Shear:
-    """The shear at a path. It leaves alone states without noise, and a row without data copies its neighbour's."""
-    n, moving = space.states, space.moving
+def around(data: Any, space: Space, origin: np.ndarray, span: np.ndarray) -> Shear:
+    """The shear fitted for `span` either side of a path.
+
+    It leaves constant states alone, and a row without data copies its neighbour's.
+    """
+    n, moving, count = space.states, space.moving, len(_NODES)
     held = np.setdiff1d(np.arange(n), moving)
 
     def information(h: np.ndarray) -> np.ndarray:
         return np.nan_to_num(observation.derivatives(data, space.rows, h)[2], posinf=0, neginf=0)
 
     metric, basis = information(origin), np.zeros((len(origin), n, n))
-    sizes, axes = np.linalg.eigh(metric[:, moving][:, :, moving])
-    sizes = np.maximum(sizes, 0) + _LOOSE
+    sizes, axes = np.linalg.eigh(metric[:, moving][:, :, moving] + _LOOSE * np.eye(len(moving)))
     basis[:, held, np.arange(len(held))] = 1.0
     basis[:, moving, : len(held)] = -(axes / sizes[:, None]) @ axes.mT @ metric[:, moving][:, :, held]
     basis[:, moving, len(held) :] = axes
-    steps = [_STEP * basis[..., i] for i in range(n)]
-    d = np.stack(
-        [basis.mT @ (information(origin + s) - information(origin - s)) @ basis for s in steps], axis=1
-    )
-    symbols = (d.transpose(0, 2, 1, 3) + d.transpose(0, 2, 3, 1) - d) / (4 * _STEP)
-    terms, (k, i, j) = np.zeros_like(symbols), np.indices((n, n, n))
-    terms[:, len(held) :] = -0.5 * symbols[:, len(held) :] / sizes[..., None, None]
-    terms = np.clip(terms * ((i < k) & (j < k)), -5, 5)
+    inverse, terms = np.linalg.inv(basis), np.zeros((len(origin), n, n, count + 1))
+    for _ in range(_PASSES):  # Picard iteration: the ridge is the integral of its own direction
+        points = [
+            bend(origin, basis, inverse, terms, origin + (s * span)[:, None] * basis[..., 0], False)
+            for s in _NODES
+        ]
+        local = basis.mT @ np.array([information(h) for h in points]) @ basis
+        local += (_LOOSE + 1e-12 * np.abs(local).max(axis=(2, 3), keepdims=True)) * np.eye(n)
+        lean = np.zeros_like(local)
+        for j in range(n - 1):  # how the tighter coordinates should move with coordinate j
+            tight = slice(max(j + 1, len(held)), n)
+            lean[..., tight, j] = -np.linalg.solve(local[..., tight, tight], local[..., tight, j, None])[
+                ..., 0
+            ]
+        fitted = np.einsum(
+            "pm,mrkj->rkjp", np.linalg.inv(np.vander(_NODES, increasing=True)), np.clip(lean, -3, 3)
+        )
+        fitted /= (span[:, None] ** np.arange(count))[:, None, None]
+        terms[:, :, 0, 2:] = fitted[:, :, 0, 1:] / np.arange(2, count + 1)
+        terms[:, :, 1:, 1:count] = fitted[:, :, 1:, 1:]
     source = space.rows.copy()
     for rows in space.units:
         informed = source[rows][metric[rows].any(axis=(1, 2))]
         if len(informed):
             source[rows] = informed[np.minimum(np.searchsorted(informed, source[rows]), len(informed) - 1)]
-    return Shear(origin.copy(), basis[source], np.linalg.inv(basis)[source], terms[source])
+    return Shear(origin.copy(), basis[source], inverse[source], terms[source])
 
 
 @kernel
@@ -80,12 +91,40 @@ def bend(
             w[k], displacement = 0.0, 0.0
             for i in range(n):
                 w[k] += inverse[r, k, i] * (path[r, i] - origin[r, i])
-            for i in range(k):
-                for j in range(k):
-                    displacement += terms[r, k, i, j] * w[i] * w[j]
+            for j in range(k):
+                value = 0.0
+                for power in range(terms.shape[3] - 1, -1, -1):
+                    value = value * w[0] + terms[r, k, j, power]
+                displacement += value * w[j] if j else value
             if undo:
                 displacement = -displacement
                 w[k] += displacement
             for i in range(n):
                 out[r, i] += basis[r, i, k] * displacement
+    return out
+
+
+@kernel
+def jacobian(
+    origin: np.ndarray, basis: np.ndarray, inverse: np.ndarray, terms: np.ndarray, path: np.ndarray
+) -> np.ndarray:
+    """The derivative of the shear, by row."""
+    n = path.shape[1]
+    out, w = np.zeros((path.shape[0], n, n)), np.empty(n)
+    for r in range(path.shape[0]):
+        for k in range(n):
+            w[k] = 0.0
+            out[r, k, k] += 1.0
+            for i in range(n):
+                w[k] += inverse[r, k, i] * (path[r, i] - origin[r, i])
+            for j in range(k):
+                value, slope = 0.0, 0.0
+                for power in range(terms.shape[3] - 1, -1, -1):
+                    value, slope = value * w[0] + terms[r, k, j, power], slope * w[0] + value
+                for m in range(n):
+                    change = slope * inverse[r, 0, m] * (w[j] if j else 1.0) + (
+                        value * inverse[r, j, m] if j else 0.0
+                    )
+                    for i in range(n):
+                        out[r, i, m] += basis[r, i, k] * change
     return out

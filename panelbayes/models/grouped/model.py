@@ -16,8 +16,8 @@ from panelbayes.inference.statespace.space import Space
 from panelbayes.inference.statespace.target import HYPER, PathTarget
 from panelbayes.models.fit import Draws, each
 from panelbayes.models.grouped import outcome
-from panelbayes.models.grouped.regressors import build_regressors
 from panelbayes.models.grouped.layout import FAMILIES, lay_out
+from panelbayes.models.grouped.regressors import build_regressors
 from panelbayes.models.grouped.results import GroupedIncomeFit
 from panelbayes.models.prior import Prior, Setting
 from panelbayes.models.state_space import StateSpaceModel, flag
@@ -40,7 +40,6 @@ class GroupedIncome(StateSpaceModel):
     """
 
     _fit_class = GroupedIncomeFit
-    _tune = 500
     _reported = ("phi", "beta", "sigma", HYPER)
 
     def __init__(
@@ -88,6 +87,8 @@ class GroupedIncome(StateSpaceModel):
         self._space = Space(
             layout.first, len(self._parameters), moving, terms.z, terms.owner, flag("pooled", pooled)
         )
+        self._sweeps = 2 if family == "gb2" else 1  # four parameters make the longest ridge
+        self._tune = 500 // self._sweeps
         self._finish(layout.notes + terms.notes)
 
     @property

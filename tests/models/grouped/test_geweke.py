@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+import panelbayes as pb
+from panelbayes.inference.statespace import frame, steps
+from panelbayes.models.grouped import layout, outcome
+from tests import geweke
+from tests.models.grouped.calibration import table, tight
+
+CASES = {
+    "brackets": {},
+    "limits, unit by unit": {"design": "quantiles", "pooled": False, "constant": "p"},
+    "means": {"design": "quantiles", "mean": "mean"},
+    "brackets by peis": {"path_sampler": "peis", "particles": 3, "constant": "q"},
+    "means by bootstrap": {
+        "design": "quantiles",
+        "mean": "mean",
+        "path_sampler": "bootstrap",
+        "particles": 8,
+    },
+    "hierarchical": {"hierarchical": True},
+}
+
+
+def scores(case, replicates=150):
+    options, priors = CASES[case], tight([1.4, 0.0, 0.0, 0.4])
+    if case == "hierarchical":
+        priors = {"x0": priors["x0"], "sigma": priors["sigma"]}
+        priors["coefficient_sd"] = pb.Prior("SqrtInverseGamma", alpha=5, beta=0.3)
+    data = table(3, 2, 60).query("not (unit == 0 and year == 1) and not (unit == 1 and year == 0)")
+    model = pb.GroupedIncome(
+        data, time="year", upper="upper", unit="unit", count="count", reference=1.0, priors=priors, **options
+    )
+    sweep, groups = model.steps(), model._layout.groups
+    graph, target = sweep[0].graph, sweep[0].target
+
+    def redraw(state, rng):
+        parts = outcome.unpack(groups, 1.0, model._replicate(state, rng))
+        target.data = layout.make_groups(groups.start, *parts, 1.0, "gb2", groups.quantiles)
+
+    def features(state):
+        h = target.path(state)
+        fit = frame.observation.values(target.data, target.space.rows, h).sum()
+        shocks = frame.gaussian.log_transitions(target.law(target.space.theta(state)), h)
+        return {name: state[name] for name in graph.free} | {"fit": fit, "shocks": shocks}
+
+    prior = graph.draw(graph.free, replicates, np.random.default_rng(0))
+    return geweke.z_scores(sweep, prior, redraw, features, sweeps=4, tune=40)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_steps_keep_the_joint_law(case):
+    geweke.assert_passes(scores(case))
+
+
+def test_a_tempered_excess_is_noticed(monkeypatch):
+    exact = frame.Frame.excess
+    monkeypatch.setattr(frame.Frame, "excess", lambda *arguments: 0.3 * exact(*arguments))
+    geweke.assert_fails(scores("brackets"))
+
+
+def test_a_wrong_hierarchical_scale_is_noticed(monkeypatch):
+    exact = steps.CoefficientScale.update
+
+    def wrong(self, state, *others):
+        exact(self, state, *others)
+        state["coefficient_sd"] = 1.15 * state["coefficient_sd"]
+
+    monkeypatch.setattr(steps.CoefficientScale, "update", wrong)
+    geweke.assert_fails(scores("hierarchical", 80))
