@@ -17,7 +17,7 @@ SHARES = ["world_share", "local_share"]
 
 
 def deciles(groups=3, size=10, periods=30):
-    """Simulated growth of decile means. As in surveys, the middle deciles have the least noise of their own."""
+    """Simulated growth of decile means. As in surveys, the middle deciles have the least noise."""
     rng, rank = np.random.default_rng(0), np.linspace(-1, 1, size)
 
     def ar(coefficient, count):
@@ -30,7 +30,9 @@ def deciles(groups=3, size=10, periods=30):
         + (0.15 + 0.6 * rank**2)[:, None] * ar(0.0, size)
         for _ in range(groups)
     ]
-    index = pd.MultiIndex.from_product([range(groups), range(size), range(periods)], names=list(COLUMNS.values())[:3])
+    index = pd.MultiIndex.from_product(
+        [range(groups), range(size), range(periods)], names=list(COLUMNS.values())[:3]
+    )
     return pd.DataFrame({"growth": np.ravel(x)}, index=index).reset_index()
 
 
@@ -59,7 +61,9 @@ def peer(model, centred=True):
             factors = (decay[:, np.maximum(age, 0)] * (age >= 0) * drivers[:, None, :]).sum(axis=-1)
         errors = x - loading[:, :1] * factors[:1] - loading[:, 1:] * factors[which[:, 1]]
         squares = (1 - d**2) * errors[:, 0] ** 2 + ((errors[:, 1:] - d[:, None] * errors[:, :-1]) ** 2).sum(1)
-        pm.Potential("data", -0.5 * (squares / variance + periods * pt.log(variance) - pt.log1p(-(d**2))).sum())
+        pm.Potential(
+            "data", -0.5 * (squares / variance + periods * pt.log(variance) - pt.log1p(-(d**2))).sum()
+        )
         common = loading**2 / (1 - b**2)[which]
         total = common.sum(axis=1) + variance / (1 - d**2)
         for a, name in enumerate(SHARES):
@@ -81,8 +85,12 @@ def sweep_seconds(**shape):
 
 def scaling():
     base = sweep_seconds()
-    print(f"\nCost of a sweep, over that at the paper's size ({base * 1e6:.0f} microseconds); linear is at most 3 and 10")
-    for label, name, size in [("periods", "periods", 30), ("series in a group", "size", 10), ("groups", "groups", 3)]:
+    print(f"\nCost of a pass, over that at the paper's size ({base * 1e6:.0f} microseconds)")
+    for label, name, size in [
+        ("periods", "periods", 30),
+        ("series in a group", "size", 10),
+        ("groups", "groups", 3),
+    ]:
         three, ten = (sweep_seconds(**{name: size * times}) / base for times in (3, 10))
         print(f"{label:>18}: {three:.2f} at three times as many, {ten:.2f} at ten times", flush=True)
 

@@ -42,7 +42,7 @@ def band_cholesky(band: np.ndarray) -> bool:
 
 @kernel
 def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray) -> bool:
-    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if P is singular."""
+    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if singular."""
     if not band_cholesky(band):
         return False
     size, width = band.shape

@@ -1,10 +1,12 @@
-"""Parallel tempering: rung r samples prior x likelihood ** powers[r], and neighbours swap their states.
+"""Parallel tempering: rung r raises some terms of the density to `powers[r]`, and neighbours swap states.
 
+A term may be the likelihood, with powers below one, or a penalty that smooths, with powers above one.
 Even and odd pairs take turns, and warm-up spaces the rungs so that all swaps are rejected equally often
 (the non-reversible scheme of Syed, Bouchard-Côté, Deligiannidis and Doucet). Rung 0 is the posterior.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,13 +17,13 @@ _FIRST_ROUND = 64  # swaps of each pair before the ladder is first respaced; lat
 _MIN_REJECTION = 1e-3  # keeps rungs apart where every swap is accepted
 
 
-def new_ladder(rungs: int, hottest: float) -> Memory:
-    """Geometric powers from one down to `hottest`, with the tallies that `swap` and `tune_ladder` keep.
+def new_ladder(rungs: int, last: Sequence[float]) -> Memory:
+    """Powers (rungs, terms), geometric from one to `last`, with the tallies of `swap` and `tune_ladder`.
 
     `order[r]` is the replica now on rung r. `swaps` has a column for each pair: tries, and summed acceptance.
     """
     return {
-        "powers": np.geomspace(1.0, hottest, rungs),
+        "powers": np.ascontiguousarray(np.geomspace(1.0, last, rungs)),
         "order": np.arange(rungs, dtype=np.int64),
         "swaps": np.zeros((2, rungs - 1)),
         "round": np.array(float(_FIRST_ROUND)),
@@ -31,16 +33,18 @@ def new_ladder(rungs: int, hottest: float) -> Memory:
 @kernel
 def swap(
     rng: np.random.Generator,
-    log_likelihoods: np.ndarray,
+    log_terms: np.ndarray,
     powers: np.ndarray,
     order: np.ndarray,
     swaps: np.ndarray,
 ) -> None:
-    """Offer a swap to the even pairs or to the odd ones, whichever are due. Likelihoods are by replica."""
+    """Offer a swap to the even pairs or to the odd ones, whichever are due. Terms are by replica."""
     pairs = powers.shape[0] - 1
     odd = pairs > 1 and swaps[0, 1] < swaps[0, 0]
     for r in range(int(odd), pairs, 2):
-        gain = (powers[r] - powers[r + 1]) * (log_likelihoods[order[r + 1]] - log_likelihoods[order[r]])
+        gain = 0.0
+        for j in range(powers.shape[1]):
+            gain += (powers[r, j] - powers[r + 1, j]) * (log_terms[order[r + 1], j] - log_terms[order[r], j])
         chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
         swaps[0, r] += 1.0
         swaps[1, r] += chance
@@ -60,6 +64,8 @@ def tune_ladder(ladder: Memory) -> None:
         return
     barrier = np.concatenate([[0.0], np.cumsum(np.maximum(1 - acceptance(ladder), _MIN_REJECTION))])
     even = np.linspace(0, barrier[-1], len(barrier))
-    ladder["powers"] = np.exp(np.interp(even, barrier, np.log(ladder["powers"])))
+    ladder["powers"] = np.exp(
+        np.column_stack([np.interp(even, barrier, x) for x in np.log(ladder["powers"]).T])
+    )
     ladder["swaps"] = np.zeros_like(ladder["swaps"])
     ladder["round"] = np.array(2 * ladder["round"])

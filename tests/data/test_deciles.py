@@ -38,7 +38,9 @@ def test_every_form_of_deflator_undoes_inflation(records):
     nominal = records.assign(cpi=records["year"].map(prices)).eval("wage = wage * cpi")
     real = pb.decile_growth(records, **COLUMNS, group="country")
     for deflator in "cpi", prices, pd.Series(prices), {(c, y): p for c in "AB" for y, p in prices.items()}:
-        pd.testing.assert_frame_equal(pb.decile_growth(nominal, **COLUMNS, group="country", deflator=deflator), real)
+        pd.testing.assert_frame_equal(
+            pb.decile_growth(nominal, **COLUMNS, group="country", deflator=deflator), real
+        )
 
 
 def test_no_growth_is_made_up_across_a_missing_year_or_from_zero(records):

@@ -71,7 +71,9 @@ def build(layout: Layout, variable: Callable[..., Any]) -> None:
         constant, initial = variable("factor_constant", "factor"), variable("initial_mean", "factor")
         pacf = dynamics("factor", "factor", "lag", count)
         factors = _factors(constant, initial, pacf, (count, lags + periods), lags)
-        for name, columns in zip(("world", "local"), np.split(layout.columns, [layout.world], 1), strict=True):
+        for name, columns in zip(
+            ("world", "local"), np.split(layout.columns, [layout.world], 1), strict=True
+        ):
             if columns.size:
                 loading = variable(f"{name}_loading", "series", f"{name}_factor")
                 mean += (loading[:, :, None] * factors[:, lags:][columns]).sum(axis=1)

@@ -141,17 +141,23 @@ class Filter:
         terms = _solve(self._equations(theta, x), self.size, False)[self.count * self.layout.presample :]
         return terms.reshape(len(self.layout.times), -1).sum(axis=1) + self._jacobian
 
-    def draw(self, theta: Parameters, rng: np.random.Generator, x: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Factors (K, P + T) and errors (N, T). With every equation perturbed by its noise, the mean is a draw."""
+    def draw(
+        self, theta: Parameters, rng: np.random.Generator, x: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Factors (K, P + T) and errors (N, T). With noise added to every equation, the mean is a draw."""
         layout, count, lags = self.layout, self.count, self.layout.presample
         equations = self._equations(theta, x)
         equations.offset[:] += np.sqrt(equations.variance) * rng.standard_normal(len(equations.offset))
         values = _solve(equations, self.size, True)
         early, later = values[: count * lags], values[count * lags :].reshape(len(layout.times), -1).T
         factors = np.hstack([early.reshape(lags, count).T, later[:count]])
-        known = (layout.x if x is None else x) - (layout.common(theta.loadings, factors[:, lags:]) if count else 0)
+        known = (layout.x if x is None else x) - (
+            layout.common(theta.loadings, factors[:, lags:]) if count else 0
+        )
         return factors, np.where(self.gaps >= 0, later[count:], known)
 
     def _equations(self, theta: Parameters, x: np.ndarray | None) -> Equations:
         theta = theta._replace(factor_pacf=theta.factor_pacf[: self.count])
-        return _equations(self.layout.x if x is None else np.ascontiguousarray(x), self.columns, self.gaps, theta)
+        return _equations(
+            self.layout.x if x is None else np.ascontiguousarray(x), self.columns, self.gaps, theta
+        )

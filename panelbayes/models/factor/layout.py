@@ -77,7 +77,7 @@ class Layout:
 
     @cached_property
     def components(self) -> tuple[np.ndarray, np.ndarray]:
-        """Principal components (K, T) and their loadings (N, W + L): the world's, then each group's of the rest."""
+        """Components (K, T) and loadings (N, W + L): the world's, then each group's of the rest."""
         rest, periods = self.x.copy(), len(self.times)
         paths, loadings = np.zeros((len(self.factor_names), periods)), np.zeros(self.columns.shape)
         for factors, series, block in self.blocks:
@@ -148,7 +148,9 @@ def lay_out(
         which = listing(f"{groups[p // len(kinds)]} / {kinds[p % len(kinds)]}" for p in empty)
         notes.append(f"Dropped {len(empty):,} series with no values ({which}).")
     if len(times) < grid.length:
-        notes.append(f"Dropped {grid.length - len(times):,} periods at the ends in which no series has a value.")
+        notes.append(
+            f"Dropped {grid.length - len(times):,} periods at the ends in which no series has a value."
+        )
 
     centre, scale = np.zeros((len(kept), 1)), np.ones((len(kept), 1))
     counts = (~np.isnan(values)).sum(axis=1)
@@ -175,7 +177,11 @@ def _check_sizes(layout: Layout) -> None:
     if layout.world > n:
         raise InputError(f"world={layout.world} is more factors than there are series ({n}).")
     if layout.local > largest:
-        raise InputError(f"local={layout.local} is more factors than the largest group has series ({largest}).")
+        raise InputError(
+            f"local={layout.local} is more factors than the largest group has series ({largest})."
+        )
     for name, order in ("lags", layout.lags), ("error_lags", layout.error_lags):
         if max(order, 1) >= periods:
-            raise InputError(f"{name}={order} needs at least {max(order, 1) + 1} periods; the data have {periods}.")
+            raise InputError(
+                f"{name}={order} needs at least {max(order, 1) + 1} periods; the data have {periods}."
+            )

@@ -61,7 +61,9 @@ class DynamicFactor(Model):
             try:
                 whole("tempering", tempering, 2)
             except InputError:
-                raise InputError(f"tempering must be True, False or 2 or more rungs, not {tempering!r}.") from None
+                raise InputError(
+                    f"tempering must be True, False or 2 or more rungs, not {tempering!r}."
+                ) from None
         super().__init__(
             data, **columns, **sizes, priors=priors, standardize=standardize, tempering=tempering
         )

@@ -60,12 +60,24 @@ def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: f
 
 
 @kernel
-def draw_variances(rng: np.random.Generator, point: Point, panel: Panel, power: float) -> None:
+def log_barrier(point: Point, panel: Panel) -> float:
+    """The log of exp(-scale / variance), the factor of the variances' prior that keeps them from zero."""
+    total = 0.0
+    for i in range(panel.variance_prior.shape[0]):
+        total -= panel.variance_prior[i, B] / point.variance[i]
+    return total
+
+
+@kernel
+def draw_variances(
+    rng: np.random.Generator, point: Point, panel: Panel, power: float, barrier: float
+) -> None:
+    """The conjugate draw, with the likelihood raised to `power` and the barrier to `barrier`."""
     n, periods = point.errors.shape
     filters = ar_filters(point.error_pacf, True)
     for i in range(n):
         count = periods - (1.0 - power) * dot(panel.seen, i, panel.seen, i)
-        scale = panel.variance_prior[i, B] + 0.5 * power * shock_squares(filters, i, point.errors)
+        scale = barrier * panel.variance_prior[i, B] + 0.5 * power * shock_squares(filters, i, point.errors)
         point.variance[i] = scale / rng.standard_gamma(panel.variance_prior[i, A] + 0.5 * count)
 
 

@@ -66,7 +66,7 @@ def _accumulate(
     i: int,
     slope: np.ndarray,
 ) -> None:
-    """Add the terms of one autoregression, which moves by `directions[row]` and ends in the last period."""
+    """Add the terms of one autoregression, which moves by `directions[row]`."""
     size, length = shift.shape[0], np.uint64(slope.shape[0])
     offset = np.uint64(shift.shape[1]) - length
     for a in range(size):
@@ -84,7 +84,7 @@ def _accumulate(
 
 @kernel
 def _draw_steps(rng: np.random.Generator, curvature: np.ndarray, shift: np.ndarray) -> bool:
-    """Overwrite `shift` (size, length) with a Gaussian draw, interleaving its rows to keep the band narrow."""
+    """Overwrite `shift` (size, length) with a Gaussian draw. Interleaved rows keep the band narrow."""
     size, _, depth, length = curvature.shape
     band, flat = np.zeros((length * size, depth * size)), np.empty(length * size)
     for a in range(size):
@@ -198,7 +198,11 @@ def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float) -
     world, prior, variance = panel.world, panel.loading_prior, point.variance
     local = loadings.shape[1] - world
     factor_filters, error_filters = ar_filters(point.factor_pacf, False), ar_filters(point.error_pacf, True)
-    long_shocks, shocks, masked = np.empty((local + 1, length)), np.empty((local + 1, periods)), np.empty((1, periods))
+    long_shocks, shocks, masked = (
+        np.empty((local + 1, length)),
+        np.empty((local + 1, periods)),
+        np.empty((1, periods)),
+    )
     gram, slope = np.empty((world * local, world * local)), np.empty(world * local)
     for _ in range(min(panel.first.shape[0] - 1, _BORROWERS)):
         g = int(rng.random() * (panel.first.shape[0] - 1))
@@ -217,7 +221,10 @@ def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float) -
         for i in range(n):
             if begin <= i < end:
                 for a in range(local):
-                    tightness, excess = prior[1, i, world + a], loadings[i, world + a] - prior[0, i, world + a]
+                    tightness, excess = (
+                        prior[1, i, world + a],
+                        loadings[i, world + a] - prior[0, i, world + a],
+                    )
                     for w in range(world):
                         slope[a * world + w] += tightness * loadings[i, w] * excess
                         for x in range(w + 1):

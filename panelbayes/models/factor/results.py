@@ -38,7 +38,7 @@ class FactorFit(Fit):
     model: "DynamicFactor"
 
     def variance_shares(self) -> xr.Dataset:
-        """Draws of `world`, `local` and `idiosyncratic` by group and series; NaN where a group lacks a series."""
+        """Draws of `world`, `local` and `idiosyncratic` by group and series; NaN for an absent series."""
         layout, posterior = self._layout, self.idata["posterior"]
         theta = parameters(layout, self._draws())
         common = theta.loadings**2 / np.prod(1 - theta.factor_pacf**2, axis=-1)[:, layout.columns]
@@ -89,7 +89,9 @@ class FactorFit(Fit):
             coords[f"{name}_factor"] = list(range(1, x.shape[-1] + 1))  # type: ignore[arg-type]
         return xr.Dataset(variables, {**coords, "period": layout.grid.coords(layout.times)})
 
-    def contributions(self, probability: float = 0.68, draws: int = 1000, random_seed: int = 0) -> pd.DataFrame:
+    def contributions(
+        self, probability: float = 0.68, draws: int = 1000, random_seed: int = 0
+    ) -> pd.DataFrame:
         """The data beside what the `world` factors, and the `world_and_local` ones, make of them.
 
         Each is a median with its band, in the data's units, and includes the series' mean.
@@ -103,7 +105,9 @@ class FactorFit(Fit):
                 found[part, :, i] = np.quantile(fitted, [0.5, lower, upper], axis=0)
         added = {
             name + suffix: x.ravel()
-            for name, bands in zip(["world", "world_and_local"], layout.centre + layout.scale * found, strict=True)
+            for name, bands in zip(
+                ["world", "world_and_local"], layout.centre + layout.scale * found, strict=True
+            )
             for suffix, x in zip(["", "_lower", "_upper"], bands, strict=True)
         }
         return self._indexed({"observed": layout.values.ravel(), **added})
@@ -144,7 +148,9 @@ class FactorFit(Fit):
 
         return plots.shares(self.share_table(probability, formatted=False))
 
-    def plot_factors(self, probability: float = 0.68, *, shade: Sequence[Any] = (), draws: int = 1000) -> "Figure":
+    def plot_factors(
+        self, probability: float = 0.68, *, shade: Sequence[Any] = (), draws: int = 1000
+    ) -> "Figure":
         """The aligned factors. `shade` lists periods, or (first, last) pairs of them, to draw in grey."""
         from panelbayes.models.factor import plots
 
@@ -207,7 +213,9 @@ class FactorFit(Fit):
     def _indexed(self, columns: dict[str, np.ndarray], times: np.ndarray | None = None) -> pd.DataFrame:
         return pd.DataFrame(columns, index=self._layout.index(times))
 
-    def _latents(self, count: int, rng: np.random.Generator) -> Iterator[tuple[Parameters, np.ndarray, np.ndarray]]:
+    def _latents(
+        self, count: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Parameters, np.ndarray, np.ndarray]]:
         """Parameters, factors (K, P + T) and errors (N, T), a draw at a time."""
         layout, draws = self._layout, self._draws(count)
         theta, kept = parameters(layout, draws), "factors" in draws
@@ -230,4 +238,10 @@ class FactorFit(Fit):
 
 def _describe(values: np.ndarray, probability: float) -> dict[str, np.ndarray]:
     median, lower, upper = np.quantile(values, [0.5, *central(probability)], axis=0)
-    return {"mean": values.mean(axis=0), "sd": values.std(axis=0), "median": median, "lower": lower, "upper": upper}
+    return {
+        "mean": values.mean(axis=0),
+        "sd": values.std(axis=0),
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+    }

@@ -15,7 +15,7 @@ def levinson(pacf: Any, order: int) -> list[list[Any]]:
 
 
 def extend(past: np.ndarray, pacf: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-    """`past` followed by one value for each shock. With a past shorter than the order, fewer lags are used."""
+    """`past` followed by one value for each shock. A past shorter than the order gives fewer lags."""
     order, begin = pacf.shape[-1], past.shape[-1]
     coefficients, path = levinson(pacf, order), np.concatenate([past, shocks], axis=-1)
     for t in range(begin, path.shape[-1]):
@@ -24,7 +24,9 @@ def extend(past: np.ndarray, pacf: np.ndarray, shocks: np.ndarray) -> np.ndarray
     return path
 
 
-def simulate_factors(past: np.ndarray, constant: np.ndarray, pacf: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def simulate_factors(
+    past: np.ndarray, constant: np.ndarray, pacf: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
     """Factors from their past and standard normal noise."""
     return extend(past, pacf, constant[..., None] + noise)
 

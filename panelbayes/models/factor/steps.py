@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from panelbayes.errors import SamplerWarning, warn
-from panelbayes.inference import tempering
+from panelbayes.inference import priors, tempering
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.linalg import kernel
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
@@ -16,6 +16,7 @@ from panelbayes.models.factor.parameters import (
     draw_loadings,
     draw_pacf,
     draw_variances,
+    log_barrier,
     log_likelihood,
 )
 from panelbayes.models.factor.paths import borrow, draw_factors, draw_gaps
@@ -40,7 +41,8 @@ MOVES = {
 FACTORS, BORROW, LOADING, GAP, ERROR_PACF, VARIANCE, SHEAR, SCALE, ROTATION, CONSTANT, FACTOR_PACF = range(11)
 
 _CYCLES = 10  # passes through the moves in one call, which spreads the cost of calling from Python
-_HOTTEST = 0.3
+_HOTTEST = 0.3  # the last rung's power of the likelihood
+_SMOOTH_SCALE = 0.025  # its prior scale of the error variances, over the variance of a series
 _MAX_RUNGS = 48
 
 
@@ -58,10 +60,10 @@ def _run(
 ) -> None:
     """Update every replica. The one on rung 0 comes and goes with values in place of its errors."""
     add_common(unpack(replicas[order[0]], panel), panel, -1.0)
-    likelihoods = np.zeros(order.shape[0])
+    terms = np.zeros(powers.shape)
     for _ in range(cycles):
         for rung in range(order.shape[0]):
-            point, power = unpack(replicas[order[rung]], panel), powers[rung]
+            point, power = unpack(replicas[order[rung]], panel), powers[rung, 0]
             for move in moves:
                 if move == FACTORS:
                     draw_factors(rng, point, panel, power, backwards)
@@ -72,7 +74,7 @@ def _run(
                 elif move == GAP:
                     draw_gaps(rng, point, panel, power)
                 elif move == VARIANCE:
-                    draw_variances(rng, point, panel, power)
+                    draw_variances(rng, point, panel, power, powers[rung, 1])
                 elif move == SHEAR:
                     shear(rng, point, panel, backwards)
                 elif move == SCALE:
@@ -84,8 +86,9 @@ def _run(
                 else:
                     draw_pacf(rng, point, panel, power, move == ERROR_PACF, backwards)
             if order.shape[0] > 1:
-                likelihoods[order[rung]] = log_likelihood(point, panel)
-        swap(rng, likelihoods, powers, order, swaps)
+                terms[order[rung], 0] = log_likelihood(point, panel)
+                terms[order[rung], 1] = log_barrier(point, panel)
+        swap(rng, terms, powers, order, swaps)
     add_common(unpack(replicas[order[0]], panel), panel, 1.0)
 
 
@@ -101,7 +104,7 @@ class FactorSweep(GibbsStep):
         self.reversible = len(moves) == 1
         self.name = moves[0] if self.reversible else self.name
         self.cycles = 1 if self.reversible else _CYCLES
-        self._alone = tempering.new_ladder(1, 1.0)
+        self._alone = tempering.new_ladder(1, [1.0, 1.0])
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats | None:
         self._advance(state, self.target.pack(state)[None], self._alone, rng)
@@ -115,7 +118,11 @@ class FactorSweep(GibbsStep):
 
 
 class TemperedSweep(FactorSweep):
-    """The same on every rung of a ladder, with swaps. The hot replicas live in the chain's memory."""
+    """The same on every rung of a ladder, with swaps. The hot replicas live in the chain's memory.
+
+    The rungs flatten the likelihood, which lets the world factor pass from one group to another, and raise
+    the scale of the variances' prior, which frees a factor that copies one series. Neither does both.
+    """
 
     def __init__(self, graph: Graph, target: FactorTarget, moves: Sequence[str], rungs: int) -> None:
         super().__init__(graph, target, moves)
@@ -125,14 +132,17 @@ class TemperedSweep(FactorSweep):
     def new_memory(self, state: State, tune: int) -> Memory:
         flat = self.target.pack(state)
         add_common(unpack(flat, self.target.panel), self.target.panel, -1.0)
-        return tempering.new_ladder(self.rungs, _HOTTEST) | {"replicas": np.tile(flat, (self.rungs, 1))}
+        scales = self.target.panel.variance_prior[:, priors.B]
+        ratio = np.median(np.nanmean(self.target.layout.x**2, axis=1) / scales) if len(scales) else 0.0
+        ladder = tempering.new_ladder(self.rungs, [_HOTTEST, max(_SMOOTH_SCALE * float(ratio), 1.0)])
+        return ladder | {"replicas": np.tile(flat, (self.rungs, 1))}
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         if tuning:
             tempering.tune_ladder(memory)
         memory["replicas"][memory["order"][0]] = self.target.pack(state)
         self._advance(state, memory["replicas"], memory, rng)
-        return {"swap_rate": tempering.acceptance(memory), "ladder": memory["powers"]}
+        return {"swap_rate": tempering.acceptance(memory), "ladder": memory["powers"][:, 0]}
 
 
 def possible_moves(graph: Graph, target: FactorTarget) -> list[str]:

@@ -68,7 +68,7 @@ def rescale(rng: np.random.Generator, point: Point, panel: Panel) -> None:
     moves_constant = panel.constant_prior.shape[0] > 0
     for k in range(count):
         begin, end, a = panel.reach[k, 0], panel.reach[k, 1], panel.reach[k, 2]
-        # The log density is -square s^2 / 2 + linear s - inverse_square / (2 s^2) + inverse / s + free log|s|.
+        # Log density: -square s^2 / 2 + linear s - inverse_square / (2 s^2) + inverse / s + free log|s|.
         square, linear, inverse_square, inverse, constant = 0.0, 0.0, 0.0, 0.0, point.constant[k]
         whiten(filters, k, factors, k, shocks, 0)
         for t in range(length):
@@ -103,7 +103,7 @@ def rescale(rng: np.random.Generator, point: Point, panel: Panel) -> None:
 
 @kernel
 def _turn(point: Point, panel: Panel, j: int, k: int, angle: float, exchange: bool) -> None:
-    """Rotate two factors of one block with their loadings and constants, and maybe exchange their dynamics."""
+    """Rotate two factors of one block with their loadings and constants, and maybe swap their dynamics."""
     c, s = math.cos(angle), math.sin(angle)
     f, loadings, constant, pacf = point.factors, point.loadings, point.constant, point.factor_pacf
     for t in range(f.shape[1]):

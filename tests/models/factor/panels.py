@@ -57,7 +57,9 @@ def tight(data, **options):
 def fit(model, draws=300, tune=50, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pb.ConvergenceWarning)
-        return model.fit(draws, tune, **{"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False} | options)
+        return model.fit(
+            draws, tune, **{"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False} | options
+        )
 
 
 def coefficients(pacf):

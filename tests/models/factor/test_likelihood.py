@@ -14,7 +14,9 @@ SIZES = [(1, 1, 1, 1), (2, 1, 2, 2), (1, 2, 4, 2), (0, 1, 1, 3), (1, 0, 0, 0), (
 
 
 def case(world, local, lags, error_lags, **options):
-    model = tight(simulate((3, 2), 9, gaps=True), world=world, local=local, lags=lags, error_lags=error_lags, **options)
+    model = tight(
+        simulate((3, 2), 9, gaps=True), world=world, local=local, lags=lags, error_lags=error_lags, **options
+    )
     graph = model._view()
     state = starting_state(graph, model._sampler(graph)[0], np.random.default_rng(0))
     return model, state, parameters(model._layout, state)
@@ -26,16 +28,24 @@ def test_filter_and_graph_equal_the_dense_gaussian(sizes):
     layout, x = model._layout, model._layout.x.ravel()
     mean, covariance = dense_law(layout, theta)
     seen = np.r_[np.zeros(len(mean) - x.size, bool), np.isfinite(x)]
-    scale, centre = (np.broadcast_to(a, layout.x.shape).ravel()[np.isfinite(x)] for a in (layout.scale, layout.centre))
-    law = stats.multivariate_normal(centre + scale * mean[seen], np.outer(scale, scale) * covariance[np.ix_(seen, seen)])
+    scale, centre = (
+        np.broadcast_to(a, layout.x.shape).ravel()[np.isfinite(x)] for a in (layout.scale, layout.centre)
+    )
+    law = stats.multivariate_normal(
+        centre + scale * mean[seen], np.outer(scale, scale) * covariance[np.ix_(seen, seen)]
+    )
     expected = law.logpdf(layout.values.ravel()[np.isfinite(x)])
     assert Filter(layout).log_likelihood(theta).sum() == pytest.approx(expected, abs=1e-8)
 
     filled = x.copy()
     filled[np.isnan(x)] = state["y_unobserved"]
-    joint = stats.multivariate_normal(mean, covariance).logpdf(np.r_[np.ravel(state.get("factors", [])), filled])
+    joint = stats.multivariate_normal(mean, covariance).logpdf(
+        np.r_[np.ravel(state.get("factors", [])), filled]
+    )
     terms = model._view().terms(state)
-    assert sum(terms.get(n, 0) for n in ("factors", "y_observed", "y_unobserved")) == pytest.approx(joint, abs=1e-7)
+    assert sum(terms.get(n, 0) for n in ("factors", "y_observed", "y_unobserved")) == pytest.approx(
+        joint, abs=1e-7
+    )
 
 
 def test_each_period_equals_statsmodels_kalman_filter():
@@ -49,7 +59,9 @@ def test_each_period_equals_statsmodels_kalman_filter():
     np.put_along_axis(design, 2 * layout.columns, theta.loadings, axis=1)
     design[np.arange(n), 2 * (count + np.arange(n))] = 1
     errors = zip(blocks[count:], theta.variance, strict=True)
-    before = linalg.block_diag(np.eye(2 * count), *(linalg.solve_discrete_lyapunov(a, np.diag([h, 0])) for a, h in errors))
+    before = linalg.block_diag(
+        np.eye(2 * count), *(linalg.solve_discrete_lyapunov(a, np.diag([h, 0])) for a, h in errors)
+    )
     kalman = KalmanFilter(n, size, design=design, transition=transition, selection=np.eye(size), tolerance=0)
     kalman["state_cov"], kalman["state_intercept"] = np.diag(shocks), drift
     kalman.bind(np.ascontiguousarray(layout.x.T))
@@ -63,7 +75,9 @@ def test_redrawn_latents_have_the_exact_conditional_law(sizes):
     model, _, theta = case(*sizes)
     layout, rng, count = model._layout, np.random.default_rng(0), 3000
     mean, covariance = dense_law(layout, theta)
-    mean, covariance = given(mean, covariance, np.r_[np.full(len(mean) - layout.x.size, np.nan), layout.x.ravel()])
+    mean, covariance = given(
+        mean, covariance, np.r_[np.full(len(mean) - layout.x.size, np.nan), layout.x.ravel()]
+    )
     kalman, draws = Filter(layout), []
     for _ in range(count):
         factors, errors = kalman.draw(theta, rng)

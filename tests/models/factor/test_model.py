@@ -43,7 +43,9 @@ def test_row_order_names_absent_rows_and_currency_change_nothing(seed, rate, sta
 
 
 def test_labels_that_sort_otherwise_give_the_same_posterior(fitted):
-    other = fit(model(DATA.assign(country=DATA["country"].map({"c0": "z", "c1": "a"}), decile=-DATA["decile"])), 500)
+    other = fit(
+        model(DATA.assign(country=DATA["country"].map({"c0": "z", "c1": "a"}), decile=-DATA["decile"])), 500
+    )
     posterior = other.idata["posterior"].to_dataset().isel(series=slice(None, None, -1))
     assert_agree(fitted, xr.DataTree.from_dict({"posterior": posterior}), ["world_share", "local_share"])
 
@@ -56,7 +58,9 @@ def test_shares_add_up_and_are_the_graphs(fitted):
     own = shares["local"].sel(group="c1", series=2)
     np.testing.assert_allclose(own, fitted.idata["posterior"]["local_share"].sel(series="c1 / 2"))
     table = fitted.share_table()
-    assert table.loc[2, ("c1", "local")] == "{:.1f} ({:.1f}, {:.1f})".format(*np.quantile(100 * own, [0.5, 0.16, 0.84]))
+    assert table.loc[2, ("c1", "local")] == "{:.1f} ({:.1f}, {:.1f})".format(
+        *np.quantile(100 * own, [0.5, 0.16, 0.84])
+    )
     assert table.loc[4, ("c1", "world")] == ""
 
 
@@ -64,7 +68,9 @@ def test_shares_are_those_of_the_stationary_law():
     found = fit(model(lags=2, error_lags=2), 1, 5, chains=1)
     layout, state = found._layout, next(each(found._draws()))
     theta = parameters(layout, state)
-    gains = [panels.arma_acovf(np.r_[1, -b], [1], 1)[0] for b in [*state["factor_ar"][:2], state["error_ar"][0]]]
+    gains = [
+        panels.arma_acovf(np.r_[1, -b], [1], 1)[0] for b in [*state["factor_ar"][:2], state["error_ar"][0]]
+    ]
     parts = np.r_[theta.loadings[0] ** 2, theta.variance[0]] * gains
     np.testing.assert_allclose(found.variance_shares().to_array()[:, 0, 0, 0, 0], parts / parts.sum())
 
@@ -72,13 +78,18 @@ def test_shares_are_those_of_the_stationary_law():
 def test_imputations_and_forecasts_follow_the_dense_law():
     state = next(each(fit(model(lags=2, error_lags=2), 1, 20, chains=1)._draws()))
     fixed = model(lags=2, error_lags=2)
-    found = fit(fixed.variant(priors={name: state[name] for name in fixed.priors}), 1000, 5, var_names="y_unobserved")
+    found = fit(
+        fixed.variant(priors={name: state[name] for name in fixed.priors}), 1000, 5, var_names="y_unobserved"
+    )
     layout = found._layout
     x = np.pad(layout.x, ((0, 0), (0, 3)), constant_values=np.nan)
     mean, covariance = panels.dense_law(layout, parameters(layout, state), x.shape[1])
     mean, covariance = panels.given(mean[-x.size :], covariance[-x.size :, -x.size :], x.ravel())
     rows = np.nonzero(np.isnan(x))[0]
-    mean, sd = layout.centre[rows, 0] + layout.scale[rows, 0] * mean, layout.scale[rows, 0] * np.diag(covariance) ** 0.5
+    mean, sd = (
+        layout.centre[rows, 0] + layout.scale[rows, 0] * mean,
+        layout.scale[rows, 0] * np.diag(covariance) ** 0.5,
+    )
     table = pd.concat([found.impute(draws=2000), found.forecast(3, draws=2000)]).sort_index()
     assert table.index[-1] == ("c1", 3, 2016)
     assert (np.abs(table["mean"] - mean) < 4.5 * sd / np.sqrt(2000)).all()

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference import banded, tempering
+from panelbayes.inference import banded
 from panelbayes.models.factor.simulation import simulate_errors
 from panelbayes.models.factor.steps import MOVES, FactorSweep
 from panelbayes.models.factor.target import parameters
@@ -36,7 +36,7 @@ def scores(model, draws, moves=None, plant=None, sweeps=3):
         step = FactorSweep(graph, target, moves)
         step.cycles = 5
     if plant:
-        plant(target.panel)
+        plant(target)
     gaps = np.isnan(layout.x)
 
     def common(state):
@@ -71,14 +71,24 @@ def test_geweke_with_all_moves(rich):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"lags": 0, "error_lags": 0}, {"world": 2, "priors": {"factor_constant": 0.3, "factor_pacf": [[0.7], [0], [0.2], [0.4]]}}],
+    [
+        {},
+        {"lags": 0, "error_lags": 0},
+        {"world": 2, "priors": {"factor_constant": 0.3, "factor_pacf": [[0.7], [0], [0.2], [0.4]]}},
+    ],
     ids=["one lag", "no lags", "fixed dynamics"],
 )
 def test_geweke_on_other_variants(options):
     geweke.assert_passes(scores(*prior_draws(**options)))
 
 
-def wrong_priors(panel):
+def wrong_variances(target):
+    pack = target.pack
+    target.pack = lambda state: pack(state | {"error_variance": 1.5 * state["error_variance"]})
+
+
+def wrong_priors(target):
+    panel = target.panel
     panel.loading_prior[0] += 0.5
     for rows in panel.constant_prior, panel.factor_pacf_prior, panel.error_pacf_prior, panel.variance_prior:
         rows[:, 1] += 0.7
@@ -88,11 +98,8 @@ def wrong_priors(panel):
 def test_each_move_passes_alone_and_fails_with_a_planted_error(rich, move):
     model, draws = rich
     geweke.assert_passes(scores(model, draws, [move], sweeps=1))
-    with pytest.MonkeyPatch.context() as patch:
-        if move in ("BandedFactors", "BandedGaps"):  # these read no prior table: temper them instead
-            ladder = tempering.new_ladder(1, 1.0) | {"powers": np.array([0.6])}
-            patch.setattr(tempering, "new_ladder", lambda *_: ladder)
-        geweke.assert_fails(scores(model, draws, [move], wrong_priors, sweeps=1))
+    plant = wrong_variances if move.startswith("Banded") else wrong_priors
+    geweke.assert_fails(scores(model, draws, [move], plant, sweeps=1))
 
 
 @pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (2, 2, 2, 3), (0, 1, 0, 1), (1, 0, 1, 0), (0, 0, 1, 1)])
@@ -106,11 +113,12 @@ def test_the_steps_match_the_graph(sizes):
 
 
 def test_tempering_leaves_the_posterior_alone():
-    model = tight(simulate((3, 2), 10, gaps=True))
-    tempered = fit(model.variant(tempering=5), 500, 100)
+    priors = {"error_variance": pb.Prior("InverseGamma", alpha=1, beta=0.01)}
+    model = tight(simulate((3, 2), 10, gaps=True), priors=priors)
+    tempered = fit(model.variant(tempering=6), 500, 100)
     assert_agree(fit(model, 1000), tempered, SHARES)
     ladder, rates = (tempered.idata["sample_stats"][name].values[0] for name in ("ladder", "swap_rate"))
-    assert (ladder == ladder[0]).all() and not np.allclose(ladder[0], np.geomspace(1, 0.3, 5))
+    assert (ladder == ladder[0]).all() and not np.allclose(ladder[0], np.geomspace(1, 0.3, 6))
     assert rates[-1].min() > 0.1 and np.ptp(rates[-1]) < 0.2
 
 
