@@ -72,7 +72,7 @@ def build(layout: Layout, system: System, structure: dict[str, str], variable: C
 def _logp(unit: np.ndarray, size: int, value: Any, mean: Any, error: Any, effect: Any) -> Any:
     """From the cross-products within units and between the units of each size, as in `Moments`.
 
-    The blocks are reduced one equation at a time: batched linear algebra takes minutes to compile.
+    All blocks are reduced together, one equation at a time, by Gaussian elimination.
     """
     rows = np.bincount(unit)
     sizes, group, counts = np.unique(rows, return_inverse=True, return_counts=True)

@@ -11,8 +11,10 @@ _MAX_RANKS = 400
 
 
 def coefficients(layout: Layout, beta: np.ndarray, equation: np.ndarray) -> Figure:
-    """A panel for each equation. An intercept is left out where it would dwarf other terms."""
+    """A panel for each equation, on a scale that its terms share. Intercepts are left out unless alone."""
     terms = np.array(layout.terms)
+    spread = np.concatenate([x.std(axis=0) for x in layout.x])
+    beta = beta * np.where(terms == "Intercept", 1.0, spread)
     shown = (terms != "Intercept") | (np.bincount(equation)[equation] == 1)
     figure, axes = panels(layout.names, size=(3.6, 1.0 + 0.24 * np.bincount(equation[shown]).max()))
     for g, ax in enumerate(axes):

@@ -158,7 +158,9 @@ class SURFit(Fit):
         layout, system = self.model._layout, self.model._system
         beta = self.model._beta(self._draws(2000))
         figures = {
-            "Coefficients, with 50% and 95% intervals": plots.coefficients(layout, beta, system.equation)
+            "Coefficients times their regressors' sd, with 50% and 95% intervals": plots.coefficients(
+                layout, beta, system.equation
+            )
         }
         if self.model._structure["effect"] != "none":
             table = self.unit_effects(200).iloc[:, -len(_COLUMNS) :]

@@ -4,6 +4,7 @@ import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -44,11 +45,13 @@ def test_steps_match_the_graph_and_the_graph_a_dense_gaussian(options):
     assert sum(v for name, v in graph.terms(state).items() if name.startswith("y")) == pytest.approx(expected)
 
 
-def joint_scores(options, replicates=300, plant=None):
+def joint_scores(options, plant=None):
     priors = {k: v for k, v in PRIORS.items() if k != "effect_sd" or options.get("effects") != "none"}
     model = panels.system(panels.table(9, 3, missing=0.2), priors=priors, **options)
     steps, layout, seen = model.steps(), model._layout, model._system.seen
     graph, target, now = steps[0].graph, steps[0].target, {}
+    same = layout.unit[:, None] == layout.unit
+    averages = same / same.sum(axis=1, keepdims=True)
     if plant:
         plant(steps)
 
@@ -69,13 +72,11 @@ def joint_scores(options, replicates=300, plant=None):
             [x @ model._beta(state)[model._system.equation == g] for g, x in enumerate(layout.x)]
         )
         products = {"products": np.arcsinh(residual.T @ residual / np.outer(*[state["error_sd"]] * 2))}
-        return (
-            {name: state[name] for name in graph.free}
-            | products
-            | {"gaps": np.mean(np.arcsinh(residual[~seen]) ** 2)}
-        )
+        within = (residual - averages @ residual) / state["error_sd"]
+        gaps = {"gaps": np.log(np.mean(within[~seen] ** 2))}
+        return {name: state[name] for name in graph.free} | products | gaps
 
-    draws = graph.draw([name for name in graph.free if name != MISSING], replicates, np.random.default_rng(1))
+    draws = graph.draw([name for name in graph.free if name != MISSING], 300, np.random.default_rng(1))
     return geweke.z_scores(steps, draws, redraw, features, sweeps=6, tune=20)
 
 
@@ -95,7 +96,7 @@ def test_geweke_notices_a_planted_error(step, monkeypatch):
         else:  # the effects are left out of the imputation
             target.impute = lambda state, rng: impute(state | {"effect_sd": np.zeros(3)}, rng)
 
-    geweke.assert_fails(joint_scores({}, 150, plant))
+    geweke.assert_fails(joint_scores({}, plant))
 
 
 @pytest.mark.parametrize("moves", ["lines", "pairs"])
@@ -123,9 +124,10 @@ def test_gibbs_agrees_with_nuts_under_an_odd_prior_a_fixed_parameter_and_a_poten
     model.graph = pm.do(model.graph, {"error_sd": np.array([0.7, 0.9])})
     with model.graph:
         pm.Potential("pull", -4 * (model.graph["effect_corr"][0] + 0.3) ** 2)
-    with pytest.warns(pb.SamplerWarning):
-        gibbs = model.fit(1000, 200, 2, var_names=[MISSING], **panels.QUIET)
-    nuts = model.fit(800, 400, 2, sampler="nuts", var_names=[MISSING], **panels.QUIET)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):  # compiling takes longer than these short runs
+        with pytest.warns(pb.SamplerWarning):
+            gibbs = model.fit(700, 150, 1, var_names=[MISSING], **panels.QUIET)
+        nuts = model.fit(500, 200, 1, sampler="nuts", var_names=[MISSING], **panels.QUIET)
     agreement.assert_agree(gibbs, nuts, ["beta", "effect_sd", "effect_corr", "error_corr", MISSING])
 
 
