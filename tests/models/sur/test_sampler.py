@@ -4,7 +4,6 @@ import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -124,10 +123,9 @@ def test_gibbs_agrees_with_nuts_under_an_odd_prior_a_fixed_parameter_and_a_poten
     model.graph = pm.do(model.graph, {"error_sd": np.array([0.7, 0.9])})
     with model.graph:
         pm.Potential("pull", -4 * (model.graph["effect_corr"][0] + 0.3) ** 2)
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):  # compiling takes longer than these short runs
-        with pytest.warns(pb.SamplerWarning):
-            gibbs = model.fit(700, 150, 1, var_names=[MISSING], **panels.QUIET)
-        nuts = model.fit(500, 200, 1, sampler="nuts", var_names=[MISSING], **panels.QUIET)
+    with pytest.warns(pb.SamplerWarning):
+        gibbs = model.fit(1000, 150, 1, var_names=[MISSING], **panels.QUIET)
+    nuts = model.fit(1000, 300, 1, sampler="nuts", var_names=[MISSING], **panels.QUIET)
     agreement.assert_agree(gibbs, nuts, ["beta", "effect_sd", "effect_corr", "error_corr", MISSING])
 
 
