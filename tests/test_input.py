@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import panelbayes as pb
+from panelbayes.models import sensitivity
 from panelbayes.models.prior import describe
 from tests.diagnostics.pages import LABELS, Page
 
@@ -210,6 +211,10 @@ def test_a_mistyped_year_is_refused(builder):
 def test_a_trace_too_large_for_memory_is_refused(fit):
     with pytest.raises(pb.InputError, match=r"1,000,000,000,000 draws.*the limit is"):
         fit.model.fit(10**12)
+
+
+def test_the_checks_of_priors_run_on_every_graph(fit):
+    assert "Prior sensitivity" in {finding.topic for finding in sensitivity.findings(fit)}
 
 
 def test_labels_stay_text_in_every_output(fit, tmp_path):

@@ -1,7 +1,7 @@
 """Columns of text as numbers, dates or labels. A column is converted only if all its cells agree."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _GAPS = " '\u2019\u00a0\u202f\u2009"  # between thousands
 _WIDE = {0xFF00 + i: 0x20 + i for i in range(11, 26)} | {0x2212: ord("-")}  # full-width digits and signs
 _ERROR = r"#(?:DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
+_SERIAL_DAYS = 10_000, 60_000  # 1927 to 2064
 _UNIT = "^[$€£¥] ?|[ \u00a0]?[%€]$"
 _MONTH_NAMES = ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y"]
 
@@ -82,15 +83,7 @@ def convert(
                 "." if name in native else _mark(figures[name], marks[name], options["decimal"], shown, usual)
             )
             parsed = _numbers(figures[name], mark)
-            if parsed is not None and (unit := cells.str.contains(_UNIT)).any():
-                first = unit.idxmax()
-                notes.append(
-                    f"In column {name!r}, values like {cells[first]!r} were read as {parsed[first]:g}."
-                )
-            if parsed is not None and re.search(r"(?i)(\b|_)date", name) and _are_serial_days(parsed):
-                notes.append(
-                    f"Column {name!r} may hold a spreadsheet's day numbers. If so, format it as dates."
-                )
+            notes += [] if parsed is None else _doubts(cells, parsed)
         elif cells.str.lower().isin(list(_TRUTH)).all():
             parsed = cells.str.lower().map(_TRUTH).astype(bool if len(cells) == len(table) else float)
         elif (parsed := _dates(cells, options["dayfirst"])) is None:
@@ -146,8 +139,17 @@ def _numbers(cells: pd.Series, mark: str) -> pd.Series | None:
     return plain.astype(object).astype(float)
 
 
-def _are_serial_days(values: pd.Series) -> bool:
-    return not values.empty and bool(values.between(10_000, 60_000).all())  # 1927 to 2064
+def _doubts(cells: pd.Series, values: pd.Series) -> Iterator[str]:
+    """Ways in which a column that was read as numbers may have meant something else."""
+    name = repr(cells.name)
+    if (unit := cells.str.contains(_UNIT)).any():
+        yield f"In column {name}, values like {cells[unit].iloc[0]!r} were read as {values[unit].iloc[0]:g}."
+    if re.search(r"(?i)(\b|_)date", name) and len(values) and values.between(*_SERIAL_DAYS).all():
+        yield f"Column {name} may hold a spreadsheet's day numbers. If so, format it as dates."
+    padded = cells[cells.str.fullmatch(r"[1-9]\d*\.\d*[1-9]0")]
+    if len(padded) and len(twins := padded[padded.str[:-1].isin(cells)]):
+        pair = f"{twins.iloc[0][:-1]} and {twins.iloc[0]}"
+        yield f"In column {name}, {pair} are one number. For identifiers, use the option text."
 
 
 def _refuse_mixed_marks(cells: pd.Series) -> None:

@@ -115,6 +115,10 @@ def _without_remarks(body: pd.DataFrame, names: pd.Series, notes: list[str]) -> 
     text, names = body.fillna(""), names.fillna("")
     count, width, first = (text != "").sum(axis=1), (names != "").sum(), text[names.ne("").idxmax()]
     prose = (count == 1) & (width > 1) & first.str.contains(r"[A-Za-z].*[\s:]|^#|rows?\)|^```")
+    if (
+        first[count > 1].str.contains(r"[A-Za-z].*\s").any()
+    ):  # labels read like prose, so ask for a blank line
+        prose &= body.index > body.index[count > 1][-1] + 1
     sourced = first.str.match(r"(?i)(sources?|notes?)\s*:|#\s") & (count < width)
     footer = np.logical_and.accumulate((prose | sourced).to_numpy()[::-1])[::-1]
     dropped = footer | (text == names).all(axis=1) | ((count == 1) & (width > 1) & first.str.startswith("#"))

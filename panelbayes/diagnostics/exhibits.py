@@ -79,10 +79,9 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
             loo,
             f"Higher is better. elpd is the expected log predictive density, summed over {points:,} units or "
             "periods with latent variables integrated out; p is the effective number of parameters. "
-            "Differences are from the first row, and weights are by stacking. High k counts the points "
-            "whose Pareto k makes LOO unreliable."
-            + " MC error is that of a simulated likelihood."
-            * ("likelihood_mcse" in loo),
+            "High k counts the points whose Pareto k makes LOO unreliable."
+            + " Differences are from the first row, and weights are by stacking." * (len(table) > 1)
+            + " MC error is that of a simulated likelihood." * ("likelihood_mcse" in loo),
         ),
         "Widely applicable information criterion (WAIC)": (waic | {"p_waic": "p"}, "Higher is better."),
         "Deviance information criterion (DIC)": (
@@ -127,7 +126,7 @@ def estimates(fits: Mapping[Any, Fit]) -> Table:
         "Posterior means, with standard deviations in parentheses. The CSV adds 95% intervals, ESS and R-hat."
     )
     note += "" if all(fit._converged for fit in fits.values()) else " † Not converged."
-    return Table("Estimates", pd.concat(summaries, axis=1), text, note)
+    return Table("Posterior estimates", pd.concat(summaries, axis=1), text, note)
 
 
 def _estimate(mean: float, sd: float) -> str:

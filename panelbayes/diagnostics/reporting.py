@@ -19,6 +19,7 @@ from panelbayes.errors import InputError
 from panelbayes.models.fit import Fit
 
 _OPEN_ROWS = 60  # a longer table starts folded
+_PAGE_WIDTH = 110  # characters
 _MAX_ROWS = 1000  # past which only the exports hold the rest
 
 
@@ -54,8 +55,14 @@ def report(
         files.update({stem + ending: text for ending, text in exported.items()})
         (head, *rows), figures = export.layout(table.text)
         links = {stem + ending: base64.b64encode(text.encode()).decode() for ending, text in exported.items()}
-        shown = {"head": head, "rows": rows[:_MAX_ROWS], "count": len(rows), "folded": len(rows) > _OPEN_ROWS}
-        return shown | {"number": number, "figures": figures, "links": links}
+        shown: dict[str, Any] = {
+            "head": head,
+            "rows": rows[:_MAX_ROWS],
+            "count": len(rows),
+            "folded": len(rows) > _OPEN_ROWS,
+        }
+        blocks = _blocks(head, shown["rows"], figures)
+        return shown | {"number": number, "figures": figures, "blocks": blocks, "links": links}
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("panelbayes.diagnostics"),
@@ -82,6 +89,21 @@ def report(
 
 def group_label(group: Group) -> str:
     return ", ".join(f"{column} = {value}" for column, value in group)
+
+
+def _blocks(head: list[str], rows: list[list[str]], figures: list[bool]) -> list[list[int]]:
+    """The columns in sets that fit the page, each led by the labels."""
+    widths = [
+        2 + max([*map(len, heading.split()), *(min(len(row[j]), 24) for row in rows)], default=0)
+        for j, heading in enumerate(head)
+    ]
+    labels = list(range(figures.index(True) if any(figures) else len(head)))
+    blocks = [list(labels)]
+    for j in range(len(labels), len(head)):
+        if len(blocks[-1]) > len(labels) and sum(widths[k] for k in [*blocks[-1], j]) > _PAGE_WIDTH:
+            blocks.append(list(labels))
+        blocks[-1].append(j)
+    return blocks
 
 
 def _section(group: Group, fits: Mapping[Any, Fit], table: Any) -> dict[str, Any]:

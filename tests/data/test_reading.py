@@ -147,6 +147,17 @@ def test_labels_are_not_mistaken_for_numbers_or_blanks(read):
     assert table["x"].isna().all()
 
 
+def test_doubtful_columns_are_pointed_out(read):
+    assert read("id,x\n1.1,2\n1.10,3\n", "1.1 and 1.10 are one number")["id"].nunique() == 1
+    assert read("id,x\n1.1,2\n1.10,3\n", text=["id"])["id"].nunique() == 2
+    assert read("date,x\n43831,2\n43862,3\n", "day numbers")["date"][0] == 43831
+
+
+def test_a_last_row_with_blanks_is_no_footnote(read):
+    assert len(read("name,x\nAnn Lee,1\nBo Li,\n")) == 2
+    assert len(read("name,x\nAnn Lee,1\nBo Li,\n\nFrom a survey\n", "left out: 5")) == 2
+
+
 def test_a_lone_series_keeps_its_gaps_and_decimal_commas(read):
     np.testing.assert_array_equal(
         read("Daily returns\nr\n0,5\n\n-1,25\n2,5\n\n")["r"], [0.5, np.nan, -1.25, 2.5]

@@ -80,6 +80,13 @@ def test_groups_have_a_verdict_each(tmp_path):
     assert "script" not in page.tags
 
 
+def test_a_wide_table_is_split_to_fit_the_page(fits, tmp_path, monkeypatch):
+    wide = pd.DataFrame([np.arange(40) + 100.5], ["a label"])
+    monkeypatch.setattr(pb.Fit, "_tables", lambda _: {"Wide": wide})
+    text = Page(pb.report(fits[LABELS[0]], tmp_path / "r.html").read_text("utf-8")).text
+    assert text.count("a label") == 4 and all(text.count(f"{x:.3f}") == 1 for x in wide.iloc[0])
+
+
 def test_a_report_does_not_overwrite_other_kinds_of_file(fits, tmp_path):
     with pytest.raises(pb.InputError, match=r"end in \.html"):
         pb.report(fits, tmp_path / "data.csv")
