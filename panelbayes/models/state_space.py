@@ -61,9 +61,7 @@ class StateSpaceModel(Model):
 
     def _log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
         target = self._target(self._view())
-        by_row = posterior.one_step_ahead(
-            target, posterior.thetas(target, draws), self._filter_particles, rng
-        )
+        by_row = posterior.one_step_ahead(target, draws, self._filter_particles, rng)
         by_point = np.zeros((len(self._points()), *by_row.shape[:2]))
         np.add.at(by_point, self._point_of_row(), np.moveaxis(by_row, 2, 0))
         yield np.moveaxis(by_point, 0, 2)
@@ -109,8 +107,8 @@ class StateSpaceFit(Fit):
             str(x.date() if isinstance(x, pd.Timestamp) else x) for x in np.ravel([rate.idxmin()])
         )
         message = (
-            f"The path sticks: in {(rate < _STUCK).sum():,} of {len(rate):,} periods a chain moved the state in "
-            f"under {_STUCK:.0%} of sweeps (least: {rate.min():.1%}, at {where})."
+            f"The path sticks: in {(rate < _STUCK).sum():,} of {len(rate):,} periods a chain moved the "
+            f"state in under {_STUCK:.0%} of sweeps (least: {rate.min():.1%}, at {where})."
         )
         joint = self.model._options["path_sampler"] == "joint"
         advice = (

@@ -1,4 +1,4 @@
-"""The posterior of a path, as a Gaussian times the exponential of an excess, and the move that this allows."""
+"""The posterior of a path, as a Gaussian times the exponential of an excess, and a move of it."""
 
 import math
 from typing import Any, NamedTuple

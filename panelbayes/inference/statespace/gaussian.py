@@ -157,7 +157,7 @@ def excess_slope(
     h: np.ndarray,
     slope: np.ndarray,
 ) -> np.ndarray:
-    """The gradient in `u` of the log likelihood less the log sites. Overwrites `slope`, the former's in `h`."""
+    """The gradient in `u` of the log likelihood less the log sites. Overwrites `slope`, that in `h`."""
     out = np.zeros(h.shape)
     for r in range(h.shape[0] - 1, -1, -1):
         for i in range(h.shape[1]):

@@ -157,7 +157,7 @@ class LaplacePath(PathStep):
 class JointParametersAndPath(LaplacePath):
     """`LaplacePath`, and a move of all parameters that carries the path along with u held.
 
-    The parameters take many cheap steps under the sites; the change in the excess then accepts or rejects them.
+    The parameters take many cheap steps under the sites; the change in the excess then decides on them.
     """
 
     statistics = {"path_acceptance": (), "joint_acceptance": ()}
@@ -277,7 +277,7 @@ def _gain(memory: Memory) -> float:
 
 
 def _roots(covariance: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Cholesky factors over the free entries. The ridge keeps a short history from flattening the proposal."""
+    """Cholesky factors over the free entries. The ridge guards against a short history."""
     block = covariance[:, free][:, :, free] * (1 + 1e-7 * np.eye(free.sum()))
     roots = np.zeros_like(covariance)
     roots[np.ix_(np.arange(len(roots)), free, free)] = np.linalg.cholesky(block)

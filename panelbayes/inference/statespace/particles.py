@@ -77,7 +77,7 @@ def conditional_sweep(
     end: int,
     count: int,
 ) -> None:
-    """Particle Gibbs with ancestor sampling on rows `begin` to `end` of `h`, in place. Particle 0 is the reference."""
+    """Particle Gibbs with ancestor sampling on some rows of `h`, in place. Particle 0 is the reference."""
     n, (gain, offset, root) = h.shape[1], chain
     cloud, parents = np.zeros((end - begin + 1, count, n)), np.zeros((end - begin, count), np.int64)
     log_weights, sums, u, rows = np.zeros(count), np.empty(count), np.zeros(n), np.empty(count, np.int64)

@@ -1,12 +1,14 @@
 """What is computed from draws of the parameters: predictive likelihoods, paths and update rates."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from panelbayes.inference.chains import Chain
-from panelbayes.inference.statespace import gaussian
+from panelbayes.inference.statespace import gaussian, observation
 from panelbayes.inference.statespace.frame import Frame, hamiltonian
+from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD
 from panelbayes.inference.statespace.particles import guided_filter
 from panelbayes.inference.statespace.target import PathTarget
 
@@ -15,37 +17,56 @@ _MOVES = 4  # of the path, for each draw of the parameters
 _WARM_UP = 40
 
 
-def thetas(target: PathTarget, draws: dict[str, np.ndarray]) -> np.ndarray:
-    """Parameters as (draws, groups, entries)."""
-    space = target.space
-    return np.concatenate(
-        [draws[n].reshape(len(draws[n]), len(space.spans), -1) for n in space.slots], axis=2
-    )
-
-
 def one_step_ahead(
-    target: PathTarget, theta: np.ndarray, particles: int, rng: np.random.Generator
+    target: PathTarget, draws: dict[str, np.ndarray], particles: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Independent estimates of each row's log likelihood given the past, as (replicates, draws, rows).
 
+    Constant states count as parameters, and so does all of x0 if its prior is not normal.
     A few draws, such as DIC's single point, get more particles each.
     """
-    particles *= max(1, 100 // len(theta))
-    sites = target.fit(target.law(np.median(theta, axis=0)))[1]
-    out = np.empty((_REPLICATES, len(theta), len(target.space.rows)))
-    for s, values in enumerate(theta):
-        law = target.law(values)
+    space, count = target.space, len(draws["phi"])
+    given = [i for i in range(space.states) if i not in space.moving or not target.normal_start]
+    middle = {name: np.median(draws[name], axis=0)[None] for name in [*space.slots, "x0"] if name in draws}
+    sites = target.fit(next(_laws(target, middle, given)))[1]
+    seen = observation.values(target.data, space.rows, target.pilot) != 0
+    leading = [range(rows.start + 1, rows.start + 1 + int(seen[rows].argmax())) for rows in space.units]
+    out = np.empty((_REPLICATES, count, len(space.rows)))
+    for s, law in enumerate(_laws(target, draws, given)):
+        # Particles from a wide prior would all miss the first data, so that row draws from its marginal law.
+        for r in itertools.chain(*leading):
+            law[r, DRIFT] += law[r, PHI] * law[r - 1, DRIFT]
+            law[r, SD] = np.hypot(law[r, SD], law[r, PHI] * law[r - 1, SD])
+            law[r, PHI] = 0.0
         chain = gaussian.transport(law, sites, look_ahead=False)
         for replicate in out:
-            replicate[s] = guided_filter(rng, target.data, law, sites, chain, particles)
+            replicate[s] = guided_filter(
+                rng, target.data, law, sites, chain, particles * max(1, 100 // count)
+            )
     return out
 
 
-def redraw_paths(target: PathTarget, theta: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """A path h for each draw of the parameters, by a few exact moves from the last path carried over."""
+def _laws(target: PathTarget, draws: dict[str, np.ndarray], given: list[int]) -> Iterator[np.ndarray]:
+    """The law of h at each draw, with the `given` states starting from the draw's x0."""
+    space = target.space
+    starts = space.first[:-1, None]
+    for s in range(len(draws["phi"])):
+        values = {name: draws[name][s] for name in space.slots}
+        law = target.law(space.theta(values))
+        if given:
+            law[starts, DRIFT, given] = draws["x0"][s].reshape(-1, space.states)[:, given] + space.level(
+                values
+            )
+            law[starts, SD, given] = 0.0
+        yield law
+
+
+def redraw_paths(
+    target: PathTarget, draws: dict[str, np.ndarray], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """A path h for each draw of the parameters and x0, by a few moves from the last one carried over."""
     data, rows, size, u = target.data, target.space.rows, 0.5, np.zeros(target.pilot.shape)
-    for s, values in enumerate(theta):
-        law = target.law(values)
+    for s, law in enumerate(_laws(target, draws, list(range(target.space.states)))):
         sites = target.fit(law, 0.1)[1]
         chain = gaussian.transport(law, sites)
         h = gaussian.colour(*chain, u)

@@ -1,7 +1,7 @@
 """A change of variables that straightens each row's likelihood when it is a thin, curved ridge.
 
 Take coordinates w ordered from the loosest direction, w_0, to the tightest. Each is displaced by polynomials
-in w_0: one that follows the ridge, and one for each looser coordinate that follows the turn of its cross-section.
+in w_0: one that follows the ridge, and one for each looser coordinate, as the cross-section turns.
 The map is triangular with a unit diagonal, so it keeps volume and has an explicit inverse.
 """
 

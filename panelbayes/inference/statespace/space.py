@@ -67,9 +67,9 @@ class Space:
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - n, end) for (name, n), end in zip(sizes.items(), ends, strict=True) if n}
 
-    def groups(self, initial: np.ndarray, free: np.ndarray) -> list[Group]:
+    def groups(self, initial: np.ndarray, free: np.ndarray, stationary: bool) -> list[Group]:
         """The kernels' view, given the initial states' means and sds as (units, 2, states)."""
-        shared = (free, self.stationary, self.scaled)
+        shared = (free, stationary, self.scaled)
         if self.pooled:
             return [Group(self.first, self.z, self.owner, self.moving, initial, *shared)]
         return [

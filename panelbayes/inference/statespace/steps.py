@@ -43,7 +43,7 @@ class BootstrapParticleGibbs(PathStep):
 
 
 class PEISParticleGibbs(BootstrapParticleGibbs):
-    """The same with proposals by particle efficient importance sampling. They never see the reference path."""
+    """The same with proposals by particle efficient importance sampling. They never see the reference."""
 
     def _sites(self, law: np.ndarray, rng: np.random.Generator) -> Sites:
         sites = self.target.fit(law, 0.1)[1]

@@ -38,6 +38,7 @@ class PathTarget:
                 self._priors[:, slot] = graph.prior(name).reshape(len(space.spans), -1, 6)
         self.shrunk = self.free & (self.state_of >= 0) & self.hierarchical
         initial = np.zeros((len(space.units), 2, space.states))
+        self.normal_start = True  # else the kernels' prior of x0 only stands in for the graph's
         if "x0" in graph.fixed:
             initial[:, 0] = np.reshape(graph.fixed["x0"], (-1, space.states))
         elif not space.stationary:
@@ -46,7 +47,8 @@ class PathTarget:
                 table[..., priors.A],
                 np.maximum(table[..., priors.B], _FLATTEST) ** -0.5,
             )
-        self.groups = space.groups(initial, self.free)
+            self.normal_start = "x0" not in graph.approximated and table[..., priors.B].min() >= _FLATTEST
+        self.groups = space.groups(initial, self.free, space.stationary and "x0" not in graph.fixed)
 
     def priors(self, state: State) -> np.ndarray:
         """The prior table of each group's theta."""

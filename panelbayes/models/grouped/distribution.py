@@ -18,7 +18,7 @@ def log_density(z: Any, p: Any, q: Any) -> Any:
 
 
 def log_tails(z: Any, p: Any, q: Any) -> tuple[Any, Any]:
-    """log P(Z < z) and log P(Z > z) for finite z. The nearer tail is computed, and the other is its complement."""
+    """log P(Z < z) and log P(Z > z) for finite z. The farther tail is the nearer one's complement."""
     lower = pt.lt(z, pt.log((p + 1) / (q + 1)))
     density = log_density(z, p, q)
     z, p, q = pt.switch(lower, z, -z), pt.switch(lower, p, q), pt.switch(lower, q, p)

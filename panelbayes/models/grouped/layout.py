@@ -80,8 +80,8 @@ def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
     _refuse(
         table,
         top & np.isfinite(upper),
-        f"Each period needs an open top group, whose {options['upper']!r} is blank or inf (its count may be 0). "
-        "The highest limit is finite",
+        f"Each period needs an open top group, whose {options['upper']!r} is blank or inf "
+        "(its count may be 0). The highest limit is finite",
     )
     _refuse(table, _all_in_row(top, owner), "A period needs at least two groups, but has one")
     count = weight[lines] if options["share"] is None else _counts(table, options, weight[lines], owner)

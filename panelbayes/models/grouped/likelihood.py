@@ -39,7 +39,7 @@ def _moments(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill out[0, m, k] with log E[y^m; group k], and out[1, m, k] with the log density of log y at its limit.
+    """Fill out[0, m, k] with log E[y^m; group k], and out[1, m, k] with the log density at its log limit.
 
     The last axis is the value and, where `wanted`, the slopes in log a, b, p, q. Only m = 0 has a density.
     """
@@ -166,7 +166,7 @@ def log_likelihood(
 
 @kernel
 def group_moments(data: Groups, h: np.ndarray) -> np.ndarray:
-    """log E[y^m; group] for m = 0, 1, 2, as (3, groups); NaN where the whole distribution has no such moment."""
+    """log E[y^m; group] for m = 0, 1, 2, as (3, groups); NaN where the distribution lacks that moment."""
     out = np.full((3, data.count.shape[0]), np.nan)
     work, found = np.zeros((4, 2, data.widest + 3)), np.zeros((2, 3, data.widest, 5))
     x, wanted = np.zeros(4), np.zeros(4, np.bool_)

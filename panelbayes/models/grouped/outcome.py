@@ -36,7 +36,8 @@ def unpack(
 
 def simulate(groups: Groups, reference: float, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """An outcome given the states of all rows. A mean whose variance does not exist is NaN."""
-    h, n, sizes = np.clip(h, 1 - WIDEST, WIDEST - 1), groups.count, np.diff(groups.start)
+    bound = np.where(np.arange(h.shape[1]) == groups.column[1], 300.0, WIDEST - 1)
+    h, n, sizes = np.clip(h, -bound, bound), groups.count, np.diff(groups.start)
     cuts, top = groups.start[:-1][sizes > 0][1:], np.isinf(groups.log_upper)
     with np.errstate(all="ignore"):
         if not groups.quantiles:

@@ -19,7 +19,7 @@ def paths(series: Mapping[str, xr.DataArray], columns: int = 3, until: np.ndarra
     figure, axes = panels(list(series), columns)
     for ax, values in zip(axes, series.values(), strict=True):
         time = values["time"].values
-        for n, unit in enumerate(values["unit"].values):
+        for n in range(values.sizes["unit"]):
             table = pd.DataFrame(values.isel(unit=n).values.reshape(-1, len(time)))
             lower, median, upper = table.quantile([0.05, 0.5, 0.95]).to_numpy()
             colour = COLOURS[n % len(COLOURS)]

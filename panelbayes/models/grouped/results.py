@@ -164,7 +164,25 @@ class GroupedIncomeFit(StateSpaceFit):
                     "caution", "Moments", message, "Add top groups, or try a family with fewer parameters."
                 )
             )
-        return found
+        return found + self._variance_bound()
+
+    def _variance_bound(self) -> list[Finding]:
+        """Group means confine the posterior to a q > 2. Say so if it presses on that bound."""
+        layout = self.model._layout
+        rows = np.unique(layout.row[~np.isnan(layout.groups.mean)])
+        if layout.groups.lognormal or not len(rows):
+            return []
+        family = Family.of(layout.groups, self.model._paths(self._draws(400))[:, rows])
+        pressed = int(((family.a * family.q < 2.05).mean(axis=0) > 0.05).sum())
+        if not pressed:
+            return []
+        message = f"Group means need a q > 2, and in {pressed:,} periods the posterior presses on that bound."
+        return [Finding("problem", "Tail", message, "The tail may be heavier: fit the limits without means.")]
+
+    def _after_sampling(self) -> None:
+        super()._after_sampling()
+        for finding in self._variance_bound():
+            warn(f"{finding.message} {finding.advice}", DataWarning)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         found = self._measures(self._states(400).isel(time=[-1]), (0.1,), (0.6,), None).drop_vars(
@@ -282,7 +300,7 @@ def _share_without_mean(family: Family) -> float:
 def _warn_of_missing_means(family: Family) -> None:
     if (share := _share_without_mean(family)) > 0:
         warn(
-            f"{share:.2%} of the drawn distributions have no mean (a q <= 1). Their mean, Gini, Theil index and "
-            "income shares are NaN, and summaries that skip NaN are conditional on a mean existing.",
+            f"{share:.2%} of the drawn distributions have no mean (a q <= 1). Their mean, Gini, Theil "
+            "index and income shares are NaN; summaries that skip NaN are conditional on a mean existing.",
             DataWarning,
         )

@@ -1,4 +1,4 @@
-"""Log-scale tails of z = a log(y / b): the logit of a Beta(p, q) variable, or for the lognormal a standard normal."""
+"""Log-scale tails of z = a log(y / b): the logit of a Beta(p, q) variable, or a standard normal."""
 
 import math
 
@@ -52,7 +52,7 @@ def log_tail(z: float, p: float, q: float, normaliser: float, lognormal: bool) -
 
 @kernel
 def log_groups(z: np.ndarray, count: int, p: float, q: float, lognormal: bool, out: np.ndarray) -> float:
-    """Fill out[0] with the log probabilities of `count` groups cut at `z`, and out[1] with the log density at `z`.
+    """Fill out[0] with the log probabilities of `count` groups cut at `z`, and out[1] with log densities.
 
     Only a group that spans the middle is found by subtracting from one. Returns log B(p, q).
     """

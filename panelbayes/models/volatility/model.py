@@ -36,7 +36,7 @@ class StochasticVolatility(StateSpaceModel):
 
     _fit_class = StochasticVolatilityFit
     _tune = 300
-    _latent = ("x0", "x")
+    _latent = ("x",)
     _reported = ("phi", "sigma", "scale", "beta")
     _filter_particles = 50
 
@@ -79,8 +79,8 @@ class StochasticVolatility(StateSpaceModel):
             )
         if (seen == 0).mean() > _MANY_ZEROS:
             notes.append(
-                f"{(seen == 0).sum():,} of {len(seen):,} returns are exactly zero, which pulls sigma up without "
-                "limit. If they mark days without trade, make them missing."
+                f"{(seen == 0).sum():,} of {len(seen):,} returns are exactly zero, which pulls sigma up "
+                "without limit. If they mark days without trade, make them missing."
             )
         self._design: formulas.Design | None = None
         self._terms: list[str] = []
@@ -155,10 +155,10 @@ class StochasticVolatility(StateSpaceModel):
     def _paths(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
         """Log variances, the initial one included."""
         if "x" in draws:
-            x = np.column_stack([draws.get("x0", draws["x"][:, 0]), draws["x"]])
+            x = np.column_stack([draws["x0"], draws["x"]])
             return (x + 2 * np.log(draws["scale"])[:, None])[..., None]
         target = self._target(self._view())
-        return np.array(list(posterior.redraw_paths(target, posterior.thetas(target, draws), rng)))
+        return np.array(list(posterior.redraw_paths(target, draws, rng)))
 
     def _by_period(self, values: np.ndarray, leading: dict[str, Any]) -> xr.DataArray:
         return xr.DataArray(values, leading | {"time": self._times.to_numpy()}, [*leading, "time"])
@@ -170,29 +170,14 @@ class StochasticVolatility(StateSpaceModel):
         return self._y
 
     def _replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:
-        space, initial = self._space, np.zeros((1, 2, 1))
-        if not space.stationary:
-            initial[0, 0] = self._initial_state(rng)
+        space, initial = self._space, np.array([[[float(values["x0"])], [0.0]]])
         theta = space.theta(values)
-        h = space.simulate(space.law(space.groups(initial, np.ones(theta.size, bool)), theta), rng)[1:, 0]
+        h = space.simulate(space.law(space.groups(initial, np.ones(theta.size, bool), False), theta), rng)[
+            1:, 0
+        ]
         return np.where(
             np.isnan(self._y), np.nan, np.exp(np.minimum(h, 300) / 2) * rng.standard_normal(len(h))
         )
-
-    def _initial_state(self, rng: np.random.Generator) -> np.ndarray:
-        """A draw of x0 from its prior; directly if that is plain, since going through the graph is slow."""
-        setting = self.priors["x0"]
-        if "x0" not in [v.name for v in self.graph.free_RVs]:
-            return self._view().fixed["x0"]
-        if (
-            isinstance(setting, Prior)
-            and setting.distribution == "Normal"
-            and "tau" not in setting.parameters
-        ):
-            mu, sd = setting.parameters.get("mu", np.zeros(())), setting.parameters.get("sigma", np.ones(()))
-            if isinstance(mu, np.ndarray) and isinstance(sd, np.ndarray):
-                return np.asarray(rng.normal(mu, sd))
-        return self._view().draw(["x0"], 1, rng)["x0"]
 
     def _table(self, outcome: np.ndarray) -> dict[str, Any]:
         return {"data": self.data.assign(**{self._options["returns"]: outcome[np.argsort(self._order)]})}
@@ -252,7 +237,7 @@ def _ordered(data: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
             values = pd.to_datetime(text, format="ISO8601", errors="coerce")
         if values.isna().any():
             raise InputError(
-                f"Column {name!r} must hold numbers or dates like 2019-12-31: {tables.rows(data, values.isna())}."
+                f"Column {name!r} must hold numbers or ISO dates: {tables.rows(data, values.isna())}."
             )
     times = pd.Index(values.dt.tz_localize(None) if values.dtype.kind == "M" else values, name="time")
     tables.require_unique(data, {name: times.to_numpy()})

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class StochasticVolatilityFit(StateSpaceFit):
-    """Results come from about `draws` of the posterior's (None for all). Paths are redrawn unless `x` was kept."""
+    """Results use about `draws` posterior draws (None for all). Paths not kept are redrawn."""
 
     model: "StochasticVolatility"
 

@@ -74,7 +74,9 @@ def test_path_samplers_equal_the_kalman_smoother(setting, kalman, name):
 
 def test_one_step_ahead_likelihoods_equal_the_kalman_filter(setting, kalman):
     target = setting[1]
-    found = posterior.one_step_ahead(target, target.space.theta(FIXED)[None], 400, np.random.default_rng(0))
+    found = posterior.one_step_ahead(
+        target, {n: x[None] for n, x in FIXED.items()}, 400, np.random.default_rng(0)
+    )
     np.testing.assert_allclose(found[0, 0], kalman.llf_obs, atol=0.02)
 
 

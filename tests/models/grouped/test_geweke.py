@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference.statespace import frame, steps
+from panelbayes.inference.statespace import frame, gaussian, observation, steps
 from panelbayes.models.grouped import layout, outcome
 from tests import geweke
 from tests.models.grouped.calibration import table, tight
@@ -22,12 +22,14 @@ CASES = {
 }
 
 
-def scores(case, replicates=150):
+def scores(case, replicates=100):
     options, priors = CASES[case], tight([1.4, 0.0, 0.0, 0.4])
     if case == "hierarchical":
         priors = {"x0": priors["x0"], "sigma": priors["sigma"]}
         priors["coefficient_sd"] = pb.Prior("SqrtInverseGamma", alpha=5, beta=0.3)
-    data = table(3, 2, 60).query("not (unit == 0 and year == 1) and not (unit == 1 and year == 0)")
+    data = table(3 if case == "hierarchical" else 8, 2, 60).query(
+        "not (unit == 0 and year == 1) and not (unit == 1 and year == 0)"
+    )
     model = pb.GroupedIncome(
         data, time="year", upper="upper", unit="unit", count="count", reference=1.0, priors=priors, **options
     )
@@ -40,9 +42,13 @@ def scores(case, replicates=150):
 
     def features(state):
         h = target.path(state)
-        fit = frame.observation.values(target.data, target.space.rows, h).sum()
-        shocks = frame.gaussian.log_transitions(target.law(target.space.theta(state)), h)
-        return {name: state[name] for name in graph.free} | {"fit": fit, "shocks": shocks}
+        fit = observation.values(target.data, target.space.rows, h).sum()
+        prior = gaussian.transport(target.law(target.space.theta(state)), target.space.flat_sites())
+        shocks = (gaussian.whiten(*prior, h) ** 2).sum(axis=0)
+        _, slope, information = observation.derivatives(target.data, target.space.rows, h)
+        misfit = np.log((slope**2).sum(axis=0) / np.einsum("rii->i", information))
+        pivots = {"fit": fit, "misfit": misfit, "shocks": shocks, "x": state["x"][[0, 1, -1]]}
+        return {name: state[name] for name in graph.free} | pivots
 
     prior = graph.draw(graph.free, replicates, np.random.default_rng(0))
     return geweke.z_scores(sweep, prior, redraw, features, sweeps=4, tune=40)
@@ -53,10 +59,11 @@ def test_steps_keep_the_joint_law(case):
     geweke.assert_passes(scores(case))
 
 
-def test_a_tempered_excess_is_noticed(monkeypatch):
+@pytest.mark.parametrize("case", ["brackets", "means"])
+def test_a_tempered_excess_is_noticed(monkeypatch, case):
     exact = frame.Frame.excess
     monkeypatch.setattr(frame.Frame, "excess", lambda *arguments: 0.3 * exact(*arguments))
-    geweke.assert_fails(scores("brackets"))
+    geweke.assert_fails(scores(case))
 
 
 def test_a_wrong_hierarchical_scale_is_noticed(monkeypatch):

@@ -187,3 +187,23 @@ def test_bad_input_names_its_cause(change, options, message):
         data.loc[0, name] = value
     with pytest.raises(pb.InputError, match=message):
         pb.GroupedIncome(data, **COLUMNS | options)
+
+
+@pytest.mark.parametrize("constant", [None, ["p", "q"]])
+def test_the_filter_is_precise_on_a_large_survey(limits, constant):
+    data = limits.model.data.query("year > 2000")
+    fit = limits.model.variant(data=data, regressors="1", constant=constant).fit(
+        60, 100, 1, sweeps=1, **QUIET
+    )
+    (found,) = fit.model._log_likelihood(fit._draws(), np.random.default_rng(0))
+    assert np.median(np.abs(found[0] - found[1]).sum(axis=1)) < 4
+    assert np.median(np.abs((found[0] - found[1]).sum(axis=1))) < 1.5
+
+
+def test_a_posterior_cut_off_by_the_need_for_a_variance_is_reported():
+    data = table(size=2000).assign(
+        upper=lambda d: d["upper"] ** 2, mean=np.tile([np.nan, 0.65, np.nan, np.nan], 4)
+    )
+    model = pb.GroupedIncome(data, design="quantiles", mean="mean", family="fisk", **COLUMNS)
+    with pytest.warns(pb.DataWarning, match="presses on that bound"):
+        model.fit(20, 40, 1, **QUIET)

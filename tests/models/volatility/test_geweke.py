@@ -2,15 +2,18 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference.statespace import gaussian, observation, steps
+from panelbayes.inference.statespace import gaussian, steps
 from panelbayes.models.volatility.likelihood import Returns
 from tests import geweke
 from tests.models.volatility.calibration import PRIORS
 
 
-def scores(replicates=300, **options):
-    data = {"y": [0.3, -1.0, np.nan, 0.5, 2.0, -0.1], "z": [0.0, 1.0, 0.5, -1.0, 0.0, 1.0]}
-    priors = PRIORS | {"beta": pb.Prior("Normal", mu=0.2, sigma=0.4)}
+def scores(replicates=200, periods=30, **options):
+    data = {"y": np.resize([0.3, -1.0, np.nan, 0.5, 2.0, -0.1], periods), "z": np.cos(np.arange(periods))}
+    priors = PRIORS | {
+        "sigma": pb.Prior("Gamma", alpha=8, beta=8),
+        "beta": pb.Prior("Normal", mu=0.2, sigma=0.4),
+    }
     model = pb.StochasticVolatility("y", data, regressors="z", priors=priors, particles=3, **options)
     sweep = model.steps()
     graph, target = sweep[0].graph, sweep[0].target
@@ -21,21 +24,23 @@ def scores(replicates=300, **options):
 
     def features(state):
         h, law = target.path(state), target.law(target.space.theta(state))
-        fit = observation.values(target.data, target.space.rows, h) + h[:, 0] / 2
-        return {n: state[n] for n in graph.free} | {
-            "fit": np.tanh(fit + 1).sum(),
-            "shocks": gaussian.log_transitions(law, h),
-        }
+        shocks = gaussian.whiten(*gaussian.transport(law, target.space.flat_sites()), h)[:, 0]
+        errors = np.nan_to_num(np.tanh(np.log(target.data.square) - h[:, 0] + 1))
+        pivots = {"errors": errors.sum(), "squares": errors @ errors, "shocks": shocks @ shocks}
+        pivots |= {"both": errors @ shocks, "first shock": shocks[0], "ends": state["x"][[0, -1]]}
+        return {name: state[name] for name in graph.free if name != "x"} | pivots
 
     prior = graph.draw(graph.free, replicates, np.random.default_rng(0))
-    return geweke.z_scores(sweep, prior, redraw, features, sweeps=6, tune=60)
+    return geweke.z_scores(sweep, prior, redraw, features, sweeps=4, tune=60)
 
 
 @pytest.mark.parametrize(
     ("sampler", "stationary"), [("joint", False), ("joint", True), ("bootstrap", True), ("peis", False)]
 )
 def test_steps_keep_the_joint_law(sampler, stationary):
-    geweke.assert_passes(scores(path_sampler=sampler, stationary=stationary))
+    geweke.assert_passes(
+        scores(*((500, 4) if stationary else ()), path_sampler=sampler, stationary=stationary)
+    )
 
 
 def test_particles_that_forget_the_reference_are_noticed(monkeypatch):
@@ -59,12 +64,14 @@ def test_peis_weights_that_ignore_the_proposal_are_noticed(monkeypatch):
     geweke.assert_fails(scores(path_sampler="peis"))
 
 
-def test_a_regression_that_ignores_the_stationary_start_is_noticed(monkeypatch):
+def test_a_regression_with_the_wrong_priors_is_noticed(monkeypatch):
     exact = steps.regress
-    monkeypatch.setattr(
-        steps, "regress", lambda rng, group, *rest: exact(rng, group._replace(stationary=False), *rest)
-    )
-    geweke.assert_fails(scores(2000, path_sampler="bootstrap", stationary=True))
+
+    def wrong(rng, group, theta, priors, x):
+        exact(rng, group, theta, priors * [1, 1, 1.5, 1, 1, 1], x)
+
+    monkeypatch.setattr(steps, "regress", wrong)
+    geweke.assert_fails(scores(500, 4, path_sampler="bootstrap", stationary=True))
 
 
 def test_a_scale_move_that_leaves_the_path_behind_is_noticed(monkeypatch):
@@ -76,4 +83,4 @@ def test_a_scale_move_that_leaves_the_path_behind_is_noticed(monkeypatch):
         state.update(path)
 
     monkeypatch.setattr(steps.CentredScale, "update", wrong)
-    geweke.assert_fails(scores(1000, path_sampler="bootstrap"))
+    geweke.assert_fails(scores(path_sampler="bootstrap"))

@@ -126,3 +126,17 @@ def test_gibbs_agrees_with_nuts_given_an_odd_prior_a_fixed_parameter_and_a_poten
 def test_bad_input_names_its_cause(returns, options, message):
     with pytest.raises(pb.InputError, match=message):
         pb.StochasticVolatility(returns, **options)
+
+
+def test_a_bounded_initial_state_is_respected_in_redrawn_paths():
+    model = example().variant(priors={"x0": pb.Prior("Uniform", lower=2.9, upper=3.1)})
+    draws = {name: np.full(30, x) for name, x in {"phi": 0.9, "sigma": 0.05, "scale": 1.0, "x0": 3.0}.items()}
+    np.testing.assert_allclose(model._paths(draws, np.random.default_rng(0))[:, 1], 2.7, atol=0.25)
+
+
+def test_a_fixed_start_overrides_the_stationary_one():
+    model = example().variant(stationary=True)
+    model.graph = pm.do(model.graph, {"x0": 2.0})
+    (step, *_) = model.steps()
+    assert step.correction is None
+    assert step.target.law(np.array([[0.9, 0.3, 1.0]]))[0, :, 0].tolist() == [0.0, 2.0, 0.0]
