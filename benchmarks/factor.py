@@ -84,7 +84,7 @@ def sweep_seconds(**shape):
 
 
 def scaling():
-    base = sweep_seconds()
+    base = min(sweep_seconds() for _ in range(3))  # a slow base would flatter every ratio
     print(f"\nCost of a pass, over that at the paper's size ({base * 1e6:.0f} microseconds)")
     for label, name, size in [
         ("periods", "periods", 30),

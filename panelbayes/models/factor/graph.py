@@ -45,7 +45,7 @@ def default_priors(layout: Layout, paper: bool, standardized: bool) -> dict[str,
 
 def build(layout: Layout, variable: Callable[..., Any]) -> None:
     (n, periods), count, lags = layout.x.shape, len(layout.factor_names), layout.presample
-    coords = {
+    coords: dict[str, Any] = {
         "series": layout.series_names,
         "factor": layout.factor_names,
         "world_factor": range(1, layout.world + 1),

@@ -46,7 +46,7 @@ class FactorFit(Fit):
         parts.append(theta.variance / np.prod(1 - theta.error_pacf**2, axis=-1))
         rows, groups = pd.factorize(layout.keys.get_level_values(0), sort=True)
         columns, series = pd.factorize(layout.keys.get_level_values(1), sort=True)
-        coords = {name: posterior[name].values for name in ("chain", "draw")}
+        coords: dict[str, Any] = {name: posterior[name].values for name in ("chain", "draw")}
         coords |= {"group": np.asarray(groups), "series": np.asarray(series)}
         shape = tuple(map(len, coords.values()))
         advice = "Give the series the same names in every group."
