@@ -73,7 +73,11 @@ def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
         tables.append(terms)
     point = {name: np.asarray(value)[None] for name, value in fit.model._plug_in(sample).items()}
     at_point = _total(fit.model._log_likelihood(point, rng))
-    deviance, p_dic, p_variance = -2 * total.mean(), 2 * (at_point - total.mean()), 2 * total.var(ddof=1)
+    deviance, p_dic, p_variance = (
+        -2 * total.mean(),
+        2 * (at_point - total.mean()),
+        2 * float(total.var(ddof=1)),
+    )
     if len(deviations) > 1:
         p_variance = max(0.0, p_variance - 2 * float(_noise_variance(deviations)))
     table = pd.concat(tables).set_axis([str(label) for label in fit.model._points()])

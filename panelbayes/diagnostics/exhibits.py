@@ -18,6 +18,7 @@ from panelbayes.inference import convergence
 from panelbayes.models import prior
 from panelbayes.models.fit import Fit
 from panelbayes.models.plotting import COLOURS, literal, panels
+from panelbayes.models.predictive import PredictiveCheck
 
 _DPI = 130
 _MAX_TRACE = 1000  # draws of a chain in a trace plot
@@ -138,7 +139,8 @@ def _estimate(mean: float, sd: float) -> str:
 
 
 def traces(fit: Fit) -> list[Picture]:
-    slowest = fit._summary["ess_bulk"].reset_index(drop=True).dropna().nsmallest(3).index
+    ess = fit._summary[["ess_bulk", "ess_tail"]].min(axis=1)
+    slowest = ess.reset_index(drop=True).dropna().nsmallest(3).index
     if slowest.empty:
         return []
     draws = convergence.scalars(fit._monitored()).values
@@ -150,15 +152,14 @@ def traces(fit: Fit) -> list[Picture]:
     return [Picture.of("Traces of the slowest parameters, one colour a chain", figure)]
 
 
-def predictive(fit: Fit) -> list[Table | Picture]:
-    check = fit.predictive_check()
+def predictive(check: PredictiveCheck) -> list[Table | Picture]:
     if check.observed.empty:
         return []
-    headings = ["Observed", "Simulated", "2.5%", "97.5%", "p-value", "Reproduced"]
+    headings = ["Observed", "Simulated", "2.5%", "97.5%", "p", "Reproduced"]
     text = export.formatted(check.table).assign(p_value=check.table["p_value"].map("{:.2f}".format))
     note = (
-        f"Median and 95% interval over {len(check.replicated)} data sets simulated from the posterior. The "
-        "p-value is the share of them above the observed value; near 0 or 1, the model misses that feature."
+        f"Median and 95% interval over {len(check.replicated)} data sets simulated from the posterior; "
+        "p is the share of them above the observed value; near 0 or 1, the model misses that feature."
     )
     table = Table("Posterior predictive checks", check.table, text.set_axis(headings, axis=1), note)
     return [table, Picture.of("Features of the data against simulations from the posterior", check.plot())]

@@ -137,10 +137,13 @@ def _section(group: Group, fits: Mapping[Any, Fit], table: Any) -> dict[str, Any
 def _part(name: Any, fit: Fit) -> dict[str, Any]:
     tables = [exhibits.Table.of(caption, table) for caption, table in fit._tables().items()]
     figures = [exhibits.Picture.of(caption, figure) for caption, figure in fit._figures().items()]
+    check = fit.predictive_check()
     return {
         "name": name,
         "diagnosis": fit.diagnose(),
         "results": [*figures, *tables],
-        "checks": [*exhibits.traces(fit), *exhibits.predictive(fit)],
+        "checks": [*exhibits.traces(fit), *exhibits.predictive(check)],
+        "features": len(check.observed),
+        "missed": int((~check.table["reproduced"]).sum()),
         "specification": exhibits.specification(fit),
     }

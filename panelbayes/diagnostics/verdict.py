@@ -55,7 +55,8 @@ def verdict(table: pd.DataFrame) -> Verdict:
     lead = " ".join([lead, *(others or ["WAIC and DIC put it first too."])])
     if close:
         headline = f"The data do not clearly favour {quoted([best])} over {quoted(close)}."
-        return Verdict(headline, [lead + " Where fits are this close, the simpler one will do.", *details])
+        rule = f"A clear lead is over {_SMALL_GAP:g} and over two standard errors."
+        return Verdict(headline, [f"{lead} {rule}", *details])
     return Verdict(
         f"{quoted([best])} predicts best{' of the converged fits' * bool(failed)}.", [lead, *details], best
     )

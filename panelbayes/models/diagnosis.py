@@ -43,7 +43,7 @@ class Diagnosis:
             return "Do not trust this fit yet."
         if any(finding.level == "caution" for finding in self.findings):
             return "This fit can be used, with the cautions below."
-        return "This fit passed every check."
+        return "This fit passed every check below."
 
     def __repr__(self) -> str:
         lines = [f"{f.level:<8} {f.topic}: {f.message} {f.advice}".strip() for f in self.findings]

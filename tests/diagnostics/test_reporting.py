@@ -80,6 +80,12 @@ def test_groups_have_a_verdict_each(tmp_path):
     assert "script" not in page.tags
 
 
+def test_the_verdict_says_what_a_converged_model_misses(tmp_path):
+    fit = toy.NormalSample({"y": np.random.default_rng(0).lognormal(size=200)}, value="y").fit(**OPTIONS)
+    text = Page(pb.report({"a": fit}, tmp_path / "r.html").read_text("utf-8")).text
+    assert "In predictive checks, “a” misses 2 of 2 features of the data." in text
+
+
 def test_a_wide_table_is_split_to_fit_the_page(fits, tmp_path, monkeypatch):
     wide = pd.DataFrame([np.arange(40) + 100.5], ["a label"])
     monkeypatch.setattr(pb.Fit, "_tables", lambda _: {"Wide": wide})

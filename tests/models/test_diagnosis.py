@@ -31,7 +31,7 @@ def levels(fit):
 def test_a_healthy_fit_passes(fit):
     diagnosis = fit.diagnose()
     assert diagnosis.ok and not levels(fit)
-    assert str(diagnosis).startswith("This fit passed every check.")
+    assert str(diagnosis).startswith("This fit passed every check")
     assert {f.topic for f in diagnosis.findings} >= {"R-hat", "Effective sample size", "Prior sensitivity"}
 
 
