@@ -70,7 +70,10 @@ class DynamicFactor(Model):
         self._layout = lay_out(
             self.data, (group, series, time, value), (world, local, lags, error_lags), standardize
         )
-        self._sweeps = max(1, world, local)
+        self._tempering = self._options["tempering"]
+        if self._tempering is None:
+            self._tempering = self._options["priors"].get("base") == "paper" and world + local > 0
+        self._sweeps = max(3 if self._tempering else 1, world, local)
         self._finish(self._layout.notes)
 
     def _resized(self, world: int, local: int) -> "DynamicFactor":
@@ -88,9 +91,7 @@ class DynamicFactor(Model):
         graph.build(self._layout, self._variable)
 
     def _sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
-        target, rungs = FactorTarget(graph, self._layout), self._options["tempering"]
-        if rungs is None:
-            rungs = self._options["priors"].get("base") == "paper" and bool(self._layout.blocks)
+        target, rungs = FactorTarget(graph, self._layout), self._tempering
         if rungs is True:
             rungs = steps.default_rungs(target.panel)
         return target, steps.sweep(graph, target, int(rungs))
