@@ -13,7 +13,8 @@ ESS_LIMIT = 400
 
 def scalars(posterior: xr.Dataset) -> xr.DataArray:
     """All variables side by side as (chain, draw, scalar), labelled like `beta[grade]`."""
-    names, blocks = [], []
+    names: list[object] = []
+    blocks = []
     for name, variable in posterior.data_vars.items():
         variable = variable.transpose("chain", "draw", ...)
         axes = [variable.get_index(dim).astype(str) for dim in variable.dims[2:]]

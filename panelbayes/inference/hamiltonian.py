@@ -86,7 +86,7 @@ def move(
         if not math.isfinite(value):
             return q, 0.0
         kick(momentum, root, gradient, push)
-    change = value - momentum @ momentum / 2 - energy
+    change = float(value - momentum @ momentum / 2 - energy)
     acceptance = 0.0 if math.isnan(change) else math.exp(min(0.0, change))
     return (moved if rng.random() < acceptance else q), acceptance
 

@@ -3,8 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import reduce
+from operator import attrgetter
 from typing import Any, Protocol
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
@@ -49,7 +52,6 @@ class GibbsStep(BlockedStep):
         names = list(changes)
         self.changes = [name for name in names if graph.is_free(name)]
         self.usable = bool(self.changes) and set(names) & set(graph.fixed) <= set(holds)
-        self.vars = [graph.model.rvs_to_values[graph.model[name]] for name in self.changes]
         self.correction: Callable[[State], float] | None = None  # log of graph over target
         self.name = type(self).__name__
         self.setup_chain(np.random.default_rng(), 1000, 0)
@@ -83,6 +85,10 @@ class GibbsStep(BlockedStep):
         return {**self.statistics, **({f"{self.name}_correction": ()} if self.correction else {})}
 
     # The interface of pm.sample
+
+    @property
+    def vars(self) -> list[Any]:
+        return [self.graph.model.rvs_to_values[self.graph.model[name]] for name in self.changes]
 
     @property
     def stats_dtypes_shapes(self) -> dict[str, tuple[Any, list[int]]]:
@@ -121,34 +127,37 @@ class GenericNUTS(GibbsStep):
         self.rate = rate
         self.statistics = {"generic_diverging": ()}
         self._nuts = pm.NUTS(self.vars, model=graph.model, initial_point=graph.initial_point)
-        self._fresh = self._nuts.sampling_state
+        self._fresh = dict(_leaves(self._nuts.sampling_state))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_nuts": cloudpickle.dumps(self._nuts)}  # it holds local functions
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _nuts=cloudpickle.loads(state["_nuts"]))
 
     def new_memory(self, state: State, tune: int) -> Memory:
-        return {key: np.array(getattr(owner, field)) for key, owner, field in _leaves(self._fresh)}
+        return {path: value.copy() for path, value in self._fresh.items()}
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         nuts = self._nuts
-        saved = nuts.sampling_state
-        for key, owner, field in _leaves(saved):
-            setattr(owner, field, memory[key] if memory[key].ndim else memory[key].item())
-        saved.step_adapt._tuned_stats = []
-        nuts.sampling_state = saved
+        for path, value in memory.items():
+            *owners, field = path.split(".")
+            setattr(reduce(getattr, owners, nuts), field, value.copy() if value.ndim else value.item())
+        nuts.step_adapt._tuned_stats.clear()
         nuts.setup_chain(np.random.default_rng(rng.integers(2**63)), 0, 0)
         nuts.tune = tuning
         point, stats = nuts.step(self.graph.to_point(state))
-        memory.update(
-            {key: np.array(getattr(owner, field)) for key, owner, field in _leaves(nuts.sampling_state)}
-        )
+        memory.update({path: np.array(attrgetter(path)(nuts)) for path in memory})
         moved = self.graph.to_state(point)
         state.update({name: moved[name] for name in self.changes})
         return {"generic_diverging": float(stats[0]["diverging"])}
 
 
-def _leaves(record: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
-    """The numbers and arrays inside a PyMC sampling state, less its generators."""
+def _leaves(record: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """The numbers and arrays inside a PyMC sampling state, less its generators, by dotted path."""
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
         if dataclasses.is_dataclass(value) and field.name != "rng":
             yield from _leaves(value, f"{prefix}{field.name}.")
         elif isinstance(value, int | float | np.number | np.ndarray) and not field.metadata.get("frozen"):
-            yield prefix + field.name, record, field.name
+            yield prefix + field.name, np.array(value)

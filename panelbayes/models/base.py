@@ -16,7 +16,7 @@ import pandas as pd
 import pymc as pm
 
 from panelbayes.data.tables import as_frame
-from panelbayes.errors import DataWarning, InputError, unknown, warn
+from panelbayes.errors import DataWarning, InputError, listing, unknown, warn
 from panelbayes.inference.assembly import assemble
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Target
@@ -231,7 +231,22 @@ class Model(ABC):
         graph = graph or mine
         if not isinstance(graph, pm.Model) or not set(self._fixable) <= set(graph.named_vars):
             raise InputError("That graph is neither this model's nor made from it: variables are missing.")
-        return Graph(graph, self._own, self._fixable)
+        view = Graph(graph, self._own, self._fixable)
+        if graph is not self._built:
+            self._refuse_replaced_deterministics(view)
+        return view
+
+    def _refuse_replaced_deterministics(self, view: Graph) -> None:
+        """Fixing one would be ignored, or would cut the results off from the variables that they read."""
+        original, derived = Graph(self._built), {v.name for v in view.model.deterministics}
+        for variable in self._built.deterministics:
+            if (
+                variable.name in self._own
+                and variable.name not in derived
+                and variable.name not in self._latent
+            ):
+                sources = listing(sorted(original.parents(variable)))
+                raise InputError(f"{variable.name!r} is derived from {sources}. Fix or change those instead.")
 
     def _changes(self) -> list[str]:
         """What the user added to the graph or fixed in it."""

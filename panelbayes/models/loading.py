@@ -23,12 +23,13 @@ def model_class(name: str) -> type[Model]:
     """One of the library's models, or a subclass of `Model` that this program has defined."""
     if name in MODELS:
         return getattr(import_module(f"panelbayes.models.{MODELS[name]}"), name)
-    found, pending = {}, [Model]
+    found: dict[str, Any] = {}
+    pending: list[Any] = [Model]
     while pending:
         children = pending.pop().__subclasses__()
         found |= {child.__name__: child for child in children}
-        pending += children  # type: ignore[arg-type]
-    return found[choice("model", name, MODELS | found)]  # type: ignore[return-value]
+        pending += children
+    return found[choice("model", name, MODELS | found)]
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -14,7 +14,7 @@ from panelbayes.inference.graph import support
 
 type Setting = Prior | np.ndarray  # an array fixes the variable
 
-_DISTRIBUTIONS = {
+_DISTRIBUTIONS: dict[str, Any] = {
     name: member
     for name, member in vars(pm.distributions).items()
     if inspect.isclass(member) and issubclass(member, pm.Continuous) and member is not pm.Continuous

@@ -115,7 +115,7 @@ def extend(fit: "Fit", draws: int, workers: Workers, progressbar: bool) -> "Fit"
             "The graph or its steps are not those this fit was sampled with. Repeat any change to "
             "fit.model.graph that was made before fitting, or fit again."
         )
-    posterior, stats = fit.idata["posterior"], fit.idata["sample_stats"]
+    posterior, stats = (fit.idata.children[group].to_dataset() for group in ("posterior", "sample_stats"))
     if posterior.sizes["chain"] != settings.chains or posterior.sizes["draw"] != fit._settings.draws:
         raise InputError("fit.idata has been cut, so its chains cannot be continued.")
     recorded = [name for step in plan.steps for name in step.recorded]

@@ -69,11 +69,11 @@ def read(path: str | os.PathLike[str]) -> Stored:
         raise InputError(f"{file} is a NetCDF file, but not one that fit.save() wrote.")
     if found > FORMAT:
         raise InputError(f"{file} has format {found}, and this panelbayes reads up to {FORMAT}. Upgrade it.")
-    group = tree[_GROUP]
+    group = tree.children[_GROUP].to_dataset()
     header = json.loads(group["header"].values.tobytes())
     index, *columns = (_decode(group[f"column_{j}"].values, kind) for j, kind in enumerate(header["types"]))
     data = pd.DataFrame(dict(zip(header["columns"], columns, strict=True))).set_axis(pd.Index(index))
-    chains = []
+    chains: list[Chain] = []
     while (key := f"chain_{len(chains)}") in group:
         with np.load(io.BytesIO(group[key].values.tobytes()), allow_pickle=False) as arrays:
             chains.append(Chain.from_arrays(arrays))

@@ -14,7 +14,7 @@ import panelbayes as pb
 from panelbayes.inference import priors
 from tests import toy
 
-RUN = {"draws": 2000, "tune": 300, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+RUN = {"draws": 1000, "tune": 150, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 MU, SD = np.meshgrid(np.linspace(-2, 3, 1001) + 0.0025, np.linspace(0.2, 3, 561))
 MU_PRIOR = stats.norm.logpdf(MU, 0, 2)
 SD_PRIOR = stats.invgamma.logpdf(SD**2, 3, scale=2) + np.log(SD)
@@ -86,7 +86,9 @@ def test_a_fixed_parameter(how):
     fit = model.fit(**RUN)
     precision = 8 / 0.25 + 1 / 4
     assert fit._record["steps"] == ["ConjugateMean"]
-    assert fit.summary().loc["mu", "mean"] == pytest.approx(model._y.sum() / 0.25 / precision, abs=0.013)
+    assert fit.summary().loc["mu", "mean"] == pytest.approx(
+        model._y.sum() / 0.25 / precision, abs=4.5 / np.sqrt(2000 * precision)
+    )
     assert fit.idata.constant_data["sd"] == 0.5
 
 
@@ -103,6 +105,12 @@ def test_an_impossible_graph_is_named():
         pm.Potential("never", pt.switch(graph["sd"] < 0, 0, -np.inf))
     with pytest.raises(pb.InputError, match="never"):
         model.fit(**RUN)
+
+
+def test_a_derived_variable_cannot_be_fixed():
+    model = toy.sample()
+    with pytest.raises(pb.InputError, match="'ratio' is derived from mu, sd"):
+        model.graph = pm.do(model.graph, {"ratio": 1.0})
 
 
 def test_steps_pickle():

@@ -34,7 +34,7 @@ def test_likelihood_labels_gradient_and_compression(noisy):
     numeric = optimize.approx_fprime(Q, lambda q: mixture_update._likelihood(q, points, gradient), 1e-7)
     here = mixture_update._likelihood(Q, points, gradient)
     assert gradient == pytest.approx(numeric, abs=0.01)
-    assert len(points) <= 200
+    assert len(points) < len(values) / 20
     assert points[:, 2].sum() == pytest.approx(len(values))
     near = Q + 0.01 * rng.standard_normal(len(Q))
     exact = mixture.log_likelihood(values, given, mixture_update._law(near)) - mixture.log_likelihood(

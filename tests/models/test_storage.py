@@ -17,7 +17,7 @@ def saved(tmp_path_factory):
     data = table()
     data = data.assign(
         id=data["id"].map(lambda i: ["01", "1", "å<b>"][i] if i < 3 else f"u{i}"),
-        year=pd.PeriodIndex(data["year"], freq="Y"),
+        year=pd.PeriodIndex(data["year"].astype(str), freq="Y"),
         group=pd.Categorical(data["group"], ["b", "a"]),
         flag=(data["x"] > 0.5),
         count=pd.array(np.where(data.index == 1, None, data.index % 4), "Int64"),

@@ -12,13 +12,17 @@ from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listi
 from panelbayes.models.sur import kernels
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
 from panelbayes.models.sur.layout import Layout
-from panelbayes.models.sur.likelihood import Covariances, Sample
+from panelbayes.models.sur.likelihood import Covariances, Maximum, Sample
 from panelbayes.models.sur.system import Moments, System
 
 _SINGULAR = 1e-10  # an eigenvalue of cross-products of orthonormal regressors or standardised residuals
 _BOUNDARY = 1e-6  # an effect variance, relative to the error's, that counts as zero
 _PROJECTED = "The moment estimate of cov_effect was indefinite; its negative part is set to zero."
 _ON_BOUNDARY = "The maximum is on the boundary: cov_effect is singular."
+TWO_MAXIMA = (
+    "The likelihood has another maximum, {:.1f} lower. Slopes within and between units disagree, so the "
+    "effects are probably correlated with the regressors."
+)
 _ONLY_SUM = "Units seen once identify only cov_total, the sum of cov_effect and cov_error."
 
 
@@ -107,11 +111,37 @@ class Classical:
         return GroupEstimates(groups, average, skipped)
 
     def mle(self, group: int | None, tolerance: float, limit: int) -> Estimate:
-        """Switch between GLS (38) and the covariances that solve (64), or for one group (58) and (59)."""
         _check(tolerance, limit)
         sample = self._sample(np.ones_like(self.complete), group)
-        structure, size = self._structure(sample), self.system.size
-        eta, iterations, converged = self._first(sample), 0, False
+        best, *others = self.maxima(sample, tolerance, limit)
+        notes = [TWO_MAXIMA.format(best.height - other.height) for other in others[:1]]
+        error, effect = best.covariances
+        if self._structure(sample)["effect"] != "none" and linalg.eigvalsh(effect, error)[0] < _BOUNDARY:
+            notes.append(_ON_BOUNDARY)
+        method = _named("Maximum likelihood", group)
+        estimate = self._estimate(method, sample, best.eta, best.spread, best.covariances, notes)
+        return _finished(estimate, best.converged, best.iterations)
+
+    def maxima(self, sample: Sample, tolerance: float, limit: int) -> list[Maximum]:
+        """The local maxima reached from least squares and from the within estimates, the highest first.
+
+        They differ when the slopes within units are far from those between them.
+        """
+        found, size = [self._switch(sample, self._first(sample), tolerance, limit)], self.system.size
+        if self._structure(sample)["effect"] == "none":
+            return found
+        for within in [np.ones(size), *np.eye(size)]:  # all equations, then each alone
+            eta = _solve(*sample.normal_equations(Covariances(np.eye(size), np.diag(1e6 * within))))[0]
+            new = self._switch(sample, eta, tolerance, limit)
+            if all((d := new.eta - old.eta) @ np.linalg.solve(old.spread, d) > 1 for old in found):
+                found.append(new)
+            if len(found) == 1:
+                break
+        return sorted(found, key=lambda maximum: -maximum.height)
+
+    def _switch(self, sample: Sample, eta: np.ndarray, tolerance: float, limit: int) -> Maximum:
+        """Switch between GLS (38) and the covariances that solve (64), or for one group (58) and (59)."""
+        structure, size, iterations, converged = self._structure(sample), self.system.size, 0, False
         covariances = Covariances(np.eye(size), np.eye(size) * (structure["effect"] != "none"))
         if sample.ragged is None:  # this also refuses a sample too small for the likelihood to have a maximum
             covariances = self._moment_covariances(sample, eta)[0]
@@ -124,16 +154,8 @@ class Classical:
             precision, shift = sample.normal_equations(covariances)
             previous, (eta, spread), iterations = eta, _solve(precision, shift), iterations + 1
             converged = solved and (eta - previous) @ precision @ (eta - previous) < tolerance**2
-        notes = []
-        if (
-            structure["effect"] != "none"
-            and linalg.eigvalsh(covariances.effect, covariances.error)[0] < _BOUNDARY
-        ):
-            notes.append(_ON_BOUNDARY)
-        estimate = self._estimate(
-            _named("Maximum likelihood", group), sample, eta, spread, covariances, notes
-        )
-        return _finished(estimate, converged, iterations)
+        height = sample.log_likelihood(eta, covariances)[0]
+        return Maximum(eta, spread, covariances, height, converged, iterations)
 
     def _stepwise(
         self, sample: Sample, group: int | None, iterate: bool, tolerance: float, limit: int

@@ -19,6 +19,15 @@ class Covariances(NamedTuple):
     effect: np.ndarray
 
 
+class Maximum(NamedTuple):
+    eta: np.ndarray
+    spread: np.ndarray  # eta's covariance
+    covariances: Covariances
+    height: float
+    converged: bool
+    iterations: int
+
+
 class Sample:
     """Rows of a system: complete units as cross-products, and units with missing outcomes row by row."""
 

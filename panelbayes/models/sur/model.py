@@ -1,6 +1,7 @@
 """The regression system's specification."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from panelbayes.models.sur import graph, steps
 from panelbayes.models.sur.classical import Classical
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
 from panelbayes.models.sur.layout import lay_out
+from panelbayes.models.sur.likelihood import Maximum, Sample
 from panelbayes.models.sur.restrictions import solve, texts
 from panelbayes.models.sur.results import SURFit
 from panelbayes.models.sur.system import System, bounds, split
@@ -173,7 +175,7 @@ class SUR(Model):
         graph.build(self._layout, self._system, self._structure, self._variable)
 
     def _sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
-        target = steps.SystemTarget(graph, self._system)
+        target = steps.SystemTarget(graph, self._system, self._maxima)
         return target, steps.sweep(graph, target)
 
     def _describe(self) -> dict[str, Any]:
@@ -242,6 +244,15 @@ class SUR(Model):
         return found
 
     # Shared with the results
+
+    @cached_property
+    def _maxima(self) -> list[Maximum]:
+        try:
+            return self._classical().maxima(
+                Sample(self._system, np.ones(len(self._system.z), bool)), 0.05, 50
+            )
+        except (InputError, np.linalg.LinAlgError):  # too few data for the likelihood alone to have a maximum
+            return []
 
     def _classical(self) -> Classical:
         return Classical(self._layout, self._system, self._structure)

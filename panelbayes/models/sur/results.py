@@ -8,6 +8,7 @@ import pandas as pd
 from panelbayes.data import tables
 from panelbayes.errors import DataWarning, InputError, choice, warn
 from panelbayes.models.fit import Finding, Fit, central, each
+from panelbayes.models.sur.classical import TWO_MAXIMA
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -177,6 +178,9 @@ class SURFit(Fit):
                 )
                 advice = "Compare with effects='diagonal' and effects='none'."
                 found.append(Finding("caution", "Vanishing effect", message, advice))
+        if len(model._maxima) > 1:
+            message = TWO_MAXIMA.format(model._maxima[0].height - model._maxima[1].height)
+            found.append(Finding("caution", "Two modes", message, "Add the units' means of the regressors."))
         if model._system.coverage < _LITTLE_COVERAGE:
             message = (
                 "Nearly all rows that bear on some coefficient lack their outcome, which slows the sampler."

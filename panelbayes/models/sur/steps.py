@@ -1,14 +1,16 @@
 """The target density and the three steps of a sweep. No step holds the units' effects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
 
 from panelbayes.inference import priors
 from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.starts import mode_in_turn
 from panelbayes.inference.steps import GibbsStep, Memory
 from panelbayes.models.sur import kernels, slices
+from panelbayes.models.sur.likelihood import Maximum
 from panelbayes.models.sur.system import Moments, System, moments, split
 from panelbayes.models.sur.units import Gaps, Point
 
@@ -51,8 +53,8 @@ class Coordinates:
 class SystemTarget:
     """The posterior of the parameters and the missing outcomes."""
 
-    def __init__(self, graph: Graph, system: System) -> None:
-        coordinates = Coordinates(system)
+    def __init__(self, graph: Graph, system: System, maxima: Sequence[Maximum] = ()) -> None:
+        coordinates, self.maxima = Coordinates(system), maxima
         self.beta_prior = graph.prior(coordinates.coefficients, priors.NORMAL)
         self.free, self.rows = np.zeros(len(coordinates.scale), bool), np.zeros((len(coordinates.scale), 6))
         for name, slot in coordinates.slots.items():
@@ -110,8 +112,14 @@ class SystemTarget:
         for kind, share in ("error", within), ("effect", 1 - within):
             state[f"{kind}_sd"] = system.scale * np.sqrt(share) * rng.lognormal(0, 0.3, system.size)
             state[f"{kind}_partial_corr"] = rng.uniform(-0.5, 0.5, system.size * (system.size - 1) // 2)
-        state = {name: state[name] for name in self.names}
         noise = 2 * rng.standard_normal(len(system.free_reference))
+        if len(self.maxima) > 1:  # the steps do not cross between them
+            mode = mode_in_turn(self.maxima, rng)
+            noise = mode.eta + np.linalg.cholesky(mode.spread) @ noise
+            for kind, covariance in mode.covariances._asdict().items():
+                sd = np.sqrt(np.diag(covariance) + 1e-4 * np.diag(mode.covariances.error))
+                state[f"{kind}_sd"] = system.scale * sd * rng.lognormal(0, 0.1, system.size)
+        state = {name: state[name] for name in self.names}
         state[self.coordinates.coefficients] = system.free_reference + system.to_free @ noise
         if self.gaps is not None:
             state[MISSING] = self.impute(state, rng)

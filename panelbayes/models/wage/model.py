@@ -105,11 +105,13 @@ class WagePanel(Model):
         for begin, part in layout.panel.parts(int(_CHUNK / max(len(values), 200)), heads):
             replicates = range(1 if self._components["shock"] == 1 else 2)
             if self._components["shock"] == 1 or len(values) == 1 or work <= _DIRECT_FILTERS:
-                found = [[likelihood.at(rng, part, p, _PARTICLES) for p in values] for _ in replicates]
+                found = [
+                    np.array([likelihood.at(rng, part, p, _PARTICLES) for p in values]) for _ in replicates
+                ]
             else:
                 found = [
                     likelihood.reweighted(rng, part, centre, values, 2 * _PARTICLES, keep) for _ in replicates
-                ]  # type: ignore[misc]
+                ]
             own = heads[(heads >= begin) & (heads < begin + part.spells)] - begin
             yield np.add.reduceat(np.array(found), own, axis=2)
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.starts import mode_in_turn, plausible
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.wage import latents, likelihood, paths
 from panelbayes.models.wage.records import Panel, Parameters
@@ -31,7 +32,6 @@ from panelbayes.models.wage.target import JOINT, Labels, Posterior
 _SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
 _SEARCH_SPELLS = 20_000  # a larger panel is searched on an even sample of its spells
 _PILOT_SWEEPS = 40
-_MARGIN = 20.0  # in log density: a mode further below the best has no mass to speak of
 _DISPERSION = 3.0  # of starting points, in posterior standard deviations
 
 
@@ -65,14 +65,8 @@ class WageTarget(Posterior):
             best, other = sorted(map(sample._pilot, (best, other)), key=lambda mode: -mode.height)
         return [best, other]
 
-    @property
-    def plausible(self) -> list[Mode]:
-        return [mode for mode in self.modes if mode.height >= self.modes[0].height - _MARGIN]
-
     def start(self, rng: np.random.Generator) -> State:
-        """Chains take the plausible modes in turn, so that R-hat shows a failure to mix between them."""
-        turn = sum(getattr(rng.bit_generator.seed_seq, "spawn_key", ()))
-        return self._start_near(self.plausible[turn % len(self.plausible)], rng)
+        return self._start_near(mode_in_turn(self.modes, rng), rng)
 
     def scatter(self, mode: Mode, rng: np.random.Generator) -> np.ndarray:
         """A dispersed vector near a mode, with coefficients to suit it."""
@@ -212,7 +206,7 @@ class GammaRhoSwap(WageStep):
     def _stranded(self, q: np.ndarray) -> bool:
         modes = self.target.modes
         sides = [np.sign(x[0] - x[2]) for x in (q, *(mode.q for mode in modes))]
-        return len(self.target.plausible) < len(modes) and sides[0] == sides[2] != sides[1]
+        return len(plausible(modes)) < len(modes) and sides[0] == sides[2] != sides[1]
 
     def _swapped(self, q: np.ndarray) -> tuple[np.ndarray, float]:
         """An involution that keeps (1 - rho)(tau + phi u) and gamma + rho_first + phi; its log Jacobian."""

@@ -1,8 +1,9 @@
+import pickle
 import warnings
 
 import arviz as az
-import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -31,7 +32,7 @@ def test_steps_match_the_graph_and_the_graph_a_dense_gaussian(options):
     model = panels.system(panels.table(12, missing=0.2), **options)
     with warnings.catch_warnings():
         warnings.simplefilter("error", pb.SamplerWarning)
-        steps = cloudpickle.loads(cloudpickle.dumps(model.steps()))
+        steps = pickle.loads(pickle.dumps(model.steps()))
     graph, rng = steps[0].graph, np.random.default_rng(0)
     assert {name for step in steps for name in step.changes} == set(graph.free)
     state = steps[0].target.start(rng) | graph.fixed
@@ -186,3 +187,18 @@ def test_the_graph_draws_from_the_prior_predictive_and_pm_sample_takes_the_steps
         20, tune=20, chains=1, step=model.steps(), model=model.graph, var_names=["beta"], **panels.QUIET
     )
     assert trace["posterior"]["beta"].std("draw").min() > 0
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+def test_the_higher_of_two_modes_is_found(ragged):
+    """The slope is 1 within units and 0 between them. Least squares leads to a maximum 600 lower."""
+    rng, unit = np.random.default_rng(0), np.arange(500) // 5
+    means, within = rng.normal(0, 30, 100)[unit], rng.normal(size=500)
+    data = pd.DataFrame({"unit": unit, "x": means + within, "z": rng.normal(size=500)})
+    data["y"] = within + rng.normal(size=100)[unit] + rng.normal(0, 0.1, 500)
+    data.loc[: 10 * ragged - 1, "z"] = np.nan
+    model = pb.SUR(["y ~ x", "z ~ 1"], data, unit="unit")
+    ml, fit = model.mle(), model.fit(100, tune=50, chains=2, cores=1, random_seed=0, progressbar=False)
+    assert_allclose([ml.params.iloc[1], fit.idata.posterior["beta"][..., 1].mean()], 1, atol=0.02)
+    assert "another maximum" in ml.notes[0]
+    assert "Two modes" in [finding.topic for finding in fit._findings()]

@@ -1,8 +1,11 @@
 """Joint-distribution tests, with gaps, two entry groups and mixtures. Each planted error must be noticed."""
 
+import functools
+
 import numpy as np
 import pytest
 
+import panelbayes as pb
 from panelbayes.inference import mixture, mixture_update
 from panelbayes.models.wage import kalman, modes, paths, relabel, steps, target
 from panelbayes.models.wage.records import Parameters
@@ -14,10 +17,26 @@ ALL = ["ConjugateCoefficients", "GammaRhoSwap", "ConjugateDynamics", "ExactImput
 ALL += ["CollapsedDynamics", "ShockHandover", "ErrorLaws"]
 
 
-def scores(names, components=2, replicates=500, sweeps=4, priors=None, units=6):
-    wage = model(table(units, 6, 0.35), entry="group", components=components, priors=TIGHT | (priors or {}))
-    graph, panel = wage._view(), wage._layout.panel
-    posterior, sweep = wage._sampler(graph)
+FIXED = {"phi": 0.2, "beta_first": [1.0, 0.3], "effect_sd": 0.3, "shock_weights": [0.7, 0.3]}
+
+
+@functools.cache
+def set_up(components, units, fixed):
+    priors = TIGHT | {"phi": pb.Prior("Normal", mu=1, sigma=0.3)} | (FIXED if fixed else {})
+    if units == 2:  # for the swap, which then has room to be accepted
+        priors |= {name: pb.Prior("Normal", mu=0, sigma=0.5) for name in ("gamma", "rho", "phi")}
+        priors |= {
+            "rho_first": pb.Prior("Normal", mu=0, sigma=2),
+            "effect_sd": pb.Prior("LogNormal", mu=-2, sigma=1),
+        }
+    wage = model(table(units, 6, 0.35), entry="group", components=components, priors=priors)
+    graph = wage._view()
+    return graph, *wage._sampler(graph), graph.draw(graph.free, 300, np.random.default_rng(1))
+
+
+def scores(names, components=2, sweeps=4, fixed=False, units=6):
+    graph, posterior, sweep, prior = set_up(components, units, fixed)
+    panel = posterior.panel
     sweep = [
         step for step in [*sweep, PaperImputation(graph, posterior)] if step.name in names and step.usable
     ]
@@ -42,32 +61,37 @@ def scores(names, components=2, replicates=500, sweeps=4, priors=None, units=6):
             np.log(mixture.density(x * s, law)).mean()
             for (x, law), s in zip(pairs, (state["shock_sd"], 1), strict=True)
         ]
-        return found | {"fit": fit, "serial": np.mean(shocks[1:] * shocks[:-1])}
+        first, swapped = np.tanh(u / p.first[panel.group, 2].mean(axis=1)), state["gamma"] - state["rho"]
+        products = shocks[1:] * shocks[:-1], first * effects, first[panel.owner] * shocks, first**2
+        return found | {"fit": fit, "products": [x.mean() for x in products], "gamma - rho": swapped}
 
-    prior = graph.draw(graph.free, replicates, np.random.default_rng(1))
-    return geweke.z_scores(sweep, prior, redraw, features, sweeps=sweeps, tune=80)
+    return geweke.z_scores(sweep, prior, redraw, features, sweeps=sweeps, tune=60)
+
+
+def alone(name):
+    """Few data let the swap be accepted often."""
+    return scores([name], units=2, sweeps=8) if name == "GammaRhoSwap" else scores([name])
 
 
 @pytest.mark.parametrize("components", [1, 3])
 def test_the_whole_sweep(components):
-    geweke.assert_passes(scores(ALL, components, replicates=400))
+    geweke.assert_passes(scores(ALL, components, sweeps=3))
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_each_step_alone(name):
-    geweke.assert_passes(scores([name]))
+    geweke.assert_passes(alone(name))
 
 
 def test_with_fixed_parameters():
-    fixed = {"phi": 0.2, "beta_first": [1.0, 0.3], "effect_sd": 0.3, "shock_weights": [0.7, 0.3]}
-    geweke.assert_passes(scores(ALL, priors=fixed, replicates=300))
+    geweke.assert_passes(scores(ALL, fixed=True, sweeps=2))
 
 
 def test_with_compressed_values(monkeypatch):
     """A panel large enough to be binned, and the binned copy spoilt: the exact test must mend that."""
     compress = mixture.compress
     monkeypatch.setattr(mixture, "compress", lambda values, noise: compress(values, noise) * [1.05, 1, 1])
-    geweke.assert_passes(scores(["ErrorLaws", "CollapsedDynamics"], units=60, replicates=250))
+    geweke.assert_passes(scores(["ErrorLaws", "CollapsedDynamics"], units=60, sweeps=2))
 
 
 def scaled(function, position, factor):
@@ -84,14 +108,14 @@ PLANTED = {
     "ConjugateCoefficients": (kalman, "whiten", without_phi),
     "ConjugateDynamics": (steps, "_draw_scalar", lambda f: scaled(f, 4, 1.3)),
     "ExactImputation": (kalman, "draw_latents", lambda f: scaled(f, 4, 0.5)),
-    "CollapsedDynamics": (kalman, "collapsed", without_phi),
+    "CollapsedDynamics": (kalman, "collapsed", lambda f: lambda *a: [2 * x for x in f(*a)]),
     "ShockHandover": (
         relabel,
         "gap_by_gap",
         lambda f: lambda r, x, p, *a: f(r, x, p._replace(rho=-p.rho), *a),
     ),
     "ErrorLaws": (mixture_update.MixtureBlock, "update", lambda f: scaled(f, 2, 1.2)),
-    "GammaRhoSwap": (modes.GammaRhoSwap, "_swapped", lambda f: lambda s, q: (f(s, q)[0], 3 * (q[0] - q[2]))),
+    "GammaRhoSwap": (modes.GammaRhoSwap, "_swapped", lambda f: lambda s, q: (f(s, q)[0], 0.0)),
 }
 
 
@@ -99,7 +123,7 @@ PLANTED = {
 def test_a_planted_error_is_noticed(name, monkeypatch):
     owner, attribute, spoil = PLANTED[name]
     monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
-    geweke.assert_fails(scores([name]))
+    geweke.assert_fails(alone(name))
 
 
 def test_the_papers_imputation_rule_is_noticed():

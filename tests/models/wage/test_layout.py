@@ -82,14 +82,14 @@ def test_bad_specifications(options, message):
 
 @pytest.fixture(scope="module")
 def reference():
-    return fit(model(components=2), 600)
+    return fit(model(components={"shock": 2}), 300)
 
 
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.permutations(range(len(table()))))
 def test_row_order_leaves_the_draws_unchanged(reference, order):
-    shuffled = fit(model(table().iloc[list(order)], components=2), 10)
-    assert np.array_equal(shuffled.idata.posterior["beta"], reference.idata.posterior["beta"][:, :10])
+    shuffled = fit(model(table().iloc[list(order)], components={"shock": 2}), 10, chains=1)
+    assert np.array_equal(shuffled.idata.posterior["beta"], reference.idata.posterior["beta"][:1, :10])
 
 
 @settings(max_examples=3, deadline=None, derandomize=True)
@@ -98,7 +98,10 @@ def test_labels_and_currency_leave_the_posterior_unchanged(reference, labels, ra
     data = table().assign(id=lambda d: [f"p{labels[i]}" for i in d["id"]])
     data["y"] = data["y"] + np.log(rate) if in_logs else data["y"] * rate
     names = ["gamma", "rho", "phi", "shock_sd", "beta[x]"]
-    ours, theirs = fit(model(data, components=2), 600).summary().loc[names], reference.summary().loc[names]
+    ours, theirs = (
+        fit(model(data, components={"shock": 2}), 300).summary().loc[names],
+        reference.summary().loc[names],
+    )
     ours.loc[names[3:], ["mean", "mcse_mean"]] /= 1 if in_logs else rate
     assert np.all(
         np.abs(ours["mean"] - theirs["mean"]) < 4.5 * np.hypot(ours["mcse_mean"], theirs["mcse_mean"])

@@ -55,7 +55,7 @@ def _draws(fit: "WageFit", table: str) -> pd.DataFrame:
     draws, equations = fit._draws(), fit.model._layout.equations
     if table == "first":
         return pd.DataFrame(draws["beta_first"], columns=equations.first_names)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in _DYNAMICS:
         if equations.entries is not None and name in ("phi", "first_sd"):
             columns |= {f"{name}[{entry}]": draws[name][:, g] for g, entry in enumerate(equations.entries)}
