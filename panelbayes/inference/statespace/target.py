@@ -95,6 +95,7 @@ class PathTarget:
         theta = self._theta(self.pilot, rng.uniform(0.8, 0.99, shape), sigma, rng.lognormal(0, 0.2))
         law = self.law(theta)
         mode, sites = self.fit(law, 0.1)
+        mode = gaussian.conform(law, mode + 0.002 * (self._guess - mode))  # off any edge of the support
         away = gaussian.colour(*gaussian.transport(law, sites), rng.standard_normal(mode.shape)) - mode
         floor = observation.values(self.data, self.space.rows, mode).sum() - 2 * mode.size
         for _ in range(20):  # a straight line soon leaves a curved ridge

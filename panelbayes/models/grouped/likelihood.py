@@ -20,7 +20,7 @@ class Groups(NamedTuple):
 
     start: np.ndarray  # (rows + 1,) each row's first group
     log_upper: np.ndarray  # infinite for a top group
-    count: np.ndarray
+    members: np.ndarray
     mean: np.ndarray  # NaN where not given
     constant: np.ndarray  # (rows,) the terms that no parameter enters
     column: np.ndarray  # of a, b, p, q in the state, or -1 for one that is fixed at 1
@@ -93,7 +93,7 @@ def log_likelihood(
     slope: np.ndarray,
     information: np.ndarray,
 ) -> None:
-    start, log_upper, counts, means, column = data.start, data.log_upper, data.count, data.mean, data.column
+    start, log_upper, counts, means, column = data.start, data.log_upper, data.members, data.mean, data.column
     work, found = np.zeros((4, 2, data.widest + 3)), np.zeros((2, 3, data.widest, 5))
     x, wanted, lean, derive = np.zeros(4), np.zeros(4, np.bool_), np.zeros(4), slope.shape[0] > 0
     for j in range(4):
@@ -167,7 +167,7 @@ def log_likelihood(
 @kernel
 def group_moments(data: Groups, h: np.ndarray) -> np.ndarray:
     """log E[y^m; group] for m = 0, 1, 2, as (3, groups); NaN where the distribution lacks that moment."""
-    out = np.full((3, data.count.shape[0]), np.nan)
+    out = np.full((3, data.members.shape[0]), np.nan)
     work, found = np.zeros((4, 2, data.widest + 3)), np.zeros((2, 3, data.widest, 5))
     x, wanted = np.zeros(4), np.zeros(4, np.bool_)
     for r in range(h.shape[0]):

@@ -148,7 +148,7 @@ class GroupedIncome(StateSpaceModel):
         medians = np.full(len(guess), np.nan)
         for r in np.flatnonzero(layout.observed):
             part = slice(*groups.start[r : r + 2])
-            below = groups.count[part].cumsum()[:-1] / groups.count[part].sum()
+            below = groups.members[part].cumsum()[:-1] / groups.members[part].sum()
             medians[r] = np.interp(0.5, below, groups.log_upper[part][:-1])
         guess[:, self._parameters.index("b")] = (
             pd.Series(medians).groupby(space.unit).bfill().ffill().fillna(0)

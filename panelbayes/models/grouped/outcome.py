@@ -18,7 +18,7 @@ from panelbayes.models.grouped.measures import Family
 
 def observed(groups: Groups, reference: float) -> np.ndarray:
     if not groups.quantiles:
-        return groups.count
+        return groups.members
     incomes = np.concatenate([np.exp(groups.log_upper), groups.mean])
     return reference * incomes[np.isfinite(incomes)]
 
@@ -31,13 +31,13 @@ def unpack(
     if groups.quantiles:
         incomes[np.isfinite(incomes)] = outcome
     upper, mean = np.split(incomes, 2)
-    return upper, groups.count if groups.quantiles else outcome, mean
+    return upper, groups.members if groups.quantiles else outcome, mean
 
 
 def simulate(groups: Groups, reference: float, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """An outcome given the states of all rows. A mean whose variance does not exist is NaN."""
     bound = np.where(np.arange(h.shape[1]) == groups.column[1], 300.0, WIDEST - 1)
-    h, n, sizes = np.clip(h, -bound, bound), groups.count, np.diff(groups.start)
+    h, n, sizes = np.clip(h, -bound, bound), groups.members, np.diff(groups.start)
     cuts, top = groups.start[:-1][sizes > 0][1:], np.isinf(groups.log_upper)
     with np.errstate(all="ignore"):
         if not groups.quantiles:
@@ -106,7 +106,7 @@ def _log_density(groups: Groups, reference: float, row: np.ndarray, value: Any, 
     if not groups.quantiles:
         sizes = pt.zeros(len(groups.constant))[row].inc(value)
         return (value * chance - pt.gammaln(value + 1)).sum() + pt.gammaln(sizes[row[totals]] + 1).sum()
-    n, free = groups.count, groups.count - limit
+    n, free = groups.members, groups.members - limit
     density = pm.logp(pm.Normal.dist(), z) if groups.lognormal else distribution.log_density(z, p[at], q[at])
     total = (free * chance).sum() + (density + log_a[at] - pt.log(value[: len(inner)])).sum()
     total += special.gammaln(np.bincount(row, n) + 1).sum() - special.gammaln(free + 1).sum()

@@ -145,7 +145,7 @@ class GroupedIncomeFit(StateSpaceFit):
 
     def _monitored(self) -> xr.Dataset:
         """The parameters, and each unit's last states."""
-        found, posterior = super()._monitored(), self.idata["posterior"]
+        found, posterior = super()._monitored(), self.idata["posterior"].to_dataset()
         if "x" not in posterior or "x0" not in posterior:
             return found
         space = self.model._space

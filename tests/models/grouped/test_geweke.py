@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference.statespace import frame, gaussian, observation, steps
+from panelbayes.inference.statespace import frame, gaussian, joint, observation, steps
 from panelbayes.models.grouped import layout, outcome
 from tests import geweke
 from tests.models.grouped.calibration import table, tight
@@ -59,11 +59,21 @@ def test_steps_keep_the_joint_law(case):
     geweke.assert_passes(scores(case))
 
 
-@pytest.mark.parametrize("case", ["brackets", "means"])
-def test_a_tempered_excess_is_noticed(monkeypatch, case):
+def test_halved_counts_are_noticed(monkeypatch):
+    exact = joint.LaplacePath._frame
+
+    def wrong(self, memory):
+        found = exact(self, memory)
+        return found._replace(data=found.data._replace(members=found.data.members / 2))
+
+    monkeypatch.setattr(joint.LaplacePath, "_frame", wrong)
+    geweke.assert_fails(scores("brackets"))
+
+
+def test_a_tempered_excess_is_noticed(monkeypatch):
     exact = frame.Frame.excess
     monkeypatch.setattr(frame.Frame, "excess", lambda *arguments: 0.3 * exact(*arguments))
-    geweke.assert_fails(scores(case))
+    geweke.assert_fails(scores("means"))
 
 
 def test_a_wrong_hierarchical_scale_is_noticed(monkeypatch):

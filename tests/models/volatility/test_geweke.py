@@ -83,4 +83,4 @@ def test_a_scale_move_that_leaves_the_path_behind_is_noticed(monkeypatch):
         state.update(path)
 
     monkeypatch.setattr(steps.CentredScale, "update", wrong)
-    geweke.assert_fails(scores(path_sampler="bootstrap"))
+    geweke.assert_fails(scores(500, path_sampler="bootstrap"))
