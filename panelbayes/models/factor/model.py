@@ -73,7 +73,7 @@ class DynamicFactor(Model):
         self._tempering = self._options["tempering"]
         if self._tempering is None:
             self._tempering = self._options["priors"].get("base") == "paper" and world + local > 0
-        self._sweeps = max(3 if self._tempering else 1, world, local)
+        self._sweeps = max(5 if self._tempering else 1, world, local)
         self._finish(self._layout.notes)
 
     def _resized(self, world: int, local: int) -> "DynamicFactor":

@@ -115,7 +115,7 @@ def test_the_steps_match_the_graph(sizes):
 def test_tempering_leaves_the_posterior_alone():
     priors = {"error_variance": pb.Prior("InverseGamma", alpha=1, beta=0.01)}
     model = tight(simulate((3, 2), 10, gaps=True), priors=priors)
-    tempered = fit(model.variant(tempering=6), 500, 100)
+    tempered = fit(model.variant(tempering=6), 500, 100, sweeps=3)
     assert_agree(fit(model, 1000, sweeps=5), tempered, SHARES)
     ladder, rates = (tempered.idata["sample_stats"][name].values[0] for name in ("ladder", "swap_rate"))
     assert (ladder == ladder[0]).all() and not np.allclose(ladder[0], np.geomspace(1, 0.3, 6))
