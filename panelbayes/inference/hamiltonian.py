@@ -92,7 +92,7 @@ def move(
 
 
 def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
-    memory = {"information": information, "root": _root(information, free)}
+    memory = {"information": information, "root": inverse_root(information, free)}
     return memory | {"log_step": np.array(-0.7), "calls": np.array(0), "tune": np.array(max(tune, 1))}
 
 
@@ -122,7 +122,7 @@ def adapt(
         return
     if np.isfinite(fresh).all():
         memory["information"] += weight * (fresh - memory["information"])
-        memory["root"][...] = _root(memory["information"], free)
+        memory["root"][...] = inverse_root(memory["information"], free)
 
 
 def curvature(
@@ -132,7 +132,7 @@ def curvature(
     free: np.ndarray,
 ) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, kept within a factor of 30 of a `rough` estimate."""
-    root, gradient = _root(rough, free)[:, free], density(q)[1]
+    root, gradient = inverse_root(rough, free)[:, free], density(q)[1]
     whitened = (
         root.T @ np.column_stack([gradient - density(q + 1e-4 * column)[1] for column in root.T]) / 1e-4
     )
@@ -149,7 +149,7 @@ def prior_information(rows: np.ndarray) -> np.ndarray:
     return normal + 12 / (rows[:, priors.UPPER] - rows[:, priors.LOWER]) ** 2
 
 
-def _root(information: np.ndarray, free: np.ndarray) -> np.ndarray:
+def inverse_root(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     block = information[np.ix_(free, free)]
     if not free.any():
         return np.zeros_like(information)

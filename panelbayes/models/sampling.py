@@ -161,6 +161,8 @@ def _kept(model: "Model", graph: Graph, settings: Settings) -> tuple[list[str], 
     )
     omitted = set(model._latent) - asked
     keep = [name for name in graph.free if name not in omitted]
+    if not keep:
+        raise InputError(f"Every parameter is fixed. Name what to keep in var_names: {listing(graph.free)}.")
     size = sum(graph.initial_state[name].size for name in keep) * settings.draws * settings.chains * 8
     what = f"A trace of {settings.chains} chains of {settings.draws:,} draws"
     require_memory(2 * size, what, "Ask for fewer draws, or keep fewer var_names.")

@@ -12,6 +12,7 @@ from panelbayes.inference.statespace.gaussian import Sites
 from panelbayes.inference.statespace.space import Space, laplace
 
 HYPER = "coefficient_sd"  # if the graph has it, the prior sd of each state's phi and beta
+_PILOT_STEPS = 12
 _FLATTEST = 1e-4  # the least precision of an initial state; the correction covers a flatter prior
 
 
@@ -80,10 +81,31 @@ class PathTarget:
         total += gaussian.log_transitions(self.law(theta), h)
         return total + observation.values(self.data, self.space.rows, h).sum()
 
-    @cached_property
+    @property
     def pilot(self) -> np.ndarray:
         """The most probable path under typical parameters: where every later search starts."""
-        return laplace(self.data, self.law(self._theta(self._guess, 0.95, self._sigma, 1.0)), self._guess)[0]
+        return self._pilot[0]
+
+    @cached_property
+    def _pilot(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pilot path and its sigmas, raised by EM steps while the path wants larger ones.
+
+        Under sigmas that are too small, a path that must travel far along a ridge starts out there instead.
+        """
+        space, rng = self.space, np.random.default_rng(0)
+        sigma, path = np.full(len(space.moving), self._sigma), self._guess
+        for _ in range(_PILOT_STEPS):
+            law = self.law(self._theta(path, 0.95, sigma, 1.0))
+            path, sites = laplace(self.data, law, self._guess)
+            h = gaussian.colour(*gaussian.transport(law, sites), rng.standard_normal(path.shape))
+            innovations = (h - law[:, gaussian.PHI] * np.roll(h, 1, axis=0) - law[:, gaussian.DRIFT])[
+                space.cells
+            ]
+            wanted = np.sqrt(np.mean(innovations[:, space.moving] ** 2, axis=0))
+            if not np.any(wanted > 1.15 * sigma):
+                break
+            sigma = np.maximum(sigma, wanted)
+        return path, sigma
 
     def fit(self, law: np.ndarray, tolerance: float = 1e-3) -> tuple[np.ndarray, Sites]:
         """The Laplace fit, as a function of the law alone."""
@@ -91,7 +113,7 @@ class PathTarget:
 
     def start(self, rng: np.random.Generator) -> State:
         shape = (len(self.groups), len(self.space.moving))
-        sigma = self._sigma * rng.lognormal(0, 0.6, shape)
+        sigma = self._pilot[1] * rng.lognormal(0, 0.5, shape)
         theta = self._theta(self.pilot, rng.uniform(0.8, 0.99, shape), sigma, rng.lognormal(0, 0.2))
         law = self.law(theta)
         mode, sites = self.fit(law, 0.1)

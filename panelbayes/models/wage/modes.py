@@ -7,12 +7,13 @@ second period tell the two apart. Both sides are searched before sampling, and a
 import copy
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from panelbayes.inference import hamiltonian
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.starts import mode_in_turn, plausible
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
@@ -32,13 +33,18 @@ from panelbayes.models.wage.target import JOINT, Labels, Posterior
 _SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
 _SEARCH_SPELLS = 20_000  # a larger panel is searched on an even sample of its spells
 _PILOT_SWEEPS = 40
+_CURVATURE_SIZE = 50  # parameters up to which a mode's Hessian is worth its cost
 _DISPERSION = 3.0  # of starting points, in posterior standard deviations
 
 
 class Mode(NamedTuple):
     q: np.ndarray
     height: float
-    spread: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def spread(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
 
 
 class WageTarget(Posterior):
@@ -121,27 +127,28 @@ class WageTarget(Posterior):
                 objective, x, jac=True, bounds=limits, method="L-BFGS-B", options={"maxiter": 100}
             ).x
         height = -objective(x)[0] / scale
-        information = self.information(q, unit, labels.shock)[np.ix_(self.free, self.free)]
-        spread, size = np.zeros(len(q)), np.sqrt(np.diag(information))
-        spread[self.free] = (
-            np.sqrt(np.diag(np.linalg.pinv(information / np.outer(size, size), hermitian=True))) / size
-        )
-        return Mode(self._inside(q), height, spread)
+        q, density = self._inside(q), partial(self.collapsed, unit=unit, labels=labels.shock)
+        information = self.information(q, unit, labels.shock)
+        if len(q) <= _CURVATURE_SIZE and self.free.any():
+            information = hamiltonian.curvature(density, q, information, self.free)
+        root = hamiltonian.inverse_root(information, self.free)
+        return Mode(q, height, root @ root.T)
 
     def _pilot(self, mode: Mode) -> Mode:
         """Where a short chain from a mode settles, and the mixture model's own log density there."""
         rng = np.random.default_rng(0)
-        state = self._start_near(mode._replace(spread=0 * mode.spread), rng)
+        state = self._start_near(mode._replace(covariance=0 * mode.covariance), rng)
         steps = [kind(self.graph, self) for kind in (ErrorLaws, CollapsedDynamics, ConjugateCoefficients)]
         moves = [(step, step.new_memory(state, _PILOT_SWEEPS)) for step in steps if step.usable]
+        visited = []
         for _ in range(_PILOT_SWEEPS):
             for step, memory in moves:
                 step.transition(state, memory, rng, True)
-        q = self.vector(state)
+            visited.append(q := self.vector(state))
         height = (
             likelihood.at(rng, self.panel, Parameters.of(state), particles=24).sum() + self.log_prior(q)[0]
         )
-        return Mode(q, height, mode.spread)
+        return Mode(np.mean(visited[_PILOT_SWEEPS // 2 :], axis=0), height, mode.covariance)
 
     def _limits(self) -> np.ndarray:
         width = np.minimum(self.bounds[1] - self.bounds[0], 1.0)
@@ -165,8 +172,8 @@ def _normal_laws(groups: int) -> Parameters:
 class GammaRhoSwap(WageStep):
     """Trade gamma and rho, keeping the reduced form, with the coefficients, effects and gaps integrated out.
 
-    If the search found two modes, the map is shifted to carry one onto the other. In warm-up, a chain
-    that sits in an implausible mode is restarted in the best.
+    If the search found two modes, most proposals instead map one's Gaussian approximation onto the other's.
+    In warm-up, a chain that sits in an implausible mode is restarted in the best.
     """
 
     target: WageTarget
@@ -176,11 +183,9 @@ class GammaRhoSwap(WageStep):
     def __init__(self, graph: Graph, target: WageTarget) -> None:
         super().__init__(graph, target, JOINT)
         self.usable &= graph.is_free("gamma") and graph.is_free("rho")
-        self.shift = np.zeros(len(target.free))
-        if self.usable and len(target.modes) == 2:
-            self.shift[: target.logs.stop] = (target.modes[1].q - self._swapped(target.modes[0].q)[0])[
-                : target.logs.stop
-            ]
+        self.modes = target.modes if self.usable else []
+        if len(plausible(self.modes)) == 2:
+            self.rate = 1.0  # the modes' weights are learnt only by crossing
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         target = self.target
@@ -188,9 +193,10 @@ class GammaRhoSwap(WageStep):
         if tuning and self._stranded(q):
             moved, accepted = target.scatter(target.modes[0], rng), True
         else:
-            forward = rng.random() < 0.5
-            moved, log_jacobian = self._swapped(q if forward else q - self.shift)
-            moved += self.shift * forward
+            if len(self.modes) == 2 and rng.random() < 0.8:
+                moved, log_jacobian = self._carried(q, *self.modes[:: rng.choice([-1, 1])])
+            else:
+                moved, log_jacobian = self._swapped(q)
             change = target.log_prior(moved)[0] - target.log_prior(q)[0] + log_jacobian
             accepted = False
             if math.isfinite(change):
@@ -204,9 +210,16 @@ class GammaRhoSwap(WageStep):
         return {"swap_accepted": float(accepted)}
 
     def _stranded(self, q: np.ndarray) -> bool:
-        modes = self.target.modes
+        modes = self.modes
         sides = [np.sign(x[0] - x[2]) for x in (q, *(mode.q for mode in modes))]
         return len(plausible(modes)) < len(modes) and sides[0] == sides[2] != sides[1]
+
+    def _carried(self, q: np.ndarray, source: Mode, goal: Mode) -> tuple[np.ndarray, float]:
+        """The affine map from one mode to another, and its log Jacobian. The coefficients stay."""
+        own, moved = np.flatnonzero(self.target.free[: self.target.logs.stop]), q.copy()
+        here, there = (np.linalg.cholesky(mode.covariance[np.ix_(own, own)]) for mode in (source, goal))
+        moved[own] = goal.q[own] + there @ np.linalg.solve(here, (q - source.q)[own])
+        return moved, float(np.log(np.diag(there) / np.diag(here)).sum())
 
     def _swapped(self, q: np.ndarray) -> tuple[np.ndarray, float]:
         """An involution that keeps (1 - rho)(tau + phi u) and gamma + rho_first + phi; its log Jacobian."""

@@ -190,6 +190,8 @@ class CollapsedDynamics(WageStep):
         target, unit = self.target, self.target.unit_laws(state)
         density = partial(target.collapsed, unit=unit, labels=labels)
 
+        # A correction may refuse most long paths, since they do not feel the added terms.
+        length = self._length * (rng.uniform(0.3, 1) ** 2 if self.correction else 1)
         affordable = memory["tune"] >= len(target.free)  # the curvature costs a gradient a coordinate
 
         def information(settled: bool) -> np.ndarray:
@@ -199,7 +201,7 @@ class CollapsedDynamics(WageStep):
 
         with np.errstate(all="ignore"):
             q, acceptance = hamiltonian.move(
-                density, target.vector(state), memory, target.bounds, rng, self._length
+                density, target.vector(state), memory, target.bounds, rng, length
             )
             if tuning and target.free.any():
                 hamiltonian.adapt(memory, acceptance, information, target.free, every=2 * len(q))

@@ -36,6 +36,14 @@ def linear(data, rows, h, value, slope, information):
                 information[s, i, j] = seen * LOADING[i] * LOADING[j]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def uncached():
+    """A kernel cached for `Linear` would make its whole cache unreadable outside the tests."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("numba.core.caching.Cache.save_overload", lambda *arguments: None)
+        yield
+
+
 @pytest.fixture(scope="module")
 def setting():
     space = Space(np.array([0, 7]), 2, np.arange(2), np.ones((7, 2)), np.arange(2))

@@ -34,7 +34,7 @@ def set_up(components, units, fixed):
     return graph, *wage._sampler(graph), graph.draw(graph.free, 300, np.random.default_rng(1))
 
 
-def scores(names, components=2, sweeps=4, fixed=False, units=6):
+def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True):
     graph, posterior, sweep, prior = set_up(components, units, fixed)
     panel = posterior.panel
     sweep = [
@@ -44,7 +44,10 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6):
     for step in sweep:
         step.rate = 1.0
         if step.name == "GammaRhoSwap":  # as if two modes had been found
-            step.shift[: posterior.logs.stop] = 0.05 * posterior.free[: posterior.logs.stop]
+            centre = posterior.vector(graph.initial_state | graph.fixed)
+            step.modes = [
+                modes.Mode(centre + d, 0.0, np.eye(len(centre)) * (1 + 4 * d)) for d in (0, 0.1)
+            ] * bridge
 
     def redraw(state, rng):
         panel.y_first[:], y = paths.simulate(rng, panel, Parameters.of(state), state["effect"])
@@ -70,7 +73,7 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6):
 
 def alone(name):
     """Few data let the swap be accepted often."""
-    return scores([name], units=2, sweeps=8) if name == "GammaRhoSwap" else scores([name])
+    return scores([name], units=2, sweeps=8, bridge=False) if name == "GammaRhoSwap" else scores([name])
 
 
 @pytest.mark.parametrize("components", [1, 3])
@@ -124,6 +127,13 @@ def test_a_planted_error_is_noticed(name, monkeypatch):
     owner, attribute, spoil = PLANTED[name]
     monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
     geweke.assert_fails(alone(name))
+
+
+def test_the_map_between_two_modes(monkeypatch):
+    geweke.assert_passes(scores(["GammaRhoSwap"], units=2, sweeps=8))
+    carried = modes.GammaRhoSwap._carried
+    monkeypatch.setattr(modes.GammaRhoSwap, "_carried", lambda *arguments: (carried(*arguments)[0], 0.0))
+    geweke.assert_fails(scores(["GammaRhoSwap"], units=2, sweeps=8))
 
 
 def test_the_papers_imputation_rule_is_noticed():

@@ -25,7 +25,7 @@ def test_every_step_matches_the_graph(components, priors):
 
 def test_gibbs_and_nuts_agree():
     wage = model(table(30), entry="group", components={"shock": 2, "effect": 2}, priors=TIGHT)
-    nuts = fit(wage, 600, tune=400, sampler="nuts", sweeps=None)
+    nuts = fit(wage, 1500, tune=400, sampler="nuts", sweeps=None)
     assert_agree(fit(wage, 1000), nuts, [*NAMES, "beta", "beta_first", "shock_scales", "effect_weights"])
 
 
@@ -38,7 +38,7 @@ def test_they_agree_with_another_prior_a_fixed_parameter_and_a_potential():
         )
     with pytest.warns(pb.SamplerWarning, match="Metropolis correction"):
         gibbs = fit(wage, 1200, var_names=["effect"])
-    nuts = fit(wage, 600, tune=400, sampler="nuts", sweeps=None, var_names=["effect"])
+    nuts = fit(wage, 1500, tune=400, sampler="nuts", sweeps=None, var_names=["effect"])
     assert_agree(gibbs, nuts, [name for name in NAMES if name != "rho_first"] + ["beta", "effect"])
 
 
@@ -123,3 +123,12 @@ def test_the_swap_leaves_the_false_mode_after_warm_up(nlswork):
     for _ in range(20):
         swap.update(state, {}, rng, False)
     assert state["gamma"] < -0.3
+
+
+def test_chains_visit_a_minor_mode_and_come_back():
+    wage = model(table(60, 10, gamma=0.7, rho=-0.3), "y ~ 1")  # without x, the other mode has some mass
+    posterior = fit(wage, 1000).idata.posterior
+    side = (posterior["gamma"] > posterior["rho"]).values
+    departures = (side[:, :-1] & ~side[:, 1:]).sum()
+    assert departures > 0
+    assert (~side).sum() / departures < 20  # draws a visit
