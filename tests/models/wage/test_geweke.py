@@ -137,4 +137,4 @@ def test_the_map_between_two_modes(monkeypatch):
 
 
 def test_the_papers_imputation_rule_is_noticed():
-    geweke.assert_fails(scores(["PaperImputation"], components=1))
+    geweke.assert_fails(scores(["PaperImputation"], components=1, sweeps=2, units=40))
