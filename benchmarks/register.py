@@ -59,7 +59,7 @@ def watched(people, **options):
 
 def main(parts=("converge", "scaling")):
     if "converge" in parts:
-        result = watched(30_000, draws=max(10, int(1500 * SCALE)), tune=200, chains=4, sweeps=1)
+        result = watched(30_000, draws=max(10, int(1100 * SCALE)), tune=160, chains=4, sweeps=1)
         print(
             f"\n30,000 people; the targets are R-hat 1.01, ESS 400, 900 seconds and 2 GB\n"
             f"{pd.Series(result)}",

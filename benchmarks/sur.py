@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -152,7 +153,7 @@ def sweep_cost(data):
         print(f"{len(model.data):>9,} rows: {1e6 * fit._record['cpu_seconds'] / (sweeps + 200):.0f} µs")
 
 
-def main():
+def main(every_peer=True):
     data = pb.datasets.nlswork()
     model, peer = system(data), arrays(data)
     ours = {"panelbayes": harness.ours(model, NAMES)}
@@ -160,6 +161,10 @@ def main():
     harness.show(
         "Regression system, against NUTS as usually written", ours | {"NUTS, effects sampled": usual}, 200
     )
+    maximum_likelihood(data)
+    sweep_cost(data)
+    if not every_peer:
+        return
     others = {
         "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, draws=300, tune=300, chains=1),
         "NUTS, cross-products by hand": harness.nuts(
@@ -169,9 +174,7 @@ def main():
     if jags.available():
         others["JAGS"] = run_jags(*peer)
     harness.show("Regression system, against other forms", ours | others)
-    maximum_likelihood(data)
-    sweep_cost(data)
 
 
 if __name__ == "__main__":
-    main()
+    main("usual" not in sys.argv)

@@ -1,5 +1,6 @@
-"""The wage panel on nlswork, with one component and with three. Arguments choose which: `1`, `3`.
+"""The wage panel on nlswork, with one component and with three.
 
+The arguments `1` and `3` choose which, and `usual` leaves out all peers but the usual NUTS.
 Every peer starts in the true mode, which ours has to find.
 """
 
@@ -185,7 +186,7 @@ def run_jags(panel, size):
     return jags.jags(text, data, [inits], NAMES, draws=100, tune=50, modules=())
 
 
-def main(sizes=(1, 3)):
+def main(sizes=(1, 3), every_peer=True):
     data = pb.datasets.nlswork().dropna(subset="grade")
     for size in sizes:
         with warnings.catch_warnings(action="ignore"):
@@ -194,9 +195,11 @@ def main(sizes=(1, 3)):
             )
         panel, title = centred(model._layout.panel), f"Wage panel, components={size}"
         run = {"draws": 300 if size == 1 else 150, "tune": 200 if size == 1 else 150, "chains": 1}
-        ours = {"panelbayes": harness.ours(model, NAMES, chains=2)}
+        ours = {"panelbayes": harness.ours(model, NAMES, draws=600, chains=2)}
         usual = harness.nuts(with_latents(panel, size), NAMES, **run)
         harness.show(f"{title}, against NUTS as usually written", ours | {"NUTS, latents sampled": usual}, 20)
+        if not every_peer:
+            continue
         others = {"NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run)}
         if size == 1:
             others["NUTS, Kalman filter by hand"] = harness.nuts(with_a_kalman_filter(panel), NAMES, **run)
@@ -206,4 +209,4 @@ def main(sizes=(1, 3)):
 
 
 if __name__ == "__main__":
-    main([int(size) for size in sys.argv[1:]] or (1, 3))
+    main([int(size) for size in sys.argv[1:] if size.isdigit()] or (1, 3), "usual" not in sys.argv)

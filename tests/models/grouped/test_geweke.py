@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference.statespace import frame, gaussian, joint, observation, steps
+from panelbayes.inference.statespace import gaussian, joint, observation, steps
 from panelbayes.models.grouped import layout, outcome
 from tests import geweke
 from tests.models.grouped.calibration import table, tight
@@ -59,21 +59,16 @@ def test_steps_keep_the_joint_law(case):
     geweke.assert_passes(scores(case))
 
 
-def test_halved_counts_are_noticed(monkeypatch):
+@pytest.mark.parametrize(("case", "field", "factor"), [("brackets", "members", 0.5), ("means", "mean", 1.03)])
+def test_misread_data_are_noticed(case, field, factor, monkeypatch):
     exact = joint.LaplacePath._frame
 
     def wrong(self, memory):
         found = exact(self, memory)
-        return found._replace(data=found.data._replace(members=found.data.members / 2))
+        return found._replace(data=found.data._replace(**{field: factor * getattr(found.data, field)}))
 
     monkeypatch.setattr(joint.LaplacePath, "_frame", wrong)
-    geweke.assert_fails(scores("brackets"))
-
-
-def test_a_tempered_excess_is_noticed(monkeypatch):
-    exact = frame.Frame.excess
-    monkeypatch.setattr(frame.Frame, "excess", lambda *arguments: 0.3 * exact(*arguments))
-    geweke.assert_fails(scores("means"))
+    geweke.assert_fails(scores(case))
 
 
 def test_a_wrong_hierarchical_scale_is_noticed(monkeypatch):
