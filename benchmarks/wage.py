@@ -113,8 +113,8 @@ def with_a_kalman_filter(panel):
         *_, a, b, h = pytensor.scan(
             period,
             sequences=[
-                np.nan_to_num(y),
-                np.isfinite(y) * 1.0,
+                pt.as_tensor(np.nan_to_num(y)),
+                pt.as_tensor(np.isfinite(y) * 1.0),
                 level,
                 pt.where(np.arange(len(y)), rho, rho_first),
             ],

@@ -218,9 +218,10 @@ def _inputs(frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
 
 def _evaluate(formula: Any, table: pd.DataFrame) -> Any:
     options = {"output": "numpy", "na_action": "ignore"} if type(formula).__name__ != "ModelSpec" else {}
+    table = table.reset_index(drop=True).copy()  # formulaic's cycles would keep all of a viewed table alive
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            return formula.get_model_matrix(table.reset_index(drop=True), context=_CONTEXT, **options)
+            return formula.get_model_matrix(table, context=_CONTEXT, **options)
     except (FormulaicError, DataMismatchWarning) as error:
         raise InputError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from None

@@ -2,6 +2,7 @@
 
 A law is an array (rows, 3, states) of PHI, DRIFT and SD: h_r = phi h_r-1 + drift + sd * noise.
 A standard deviation may be zero, which is how a state is held constant.
+The kernels have a branch for one state, whose paths are long enough for the general loops to show.
 """
 
 import math
@@ -58,6 +59,8 @@ def backward(
     `size` has one entry for each state: its length is known when compiling, so the small loops unroll.
     """
     n = len(size)
+    if n == 1:
+        return _backward_scalar(law, shift, precision, gain, offset, root, look_ahead)
     big, low, half = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
     small, solved, inverse = np.zeros(n), np.zeros(n), np.zeros(n)
     total, determinant = 0.0, 1.0
@@ -123,9 +126,46 @@ def backward(
 
 
 @kernel
+def _backward_scalar(
+    law: np.ndarray,
+    shift: np.ndarray,
+    precision: np.ndarray,
+    gain: np.ndarray,
+    offset: np.ndarray,
+    root: np.ndarray,
+    look_ahead: bool,
+) -> float:
+    """`backward` for one state.
+
+    The information is held as a fraction, so that no row waits for a division in the row after it.
+    The denominator is then the determinant.
+    """
+    top, bottom, small, total = 0.0, 1.0, 0.0, 0.0
+    for r in range(law.shape[0] - 1, -1, -1):
+        phi, drift, sd = law[r, PHI, 0], law[r, DRIFT, 0], law[r, SD, 0]
+        top, small = top + precision[r, 0, 0] * bottom, small + shift[r, 0]
+        centred, wider = small - top / bottom * drift, bottom + sd * sd * top
+        shrink = bottom / wider
+        total += drift * (small + centred) + (sd * centred) ** 2 * shrink
+        if gain.shape[0]:
+            gain[r, 0, 0], root[r, 0, 0] = phi * shrink, sd * math.sqrt(shrink)
+            offset[r, 0] = drift + sd * sd * centred * shrink
+        passed = phi if look_ahead else 0.0
+        top, bottom, small = passed * passed * top, wider, passed * shrink * centred
+        if bottom > 1e50:
+            top, bottom, total = top / bottom, 1.0, total - math.log(bottom)
+    return 0.5 * (total - math.log(bottom))
+
+
+@kernel
 def colour(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, u: np.ndarray) -> np.ndarray:
     """The path that a transport makes of standard normal `u`."""
     h = np.empty(u.shape)
+    if u.shape[1] == 1:
+        x = 0.0
+        for r in range(u.shape[0]):
+            x = h[r, 0] = offset[r, 0] + root[r, 0, 0] * u[r, 0] + gain[r, 0, 0] * x
+        return h
     for r in range(u.shape[0]):
         for i in range(u.shape[1]):
             x = offset[r, i]
@@ -139,6 +179,11 @@ def colour(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, u: np.ndarray
 def whiten(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, h: np.ndarray) -> np.ndarray:
     """The inverse of `colour`, with zero for states that have no noise."""
     u = np.zeros(h.shape)
+    if h.shape[1] == 1:
+        for r in range(h.shape[0]):
+            x = h[r, 0] - offset[r, 0] - (gain[r, 0, 0] * h[r - 1, 0] if r else 0.0)
+            u[r, 0] = x / root[r, 0, 0] if root[r, 0, 0] > 0 else 0.0
+        return u
     for r in range(h.shape[0]):
         for i in range(h.shape[1] - 1, -1, -1):
             x = h[r, i] - offset[r, i]
@@ -159,6 +204,12 @@ def excess_slope(
 ) -> np.ndarray:
     """The gradient in `u` of the log likelihood less the log sites. Overwrites `slope`, that in `h`."""
     out = np.zeros(h.shape)
+    if h.shape[1] == 1:
+        later = 0.0
+        for r in range(h.shape[0] - 1, -1, -1):
+            x = slope[r, 0] - shift[r, 0] + precision[r, 0, 0] * h[r, 0] + later
+            out[r, 0], later = root[r, 0, 0] * x, gain[r, 0, 0] * x
+        return out
     for r in range(h.shape[0] - 1, -1, -1):
         for i in range(h.shape[1]):
             x = slope[r, i] - shift[r, i]

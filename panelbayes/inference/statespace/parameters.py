@@ -89,6 +89,21 @@ def walk(
 
 
 @kernel
+def level_shift(law: np.ndarray, h: np.ndarray) -> tuple[float, float]:
+    """The mean and sd of a change in the level of one state's law, given its path and a flat prior."""
+    score, information, last, carried = 0.0, 0.0, 0.0, 0.0
+    for r in range(h.shape[0]):
+        phi, sd = law[r, PHI, 0], law[r, SD, 0]
+        if sd > 0:
+            loading = 1 - phi * carried
+            weight = loading / (sd * sd)
+            score += weight * (h[r, 0] - law[r, DRIFT, 0] - phi * last)
+            information += weight * loading
+        last, carried = h[r, 0], 1.0 if sd > 0 else 0.0
+    return score / information, information**-0.5
+
+
+@kernel
 def _log_start(group: Group, x: np.ndarray, i: int, phi: float, sd: float) -> float:
     """What a stationary initial state adds to the density of phi and sigma."""
     total = 0.0

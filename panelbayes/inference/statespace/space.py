@@ -47,6 +47,11 @@ class Space:
         return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
 
     @cached_property
+    def _entries(self) -> np.ndarray:
+        """Where the elements of `x` lie in a flattened path."""
+        return (self.cells[:, None] * self.states + self.moving).ravel()
+
+    @cached_property
     def units(self) -> list[slice]:
         return [slice(begin, end) for begin, end in pairwise(self.first.tolist())]
 
@@ -92,15 +97,15 @@ class Space:
 
     def path(self, state: State) -> np.ndarray:
         """x with its initial rows and constant states, as (rows, states)."""
-        x = np.reshape(state["x0"], (-1, self.states))[self.unit]
-        x[self.cells[:, None], self.moving] = np.reshape(state["x"], (len(self.cells), -1))
+        x = np.reshape(state["x0"], (-1, self.states)).take(self.unit, axis=0)
+        x.ravel()[self._entries] = np.ravel(state["x"])
         return x
 
     def variables(self, theta: np.ndarray, h: np.ndarray) -> State:
         """The inverse of `theta` and of `path` plus `level`, but for the shapes."""
         x = h - 2 * np.log(theta[0, -1]) if self.scaled else h
         found = {name: theta[:, slot] for name, slot in self.slots.items()}
-        return found | {"x0": x[self.first[:-1]], "x": x[self.cells[:, None], self.moving]}
+        return found | {"x0": x[self.first[:-1]], "x": x.take(self._entries)}
 
     def law(self, groups: list[Group], theta: np.ndarray) -> np.ndarray:
         law = np.empty((len(self.rows), 3, self.states))

@@ -8,9 +8,9 @@ import numpy as np
 from panelbayes.inference import priors
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.statespace import gaussian, observation
-from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, Sites
+from panelbayes.inference.statespace.gaussian import DRIFT, SD, Sites
 from panelbayes.inference.statespace.joint import JointParametersAndPath, LaplacePath, PathStep
-from panelbayes.inference.statespace.parameters import regress
+from panelbayes.inference.statespace.parameters import level_shift, regress
 from panelbayes.inference.statespace.particles import conditional_sweep
 from panelbayes.inference.statespace.target import HYPER, PathTarget
 from panelbayes.inference.steps import GibbsStep, Memory
@@ -116,13 +116,8 @@ class CentredScale(GibbsStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target = self.target
-        theta, h = target.space.theta(state), target.path(state)[:, 0]
-        law = target.law(theta)[..., 0]
-        phi, drift, sd = law[:, PHI], law[:, DRIFT], law[:, SD]
-        noisy = sd > 0
-        error = (h - drift - phi * np.roll(h, 1))[noisy] / sd[noisy]
-        loading = (1 - phi * np.roll(noisy, 1))[noisy] / sd[noisy]
-        shift = rng.normal(loading @ error / (loading @ loading), (loading @ loading) ** -0.5)
+        theta = target.space.theta(state)
+        shift = rng.normal(*level_shift(target.law(theta), target.path(state)))
         old, prior = theta[0, -1], target.priors(state)[0, -1]
         new = old * math.exp(min(shift / 2, 700))
         if (

@@ -35,7 +35,7 @@ class StochasticVolatility(StateSpaceModel):
     """
 
     _fit_class = StochasticVolatilityFit
-    _tune = 300
+    _tune = 200
     _latent = ("x",)
     _reported = ("phi", "sigma", "scale", "beta")
     _filter_particles = 50

@@ -71,19 +71,20 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
 
     start, group, owner = panel.start, panel.group, panel.owner
     first_cells, later_cells = layout.first_cells, layout.later_cells
-    second = np.isin(later_cells - 1, first_cells)
     merged = np.argsort(np.concatenate([first_cells, later_cells]))
-    mean = pt.concatenate([pt.dot(panel.x_first, beta_first), pt.dot(panel.x, beta) + effects[owner]])[merged]
+    before = np.where(np.diff(owner, prepend=-1), owner, len(group) + np.arange(len(owner)) - 1)
+    # `take`, because PyTensor's brackets look at every element of an index in Python.
+    later_mean = pt.dot(panel.x, beta) + effects.take(owner)
+    mean = pt.concatenate([pt.dot(panel.x_first, beta_first), later_mean]).take(merged)
 
     def logp(
         y: Any, mean: Any, gamma: Any, rho_first: Any, rho: Any, phi: Any, first: Any, shock: Any
     ) -> Any:
-        u = (y - mean)[first_cells]
-        errors = (y - mean)[later_cells] - gamma * y[later_cells - 1] - (phi[group] * u)[owner]
-        previous = pt.concatenate([rho_first * u, rho * errors])[
-            np.where(second, owner, len(group) + np.arange(len(owner)) - 1)
-        ]
-        return _log_density(u, first[group]).sum() + _log_density(errors - previous, shock).sum()
+        u = (y - mean).take(first_cells)
+        lag, carried = gamma * y.take(later_cells - 1), (phi.take(group) * u).take(owner)
+        errors = (y - mean).take(later_cells) - lag - carried
+        shocks = errors - pt.concatenate([rho_first * u, rho * errors]).take(before)
+        return _log_density(u, first.take(group, axis=0)).sum() + _log_density(shocks, shock).sum()
 
     def random(*values: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
         mean, gamma, rho_first, rho, phi, first, shock = values

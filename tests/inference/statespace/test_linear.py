@@ -132,3 +132,24 @@ def test_the_shear_is_invertible_and_keeps_volume():
         shear.jacobian(*parts, path), np.stack(nudged, axis=2) / 2e-6, rtol=1e-5, atol=1e-6
     )
     np.testing.assert_allclose(np.linalg.det(shear.jacobian(*parts, path)), 1.0)
+
+
+@pytest.mark.parametrize("look_ahead", [True, False])
+def test_the_branches_for_one_state_equal_the_general_kernels(look_ahead):
+    """The general kernels get a second state that no site sees. The length passes several rescalings."""
+    rng, rows = np.random.default_rng(3), 600
+    law, u = rng.uniform(0.3, 1.1, (rows, 3, 2)), rng.normal(size=(rows, 2))
+    law[0, gaussian.PHI], law[5, gaussian.SD], u[5] = 0.0, 0.0, 0.0
+    shift, precision = np.zeros((rows, 2)), np.zeros((rows, 2, 2))
+    shift[:, 0], precision[:, 0, 0] = rng.normal(size=rows), rng.lognormal(1, 3, rows)
+
+    def results(n):
+        own = [np.ascontiguousarray(x) for x in (law[..., :n], shift[:, :n], precision[:, :n, :n], u[:, :n])]
+        sites = gaussian.Sites(*own[1:3])
+        chain = gaussian.transport(own[0], sites, look_ahead)
+        h = gaussian.colour(*chain, own[3])
+        slope = gaussian.excess_slope(chain.gain, chain.root, *sites, h, np.cos(h))
+        evidence = gaussian.backward(own[0], *sites, *chain, look_ahead, (0,) * n)
+        return np.r_[evidence, h[:, 0], gaussian.whiten(*chain, h)[:, 0], slope[:, 0]]
+
+    np.testing.assert_allclose(results(1), results(2), rtol=1e-8, atol=1e-10)
