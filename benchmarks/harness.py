@@ -5,6 +5,7 @@ compilation does not. Run one benchmark as `python -m benchmarks.<name>`.
 """
 
 import os
+import sys
 import time
 import warnings
 from typing import NamedTuple
@@ -25,6 +26,7 @@ class Result(NamedTuple):
     ess: float
     r_hat: float
     worst: str
+    compilation: float  # seconds; ours is cached, and benchmarks/startup.py times it
 
     @property
     def speed(self):
@@ -35,10 +37,10 @@ def scaled(count):
     return max(10, int(count * SCALE))
 
 
-def measure(posterior, names, seconds):
+def measure(posterior, names, seconds, compilation=0.0):
     table = summarise(posterior[list(names)], 0.9)
     ess = table["ess_bulk"].fillna(0) if table["ess_bulk"].isna().all() else table["ess_bulk"]
-    return Result(seconds, ess.min(), table["r_hat"].max(), ess.idxmin())
+    return Result(seconds, ess.min(), table["r_hat"].max(), ess.idxmin(), compilation)
 
 
 def ours(model, names=None, draws=1000, tune=None, **options):
@@ -56,17 +58,17 @@ def ours(model, names=None, draws=1000, tune=None, **options):
 
 def nuts(graph, names, draws=1000, tune=1000, chains=2, compile_options=None, **options):
     """nutpie on any PyMC model, one chain at a time."""
+    begun = time.process_time()
     compiled = nutpie.compile_pymc_model(graph, var_names=list(names), **(compile_options or {}))
     start = time.process_time()
     options |= {"chains": chains, "cores": 1, "seed": 1, "progress_bar": False, "save_warmup": False}
     trace = nutpie.sample(compiled, draws=scaled(draws), tune=scaled(tune), **options)
     seconds = time.process_time() - start
-    return measure(trace["posterior"].to_dataset(), names, seconds)
+    return measure(trace["posterior"].to_dataset(), names, seconds, start - begun)
 
 
 def nuts_on_our_graph(model, names, **options):
     """nutpie on `model.graph`, from one of our own starting points."""
-
     graph = model._view()
     state = starting_state(graph, model._sampler(graph)[0], np.random.default_rng(1))
     start = {"initial_points": {name: state[name] for name in graph.free}, "jitter_rvs": set()}
@@ -81,9 +83,7 @@ def show(title, results, target=None):
     table["ours_over_this"] = table["ess_per_second"].iloc[0] / table["ess_per_second"]
     print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}")
     if target is not None:
-        ratio = table["ours_over_this"].iloc[1:].min()
-        print(
-            f"Against the fastest peer: {ratio:.3g} times; "
-            f"the target of {target} is {'met' if ratio >= target else 'MISSED'}.",
-            flush=True,
-        )
+        ratios = table["ours_over_this"].iloc[1:]
+        verdict = "met" if ratios.min() >= target else "MISSED"
+        print(f"Over the baseline, {ratios.idxmin()}: {ratios.min():.3g} times. Target {target}: {verdict}.")
+    sys.stdout.flush()

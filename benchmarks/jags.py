@@ -4,10 +4,12 @@ import resource
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import xarray as xr
 
 from benchmarks.harness import measure, scaled
@@ -18,27 +20,24 @@ def available():
 
 
 def sample(model, data, inits, names, draws=1000, tune=1000, modules=("glm",)):
-    """The posterior of the monitored `names` as a Dataset, and the CPU seconds of warm-up and sampling.
+    """The posterior of the monitored `names` as a Dataset, and the CPU seconds of sampling and compiling.
 
     model: BUGS text. data: name -> array, with NaN for missing values and indices that start at 1.
-    inits: one such mapping for each chain. Reading the data and compiling the model are timed in
-    a run of their own and taken off, as compilation is for every other sampler.
+    inits: one such mapping for each chain. The clock starts once the model is compiled and initialised.
     """
     with tempfile.TemporaryDirectory() as name:
-        folder, chains, seconds = Path(name), [], 0.0
+        folder, chains, seconds = Path(name), [], np.zeros(2)
         (folder / "model.bug").write_text(model)
         (folder / "data.R").write_text(_dump(data))
         setup = [f"load {module}" for module in modules]
         setup += ['model in "model.bug"', 'data in "data.R"', "compile, nchains(1)"]
         setup += ['parameters in "inits.R"', "initialize"]
         run = [f"adapt {tune // 2}", f"update {tune - tune // 2}", *(f"monitor {n}" for n in names)]
-        run += [f"update {draws}", "coda *"]
+        run += [f"update {draws}"]
         for chain, start in enumerate(inits):
             seed = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {chain + 1}\n'
             (folder / "inits.R").write_text(_dump(start) + seed)
-            if chain == 0:
-                compilation = _execute(folder, setup)
-            seconds += max(_execute(folder, setup + run) - compilation, 0.01)
+            seconds += _execute(folder, setup, run)
             chains.append(_read(folder, names))
     return xr.concat(chains, "chain").assign_coords(chain=range(len(chains))), seconds
 
@@ -46,19 +45,29 @@ def sample(model, data, inits, names, draws=1000, tune=1000, modules=("glm",)):
 def jags(model, data, inits, names, draws=1000, tune=1000, **options):
     """A result for `harness.show`."""
     posterior, seconds = sample(model, data, inits, names, scaled(draws), scaled(tune), **options)
-    return measure(posterior, names, seconds)
+    return measure(posterior, names, *seconds)
 
 
-def _execute(folder, commands):
-    (folder / "script").write_text("\n".join([*commands, "exit", ""]))
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    done = subprocess.run(
-        ["jags", "script"], cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True
-    )
-    after, output = resource.getrusage(resource.RUSAGE_CHILDREN), done.stdout + done.stderr
-    if done.returncode:
-        raise RuntimeError(f"JAGS failed:\n{output[-2000:]}")
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+def _execute(folder, setup, run):
+    """CPU seconds of `run` and of `setup`. Between them JAGS writes a file, which we watch for."""
+    marker, before = folder / "ready.R", _children_seconds()
+    marker.unlink(missing_ok=True)
+    (folder / "script").write_text("\n".join([*setup, 'parameters to "ready.R"', *run, "coda *", "exit", ""]))
+    with open(folder / "log", "w") as log:
+        process = psutil.Popen(
+            ["jags", "script"], cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
+        compilation = 0.0
+        while process.poll() is None and not marker.exists():
+            compilation = sum(process.cpu_times()[:2])
+            time.sleep(0.02)
+        if process.wait():
+            raise RuntimeError(f"JAGS failed:\n{(folder / 'log').read_text()[-2000:]}")
+    return _children_seconds() - before - compilation, compilation
+
+
+def _children_seconds():
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def _dump(arrays):

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -113,7 +112,7 @@ def run_jags(x, y, unit):
     inits = [
         {"beta": beta, "between_precision": k * np.eye(2), "within_precision": k * np.eye(2)} for k in (5, 20)
     ]
-    return jags.jags(JAGS_MODEL, data, inits, PEER_NAMES, draws=200, tune=50, modules=())
+    return jags.jags(JAGS_MODEL, data, inits, PEER_NAMES, draws=400, tune=100, modules=())
 
 
 def maximum_likelihood(data):
@@ -153,28 +152,22 @@ def sweep_cost(data):
         print(f"{len(model.data):>9,} rows: {1e6 * fit._record['cpu_seconds'] / (sweeps + 200):.0f} µs")
 
 
-def main(every_peer=True):
+def main():
     data = pb.datasets.nlswork()
     model, peer = system(data), arrays(data)
-    ours = {"panelbayes": harness.ours(model, NAMES)}
-    usual = harness.nuts(with_effects(*peer), PEER_NAMES, draws=500, tune=300, chains=1)
-    harness.show(
-        "Regression system, against NUTS as usually written", ours | {"NUTS, effects sampled": usual}, 200
-    )
-    maximum_likelihood(data)
-    sweep_cost(data)
-    if not every_peer:
-        return
-    others = {
-        "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, draws=300, tune=300, chains=1),
-        "NUTS, cross-products by hand": harness.nuts(
-            on_cross_products(*peer), PEER_NAMES, tune=500, chains=4
-        ),
+    run = {"draws": 500, "tune": 300, "chains": 1}
+    results = {
+        "panelbayes": harness.ours(model, NAMES),
+        "NUTS, effects sampled": harness.nuts(with_effects(*peer), PEER_NAMES, **run),
+        "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run),
+        "NUTS, cross-products": harness.nuts(on_cross_products(*peer), PEER_NAMES, tune=500, chains=4),
     }
     if jags.available():
-        others["JAGS"] = run_jags(*peer)
-    harness.show("Regression system, against other forms", ours | others)
+        results["JAGS"] = run_jags(*peer)
+    harness.show("Regression system", results, 200)
+    maximum_likelihood(data)
+    sweep_cost(data)
 
 
 if __name__ == "__main__":
-    main("usual" not in sys.argv)
+    main()

@@ -1,7 +1,6 @@
 """The wage panel on nlswork, with one component and with three.
 
-The arguments `1` and `3` choose which, and `usual` leaves out all peers but the usual NUTS.
-Every peer starts in the true mode, which ours has to find.
+The arguments `1` and `3` choose which. Every peer starts in the true mode, which ours has to find.
 """
 
 import sys
@@ -132,7 +131,7 @@ def run_jags(panel, size):
     """One-at-a-time Gibbs, much as in the paper."""
     laws, inits = "", {name: START[name] for name in NAMES[:3]}
     for name in "first", "effect", "shock":
-        sd, count = START[f"{name}_sd"], "cells - spells" if name == "shock" else "spells"
+        sd, count = START[f"{name}_sd"], "(cells - spells)" if name == "shock" else "spells"
         inits[f"{name}_precision"] = (
             sd * np.exp(np.linspace(-1, 0.5, size) if size > 1 else np.zeros(1))
         ) ** -2
@@ -157,15 +156,16 @@ def run_jags(panel, size):
         for (j in 1:terms) {{ beta_first[j] ~ dnorm(0, 0.04); beta[j] ~ dnorm(0, 0.04) }}
         {laws}
         for (i in 1:spells) {{
-            level[i] <- inprod(x[i, ], beta_first); u[i] <- y[i] - level[i]; carry[i] <- rho_first * u[i]
+            level[i] <- inprod(x[i, ], beta_first)
             y[i] ~ {law("first", "i", "level[i]")}
+            u[i] <- y[i] - level[i]; carry[i] <- rho_first * u[i]
             effect[i] ~ {law("effect", "i", "0")}
             constant[i] <- effect[i] + phi * u[i]
         }}
         for (t in (spells + 1):cells) {{
             level[t] <- gamma * y[before[t]] + inprod(x[t, ], beta) + constant[owner[t]]
-            carry[t] <- rho * (y[t] - level[t])
             y[t] ~ {law("shock", "t - spells", "level[t] + carry[before[t]]")}
+            carry[t] <- rho * (y[t] - level[t])
         }}
     }}"""
     rows, spells, y = np.arange(len(panel.y)), panel.spells, np.r_[panel.y_first, panel.y]
@@ -186,27 +186,30 @@ def run_jags(panel, size):
     return jags.jags(text, data, [inits], NAMES, draws=100, tune=50, modules=())
 
 
-def main(sizes=(1, 3), every_peer=True):
+def main(sizes=(1, 3)):
     data = pb.datasets.nlswork().dropna(subset="grade")
     for size in sizes:
         with warnings.catch_warnings(action="ignore"):
             model = pb.WagePanel(
                 "ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year", components=size
             )
-        panel, title = centred(model._layout.panel), f"Wage panel, components={size}"
-        run = {"draws": 300 if size == 1 else 150, "tune": 200 if size == 1 else 150, "chains": 1}
-        ours = {"panelbayes": harness.ours(model, NAMES, draws=600, chains=2)}
-        usual = harness.nuts(with_latents(panel, size), NAMES, **run)
-        harness.show(f"{title}, against NUTS as usually written", ours | {"NUTS, latents sampled": usual}, 20)
-        if not every_peer:
-            continue
-        others = {"NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run)}
+        panel = centred(model._layout.panel)
+        run = (
+            {"draws": 600, "tune": 400, "chains": 1}
+            if size == 1
+            else {"draws": 150, "tune": 150, "chains": 1}
+        )
+        results = {
+            "panelbayes": harness.ours(model, NAMES, draws=600, chains=2),
+            "NUTS, latents sampled": harness.nuts(with_latents(panel, size), NAMES, **run),
+            "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run),
+        }
         if size == 1:
-            others["NUTS, Kalman filter by hand"] = harness.nuts(with_a_kalman_filter(panel), NAMES, **run)
+            results["NUTS, Kalman filter"] = harness.nuts(with_a_kalman_filter(panel), NAMES, 500, 300)
         if jags.available():
-            others["JAGS"] = run_jags(panel, size)
-        harness.show(f"{title}, against other forms", ours | others, 20)
+            results["JAGS"] = run_jags(panel, size)
+        harness.show(f"Wage panel, components={size}", results, 20)
 
 
 if __name__ == "__main__":
-    main([int(size) for size in sys.argv[1:] if size.isdigit()] or (1, 3), "usual" not in sys.argv)
+    main([int(size) for size in sys.argv[1:]] or (1, 3))

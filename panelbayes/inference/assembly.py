@@ -40,7 +40,7 @@ def assemble(graph: Graph, target: Target, steps: list[GibbsStep]) -> list[Gibbs
     rng = np.random.default_rng(0)
     probes = [starting_state(graph, target, rng) for _ in range(_PROBES)]
     known = Correction(graph, None)
-    suspect = set(graph.approximated).union(*(graph.parents(graph.model[name]) for name in graph.added))
+    suspect = graph.disturbed
     checked: dict[int, set[str]] = {}
     kept, tied = [], graph.tied
     differing = set(tied)

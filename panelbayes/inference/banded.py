@@ -41,8 +41,8 @@ def band_cholesky(band: np.ndarray) -> bool:
 
 
 @kernel
-def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray) -> bool:
-    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if singular."""
+def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, relax: float = 0.0) -> bool:
+    """`linalg.draw_gaussian` for a banded precision."""
     if not band_cholesky(band):
         return False
     size, width = band.shape
@@ -52,7 +52,7 @@ def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray) -
             total -= band[i, d] * shift[i - d]
         shift[i] = total * band[i, 0]
     for i in range(size - 1, -1, -1):
-        total = shift[i] + rng.standard_normal()
+        total = (1 + relax) * shift[i] + math.sqrt(1 - relax * relax) * rng.standard_normal()
         for d in range(1, min(size - i, width)):
             total -= band[i + d, d] * shift[i + d]
         shift[i] = total * band[i, 0]

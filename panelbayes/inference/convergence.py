@@ -1,6 +1,8 @@
 """R-hat and effective sample sizes of a posterior, one row a scalar."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -24,24 +26,28 @@ def scalars(posterior: xr.Dataset) -> xr.DataArray:
 
 
 def summarise(posterior: xr.Dataset, probability: float) -> pd.DataFrame:
-    """Mean, sd, central interval and convergence. A constant has no R-hat and no ESS."""
+    """Mean, sd, central interval and convergence."""
     draws = scalars(posterior)
     flat = draws.values.reshape(-1, draws.sizes["scalar"])
     lower, upper = np.quantile(flat, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        table = pd.DataFrame(
-            {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1), "lower": lower, "upper": upper},
-            index=draws["scalar"].values,
-        )
-        moving = np.ptp(flat, axis=0) > 1e-12 * np.abs(flat).max(axis=0)
-        table[["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]] = np.nan
-        if moving.any() and draws.sizes["draw"] >= 4:
-            values = draws.values[..., moving]
-            axes = {"chain_axis": 0, "draw_axis": 1}
-            table.loc[moving, "mcse_mean"] = az.mcse(values, **axes)
-            table.loc[moving, "ess_bulk"] = az.ess(values, method="bulk", **axes)
-            table.loc[moving, "ess_tail"] = az.ess(values, method="tail", prob=(0.05, 0.95), **axes)
-            if len(values) > 1:
-                table.loc[moving, "r_hat"] = az.rhat(values, **axes)
-    return table
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        table = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+    table["mcse_mean"] = _diagnostic(draws, az.mcse)
+    table["ess_bulk"] = _diagnostic(draws, az.ess, method="bulk")
+    table["ess_tail"] = _diagnostic(draws, az.ess, method="tail", prob=(0.05, 0.95))
+    return pd.DataFrame(table | {"r_hat": r_hat(draws)}, index=draws["scalar"].values)
+
+
+def r_hat(draws: xr.DataArray) -> np.ndarray:
+    """Of each of the `scalars`."""
+    return _diagnostic(draws, az.rhat) if len(draws) > 1 else np.full(draws.shape[2], np.nan)
+
+
+def _diagnostic(draws: xr.DataArray, function: Callable[..., Any], **options: Any) -> np.ndarray:
+    """NaN for a constant, and for chains that are too short."""
+    values, found = draws.values, np.full(draws.shape[2], np.nan)
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        moving = np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1))
+        if moving.any() and values.shape[1] >= 4:
+            found[moving] = function(values[..., moving], chain_axis=0, draw_axis=1, **options)
+    return found

@@ -124,6 +124,11 @@ class Graph:
         return [v.name for v in self.model.basic_RVs + self.model.potentials if v.name not in self.own]
 
     @property
+    def disturbed(self) -> set[str]:
+        """The free variables whose conditional law a step's kernels are known to miss."""
+        return set(self.approximated).union(*(self.parents(self.model[name]) for name in self.added))
+
+    @property
     def tied(self) -> set[str]:
         """The free variables on which a variable that is not sampled has been made to depend."""
         replaced = [
@@ -227,6 +232,8 @@ class Graph:
 
     def _value(self, name: str) -> np.ndarray:
         """A variable that is not sampled. One that is `tied` to others is taken at the initial state."""
+        if not _is_random(self.model[name]):
+            return evaluate(self.model[name]).astype(float)
         expression = self._on_state([self.model[name]])
         return np.array(self._function(("value", name), lambda: expression)(self.initial_state)[0], float)
 

@@ -58,6 +58,11 @@ def drift(q: np.ndarray, momentum: np.ndarray, root: np.ndarray, bounds: np.ndar
     return False
 
 
+def acceptance(change: float) -> float:
+    """The Metropolis probability of a change in log density."""
+    return 0.0 if math.isnan(change) else math.exp(min(0.0, change))
+
+
 def move(
     density: Callable[[np.ndarray], tuple[float, np.ndarray]],
     q: np.ndarray,
@@ -86,9 +91,8 @@ def move(
         if not math.isfinite(value):
             return q, 0.0
         kick(momentum, root, gradient, push)
-    change = float(value - momentum @ momentum / 2 - energy)
-    acceptance = 0.0 if math.isnan(change) else math.exp(min(0.0, change))
-    return (moved if rng.random() < acceptance else q), acceptance
+    chance = acceptance(float(value - momentum @ momentum / 2 - energy))
+    return (moved if rng.random() < chance else q), chance
 
 
 def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
@@ -98,7 +102,7 @@ def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
 
 def adapt(
     memory: Memory,
-    acceptance: float,
+    chance: float,
     information: Callable[[bool], np.ndarray],
     free: np.ndarray,
     target: float = _TARGET_ACCEPTANCE,
@@ -113,7 +117,7 @@ def adapt(
     calls, tune = int(memory["calls"]), int(memory["tune"])
     settled = calls - tune // 4
     gain = 0.6 / math.sqrt(1 + max(0, settled) / 5)
-    memory["log_step"][...] = min(0.55, max(-9.0, memory["log_step"] + gain * (acceptance - target)))
+    memory["log_step"][...] = min(0.55, max(-9.0, memory["log_step"] + gain * (chance - target)))
     if settled < 0 and (calls < 10 or calls % 5 == 0):
         fresh, weight = information(False), 0.5
     elif settled >= 0 and settled % every == 0 and calls < 0.85 * tune:

@@ -60,13 +60,18 @@ def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
 
 
 @kernel
-def draw_gaussian(rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray) -> bool:
-    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if it fails."""
+def draw_gaussian(
+    rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray, relax: float = 0.0
+) -> bool:
+    """Overwrite `shift` with a draw from N(P^-1 shift, P^-1), and P with its factor. False if it fails.
+
+    With `relax`, it is instead a reversible step from zero whose correlation with its start is -relax.
+    """
     if not cholesky(precision):
         return False
     solve_lower(precision, shift)
     for i in range(shift.shape[0]):
-        shift[i] += rng.standard_normal()
+        shift[i] = (1 + relax) * shift[i] + math.sqrt(1 - relax * relax) * rng.standard_normal()
     solve_upper(precision, shift)
     return True
 

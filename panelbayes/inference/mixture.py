@@ -108,11 +108,16 @@ def log_likelihood(values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> fl
     return total + math.log(product)
 
 
-@kernel
 def draw_labels(
     rng: np.random.Generator, values: np.ndarray, noise: np.ndarray, law: np.ndarray
 ) -> np.ndarray:
     """Each value's component. Values seen through infinite noise must be left out."""
+    return labels_at(rng.random(len(values) if law.shape[1] > 1 else 0), values, noise, law)
+
+
+@kernel
+def labels_at(chances: np.ndarray, values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> np.ndarray:
+    """`draw_labels` from a uniform number for each value."""
     size = law.shape[1]
     labels = np.zeros(values.shape[0], np.uint8)
     density, top = np.empty((size, _BLOCK)), np.empty(_BLOCK)
@@ -124,7 +129,7 @@ def draw_labels(
             for i in range(block.shape[0]):
                 row[i] += previous[i]
         for i in range(block.shape[0]):
-            level, label = rng.random() * density[size - 1, i], 0
+            level, label = chances[start + i] * density[size - 1, i], 0
             for k in range(size - 1):
                 label += level > density[k, i]
             labels[start + i] = label

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelbayes.errors import ConvergenceWarning, InputError, choice, warn, whole
+from panelbayes.errors import ConvergenceWarning, choice, warn, whole
 from panelbayes.inference import convergence
 from panelbayes.inference.chains import Chain
 from panelbayes.inference.graph import State
 from panelbayes.inference.workers import Workers
 from panelbayes.models import sampling, storage
+from panelbayes.models.intervals import central
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -155,7 +156,8 @@ class Fit:
 
     def _after_sampling(self) -> None:
         """Warn of what the user should know at once."""
-        r_hat = self._summary["r_hat"]
+        draws = convergence.scalars(self._monitored())
+        r_hat = pd.Series(convergence.r_hat(draws), draws["scalar"].values)
         if r_hat.max() > convergence.R_HAT_LIMIT:
             warn(
                 f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {convergence.R_HAT_LIMIT}. "
@@ -208,10 +210,3 @@ def each(draws: Draws) -> Iterator[State]:
     """The draws one at a time."""
     for s in range(len(next(iter(draws.values())))):
         yield {name: np.asarray(values[s]) for name, values in draws.items()}
-
-
-def central(probability: float) -> tuple[float, float]:
-    """The quantiles that bound a central interval."""
-    if not isinstance(probability, float) or not 0 < probability < 1:
-        raise InputError(f"probability must lie between 0 and 1, not {probability!r}.")
-    return (1 - probability) / 2, (1 + probability) / 2

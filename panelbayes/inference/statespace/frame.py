@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from panelbayes.inference.hamiltonian import acceptance
 from panelbayes.inference.statespace import gaussian, observation
 from panelbayes.inference.statespace.gaussian import Sites
 from panelbayes.inference.statespace.shear import Shear, bend, jacobian
@@ -49,10 +50,6 @@ class Frame(NamedTuple):
             return slope
         slope += gaussian.transition_slope(law, h)
         return (slope[:, None] @ jacobian(*self.shear, path))[:, 0] - gaussian.transition_slope(law, path)
-
-
-def acceptance(change: float) -> float:
-    return 0.0 if math.isnan(change) else math.exp(min(0.0, change))
 
 
 def hamiltonian(

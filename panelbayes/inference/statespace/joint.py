@@ -12,8 +12,9 @@ import numpy as np
 
 from panelbayes.inference import priors
 from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.hamiltonian import acceptance
 from panelbayes.inference.statespace import gaussian, observation, shear
-from panelbayes.inference.statespace.frame import Frame, acceptance, hamiltonian
+from panelbayes.inference.statespace.frame import Frame, hamiltonian
 from panelbayes.inference.statespace.gaussian import Sites, Transport
 from panelbayes.inference.statespace.parameters import fill_law, walk
 from panelbayes.inference.statespace.target import PathTarget

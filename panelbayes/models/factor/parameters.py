@@ -30,7 +30,7 @@ def log_likelihood(point: Point, panel: Panel) -> float:
 
 
 @kernel
-def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: float) -> None:
+def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: float, relax: float) -> None:
     """One regression for each series, on the whitened factors of its observed periods."""
     errors, factors, loadings, seen = point.errors, point.factors, point.loadings, panel.seen
     (n, periods), lags = errors.shape, np.uint64(panel.lags)
@@ -51,7 +51,7 @@ def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: f
             mean, tightness = panel.loading_prior[0, i, begin + a], panel.loading_prior[1, i, begin + a]
             precision[a, a] += tightness
             step[a] = weight * dot(white, a, white, size) + tightness * (mean - loadings[i, begin + a])
-        if draw_gaussian(rng, precision, step):
+        if draw_gaussian(rng, precision, step, relax):
             for a in range(size):
                 change = step[a]
                 loadings[i, begin + a] += change

@@ -83,7 +83,7 @@ def _accumulate(
 
 
 @kernel
-def _draw_steps(rng: np.random.Generator, curvature: np.ndarray, shift: np.ndarray) -> bool:
+def _draw_steps(rng: np.random.Generator, curvature: np.ndarray, shift: np.ndarray, relax: float) -> bool:
     """Overwrite `shift` (size, length) with a Gaussian draw. Interleaved rows keep the band narrow."""
     size, _, depth, length = curvature.shape
     band, flat = np.zeros((length * size, depth * size)), np.empty(length * size)
@@ -94,7 +94,7 @@ def _draw_steps(rng: np.random.Generator, curvature: np.ndarray, shift: np.ndarr
             for d in range(int(b > a), depth):
                 for t in range(d, length):
                     band[t * size + a, d * size + a - b] = curvature[max(a, b), min(a, b), d, t]
-    if not draw_banded(rng, band, flat):
+    if not draw_banded(rng, band, flat, relax):
         return False
     for a in range(size):
         for t in range(length):
@@ -103,7 +103,9 @@ def _draw_steps(rng: np.random.Generator, curvature: np.ndarray, shift: np.ndarr
 
 
 @kernel
-def draw_factors(rng: np.random.Generator, point: Point, panel: Panel, power: float, backwards: bool) -> None:
+def draw_factors(
+    rng: np.random.Generator, point: Point, panel: Panel, power: float, relax: float, backwards: bool
+) -> None:
     """Draw the world block, then each group's, as a step from the present paths."""
     factors, errors, seen, world = point.factors, point.errors, panel.seen, panel.world
     (n, periods), length, lags = errors.shape, factors.shape[1], np.uint64(panel.lags)
@@ -150,7 +152,7 @@ def draw_factors(rng: np.random.Generator, point: Point, panel: Panel, power: fl
             for s in range(periods):
                 slope[s] *= weight * seen[i, s]
             _accumulate(curvature, shift, of_series, row, error_precisions, i, slope)
-        if not _draw_steps(rng, curvature, shift):
+        if not _draw_steps(rng, curvature, shift, relax):
             continue
         for a in range(size):
             for row in range(of_factors.shape[0]):
@@ -187,7 +189,7 @@ def _regress(
 
 
 @kernel
-def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float) -> None:
+def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float, relax: float) -> None:
     """Add Gaussian multiples of a random group's local factors to the world factors.
 
     That group's loadings follow, so that its fit is unchanged, and the other groups' factors give way.
@@ -236,7 +238,7 @@ def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float) -
                     masked[0, t] = seen[i, t] * factors[base + a, t + lags]
                 whiten(error_filters, i, masked, 0, shocks, a)
             _regress(gram, slope, of_series, i, shocks, power / variance[i], 1.0)
-        if not draw_gaussian(rng, gram, slope):
+        if not draw_gaussian(rng, gram, slope, relax):
             continue
         for a in range(local):
             for k in range(count):

@@ -14,7 +14,8 @@ from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.simulation import extend, simulate_factors
 from panelbayes.models.factor.target import GAPS, Parameters, parameters
-from panelbayes.models.fit import Finding, Fit, central
+from panelbayes.models.fit import Finding, Fit
+from panelbayes.models.intervals import central, interval_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,17 +111,17 @@ class FactorFit(Fit):
             )
             for suffix, x in zip(["", "_lower", "_upper"], bands, strict=True)
         }
-        return self._indexed({"observed": layout.values.ravel(), **added})
+        return pd.DataFrame({"observed": layout.values.ravel(), **added}, layout.index())
 
-    def impute(self, probability: float = 0.9, draws: int = 1000, random_seed: int = 0) -> pd.DataFrame:
+    def impute(self, draws: int = 1000, probability: float = 0.9, random_seed: int = 0) -> pd.DataFrame:
         """Mean, sd, median and central interval of every gap, in the data's units."""
         layout, gaps = self._layout, np.isnan(self._layout.x)
         values = [
             (layout.centre + layout.scale * (layout.common(t.loadings, f[:, layout.presample :]) + v))[gaps]
             for t, f, v in self._latents(draws, np.random.default_rng(random_seed))
         ]
-        index = self._indexed({}).index[gaps.ravel()]
-        return pd.DataFrame(_describe(np.array(values), probability), index=index)
+        index = layout.index()[gaps.ravel()]
+        return interval_table(np.array(values), probability, index)
 
     def forecast(
         self, periods: int = 1, probability: float = 0.9, draws: int = 1000, random_seed: int = 0
@@ -139,8 +140,8 @@ class FactorFit(Fit):
         factors = simulate_factors(factors, theta.constant, theta.factor_pacf, noise)[..., -periods:]
         shocks = np.sqrt(theta.variance)[..., None] * rng.standard_normal((*errors.shape[:2], periods))
         x = layout.common(theta.loadings, factors) + extend(errors, theta.error_pacf, shocks)[..., -periods:]
-        values = (layout.centre + layout.scale * x).reshape(len(x), -1)
-        return self._indexed(_describe(values, probability), layout.times[-1] + 1 + np.arange(periods))
+        index = layout.index(layout.times[-1] + 1 + np.arange(periods))
+        return interval_table(layout.centre + layout.scale * x, probability, index)
 
     def plot_shares(self, probability: float = 0.68) -> "Figure":
         """The world and local shares of each series, a panel for each group."""
@@ -210,9 +211,6 @@ class FactorFit(Fit):
     def _layout(self) -> Layout:
         return self.model._layout
 
-    def _indexed(self, columns: dict[str, np.ndarray], times: np.ndarray | None = None) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=self._layout.index(times))
-
     def _latents(
         self, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[Parameters, np.ndarray, np.ndarray]]:
@@ -234,14 +232,3 @@ class FactorFit(Fit):
         latents = self._latents(count, np.random.default_rng(seed))
         paths = np.array([factors[:, self._layout.presample :] for _, factors, _ in latents])
         return parameters(self._layout, self._draws(count)), paths
-
-
-def _describe(values: np.ndarray, probability: float) -> dict[str, np.ndarray]:
-    median, lower, upper = np.quantile(values, [0.5, *central(probability)], axis=0)
-    return {
-        "mean": values.mean(axis=0),
-        "sd": values.std(axis=0),
-        "median": median,
-        "lower": lower,
-        "upper": upper,
-    }

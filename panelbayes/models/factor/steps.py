@@ -41,6 +41,7 @@ MOVES = {
 FACTORS, BORROW, LOADING, GAP, ERROR_PACF, VARIANCE, SHEAR, SCALE, ROTATION, CONSTANT, FACTOR_PACF = range(11)
 
 _CYCLES = 10  # passes through the moves in one call, which spreads the cost of calling from Python
+_RELAX = 0.8  # over-relaxation of factors and loadings, which hold each other in place
 _HOTTEST = 0.3  # the last rung's power of the likelihood
 _SMOOTH_SCALE = 0.025  # its prior scale of the error variances, over the variance of a series
 _MAX_RUNGS = 48
@@ -61,16 +62,17 @@ def _run(
     """Update every replica. The one on rung 0 comes and goes with values in place of its errors."""
     add_common(unpack(replicas[order[0]], panel), panel, -1.0)
     terms = np.zeros(powers.shape)
+    relax = _RELAX if cycles > 1 else 0.0  # one pass that overshoots would seldom survive a correction
     for _ in range(cycles):
         for rung in range(order.shape[0]):
             point, power = unpack(replicas[order[rung]], panel), powers[rung, 0]
             for move in moves:
                 if move == FACTORS:
-                    draw_factors(rng, point, panel, power, backwards)
+                    draw_factors(rng, point, panel, power, relax, backwards)
                 elif move == BORROW:
-                    borrow(rng, point, panel, power)
+                    borrow(rng, point, panel, power, relax)
                 elif move == LOADING:
-                    draw_loadings(rng, point, panel, power)
+                    draw_loadings(rng, point, panel, power, relax)
                 elif move == GAP:
                     draw_gaps(rng, point, panel, power)
                 elif move == VARIANCE:
@@ -170,7 +172,7 @@ def default_rungs(panel: Panel) -> int:
 
 def sweep(graph: Graph, target: FactorTarget, rungs: int) -> list[GibbsStep]:
     """One step for all moves that match the graph, and one each for those that will need a correction."""
-    suspect = set(graph.approximated).union(*(graph.parents(graph.model[name]) for name in graph.added))
+    suspect = graph.disturbed
     moves = possible_moves(graph, target)
     apart = [move for move in moves if suspect & set(MOVES[move])]
     together = [move for move in moves if move not in apart]

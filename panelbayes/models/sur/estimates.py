@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelbayes.models.fit import central
+from panelbayes.models.intervals import central
 
 
 @dataclass(frozen=True, repr=False)

@@ -77,8 +77,9 @@ def _logp(unit: np.ndarray, size: int, value: Any, mean: Any, error: Any, effect
     rows = np.bincount(unit)
     sizes, group, counts = np.unique(rows, return_inverse=True, return_counts=True)
     residual = (value - mean).reshape((len(unit), size))
-    means = pt.zeros((len(rows), size))[unit].inc(residual) / rows[:, None].astype(float)
-    deviations = residual - means[unit]
+    owner = pt.as_tensor(unit)  # PyTensor would look at every element of a NumPy index in Python
+    means = pt.zeros((len(rows), size))[owner].inc(residual) / rows[:, None].astype(float)
+    deviations = residual - means[owner]
     # A matrix is flattened to a row; `first` and `second` repeat a vector along either of its axes.
     first, second = np.repeat(np.eye(size), size, axis=1), np.tile(np.eye(size), size)
     members = (np.arange(len(sizes) + 1)[:, None] == group + 1) * rows.astype(float)

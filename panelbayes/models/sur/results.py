@@ -7,7 +7,8 @@ import pandas as pd
 
 from panelbayes.data import tables
 from panelbayes.errors import DataWarning, InputError, choice, warn
-from panelbayes.models.fit import Finding, Fit, central, each
+from panelbayes.models.fit import Finding, Fit, each
+from panelbayes.models.intervals import COLUMNS, describe, interval_table
 from panelbayes.models.sur.classical import TWO_MAXIMA
 
 if TYPE_CHECKING:
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 
     from panelbayes.models.sur.model import SUR
 
-_COLUMNS = ["mean", "sd", "lower", "median", "upper"]
 _HELD_VALUES = 4e6  # draws x rows x equations in memory at once
 _NEGLIGIBLE_SHARE = 0.002
 _LITTLE_COVERAGE = 0.05
@@ -35,11 +35,11 @@ class SURFit(Fit):
             raise InputError("This model has no unit effects (effects='none').")
         points, layout = model._at(self._draws(draws)), model._layout
         parts = (np.array([rows.condition(p, rng)[1] for p in points]) for rows in model._chunks(len(points)))
-        values = np.vstack([_describe(part * model._system.scale, probability) for part in parts])
+        values = np.vstack([describe(part * model._system.scale, probability) for part in parts])
         index = pd.MultiIndex.from_product(
             [layout.units, layout.names], names=[layout.units.name, "equation"]
         )
-        return pd.DataFrame(values, index, _COLUMNS).reset_index(allow_duplicates=True)
+        return pd.DataFrame(values, index, COLUMNS).reset_index(allow_duplicates=True)
 
     def impute(
         self, draws: int = 1000, probability: float = 0.9, random_seed: int | None = 0
@@ -49,9 +49,9 @@ class SURFit(Fit):
         points, layout, system = model._at(self._draws(draws)), model._layout, model._system
         row, g = np.nonzero(~system.seen)
         pieces = model._chunks(len(points) * int(np.bincount(layout.unit).max()), np.unique(layout.unit[row]))
-        parts = [_describe(np.array([rows.impute(p, rng) for p in points]), probability) for rows in pieces]
-        values = np.vstack([np.empty((0, len(_COLUMNS))), *parts]) * system.scale[g, None]
-        values += system.fitted[row, g, None] * (np.array(_COLUMNS) != "sd")
+        parts = [describe(np.array([rows.impute(p, rng) for p in points]), probability) for rows in pieces]
+        values = np.vstack([np.empty((0, len(COLUMNS))), *parts]) * system.scale[g, None]
+        values += system.fitted[row, g, None] * (np.array(COLUMNS) != "sd")
         known = layout.known[row, g]
         return self._labelled(model.data, layout.source[row[known]], g[known], values[known])
 
@@ -76,7 +76,7 @@ class SURFit(Fit):
         unit, x = self._fitted_units(frame), self._regressors(frame)
         beta, points = model._beta(sample), model._at(sample)
         errors, effects = np.array([p.error.T for p in points]), np.array([p.effect.T for p in points])
-        values = np.empty((len(frame), system.size, len(_COLUMNS)))
+        values = np.empty((len(frame), system.size, len(COLUMNS)))
         order, step = np.argsort(unit, kind="stable"), max(1, int(_HELD_VALUES / len(points) / system.size))
         for rows in (order[begin : begin + step] for begin in range(0, len(frame), step)):
             found = np.zeros((len(points), len(rows), system.size))
@@ -91,7 +91,7 @@ class SURFit(Fit):
             if kind == "outcome":
                 found += rng.standard_normal(found.shape) @ errors
             mean = np.stack([beta[:, system.equation == g] @ m[rows].T for g, m in enumerate(x)], axis=2)
-            values[rows] = _describe(mean + found * system.scale, probability).reshape(
+            values[rows] = describe(mean + found * system.scale, probability).reshape(
                 len(rows), system.size, -1
             )
         row, g = np.indices((len(frame), len(layout.names))).reshape(2, -1)
@@ -132,7 +132,7 @@ class SURFit(Fit):
         self, frame: pd.DataFrame, row: np.ndarray, g: np.ndarray, values: np.ndarray
     ) -> pd.DataFrame:
         keys = [name for name in map(self.model._options.get, ("unit", "time")) if name in frame.columns]
-        table = pd.DataFrame(values, columns=_COLUMNS)
+        table = pd.DataFrame(values, columns=COLUMNS)
         table.insert(0, "equation", np.array(self.model._layout.names)[g])
         return pd.concat([frame[keys].iloc[row].reset_index(drop=True), table], axis=1).set_axis(
             frame.index[row]
@@ -148,9 +148,7 @@ class SURFit(Fit):
     def _tables(self) -> dict[str, pd.DataFrame]:
         if self.model._structure["effect"] == "none":
             return {}
-        shares = pd.DataFrame(
-            _describe(self._shares(), 0.9), pd.Index(self.model._layout.names, name="equation"), _COLUMNS
-        )
+        shares = interval_table(self._shares(), 0.9, pd.Index(self.model._layout.names, name="equation"))
         return {"Share of unexplained variance that is due to unit effects, with 90% intervals": shares}
 
     def _figures(self) -> dict[str, "Figure"]:
@@ -164,7 +162,7 @@ class SURFit(Fit):
             )
         }
         if self.model._structure["effect"] != "none":
-            table = self.unit_effects(200).iloc[:, -len(_COLUMNS) :]
+            table = self.unit_effects(200).iloc[:, -len(COLUMNS) :]
             figures["Unit effects in rank order, with 90% intervals"] = plots.effects(layout.names, table)
         return figures
 
@@ -189,11 +187,3 @@ class SURFit(Fit):
                 Finding("caution", "Missing outcomes", message, "If ESS is low, raise sweeps in fit().")
             )
         return found
-
-
-def _describe(draws: np.ndarray, probability: float) -> np.ndarray:
-    """A row of `_COLUMNS` for each element of a draw."""
-    (lower, upper), flat = central(probability), draws.reshape(len(draws), -1)
-    return np.column_stack(
-        [flat.mean(axis=0), flat.std(axis=0), *np.quantile(flat, [lower, 0.5, upper], axis=0)]
-    )

@@ -221,7 +221,7 @@ def effect_evidence(
 
 @kernel
 def draw_latents(
-    rng: np.random.Generator,
+    normals: np.ndarray,
     panel: Panel,
     p: Parameters,
     u: np.ndarray,
@@ -229,7 +229,7 @@ def draw_latents(
     labels: np.ndarray,
     effect_labels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An exact joint draw of the effects and of the gaps, given the labels.
+    """An exact joint draw of the effects and of the gaps, given the labels and a standard normal a cell.
 
     Effects and shocks are drawn from their priors, then moved by the smoothed difference from the data
     (Durbin and Koopman, 2002). The cost is linear in the length of a gap.
@@ -240,9 +240,9 @@ def draw_latents(
     for i in range(u.shape[0]):
         begin, end, k = start[i], start[i + 1], effect_labels[i]
         carried = p.phi[panel.group[i]] * u[i]
-        c = carried + p.effect[MEAN, k] + p.effect[SCALE, k] * rng.standard_normal()
+        c = carried + p.effect[MEAN, k] + p.effect[SCALE, k] * normals[begin + i]
         for t in range(begin, end):
-            tape[t - begin, 0] = shock[MEAN, labels[t]] + shock[SCALE, labels[t]] * rng.standard_normal()
+            tape[t - begin, 0] = shock[MEAN, labels[t]] + shock[SCALE, labels[t]] * normals[t + i + 1]
         belief, r = (panel.y_first[i], u[i], 0.0, 0.0, 0.0, 0.0, 0.0), p.rho_first
         b, h = 0.0, 1 / p.effect[SCALE, k] ** 2
         for t in range(begin, end):

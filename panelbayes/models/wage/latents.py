@@ -12,16 +12,17 @@ from panelbayes.models.wage.records import Panel, Parameters
 BURN_IN = 60  # sweeps of labels and latents, from labels drawn from their prior
 
 
-def prior_labels(rng: np.random.Generator, law: np.ndarray, count: int) -> np.ndarray:
-    return np.searchsorted(np.cumsum(law[WEIGHT, :-1]), rng.random(count)).astype(np.uint8)
+def prior_labels(chances: np.ndarray, law: np.ndarray) -> np.ndarray:
+    """A component for each uniform number."""
+    return np.searchsorted(np.cumsum(law[WEIGHT, :-1]), chances).astype(np.uint8)
 
 
 def effect_labels(
-    rng: np.random.Generator, law: np.ndarray, estimate: np.ndarray, variance: np.ndarray
+    chances: np.ndarray, law: np.ndarray, estimate: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
     """The effects' labels with the effects integrated out, from `kalman.effect_evidence`."""
-    labels, informed = prior_labels(rng, law, len(estimate)), np.isfinite(variance)
-    labels[informed] = mixture.draw_labels(rng, estimate[informed], variance[informed], law)
+    labels, informed = prior_labels(chances, law), np.isfinite(variance)
+    labels[informed] = mixture.labels_at(chances[informed], estimate[informed], variance[informed], law)
     return labels
 
 
@@ -34,10 +35,23 @@ def draw(
     labels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """An exact draw of the effects and the gaps given the shock labels."""
+    return draw_at(rng.random(panel.spells), rng.standard_normal(panel.cells), panel, p, u, level, labels)
+
+
+def draw_at(
+    chances: np.ndarray,
+    normals: np.ndarray,
+    panel: Panel,
+    p: Parameters,
+    u: np.ndarray,
+    level: np.ndarray,
+    labels: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`draw` from a uniform number for each spell and a standard normal one for each cell."""
     components = np.zeros(panel.spells, np.uint8)
     if p.effect.shape[1] > 1:
-        components = effect_labels(rng, p.effect, *kalman.effect_evidence(panel, p, u, level, labels))
-    return kalman.draw_latents(rng, panel, p, u, level, labels, components)
+        components = effect_labels(chances, p.effect, *kalman.effect_evidence(panel, p, u, level, labels))
+    return kalman.draw_latents(normals, panel, p, u, level, labels, components)
 
 
 def redraw(
@@ -53,7 +67,7 @@ def redraw(
         u, level = paths.means(panel, p)
         count = sweeps if labels is not None else sweeps + BURN_IN
         if labels is None:
-            labels = prior_labels(rng, p.shock, len(level))
+            labels = prior_labels(rng.random(len(level)), p.shock)
         for _ in range(count if p.shock.shape[1] > 1 else 1):
             effects, gaps = draw(rng, panel, p, u, level, labels)
             shocks = paths.shocks(panel, p, u, level, effects, gaps)

@@ -95,7 +95,7 @@ class WageTarget(Posterior):
             }
             state |= {key: value for key, value in shape.items() if self.graph.is_free(key)}
         p = Parameters.of(state)
-        labels = latents.prior_labels(rng, p.shock, len(self.panel.y))
+        labels = latents.prior_labels(rng.random(len(self.panel.y)), p.shock)
         state["effect"], gaps = latents.draw(rng, self.panel, p, *paths.means(self.panel, p), labels)
         return state | ({"y_unobserved": gaps} if "y_unobserved" in state else {})
 

@@ -31,6 +31,11 @@ class Panel(NamedTuple):
         return len(self.group)
 
     @property
+    def cells(self) -> int:
+        """The number of periods, first ones included."""
+        return self.spells + len(self.y)
+
+    @property
     def owner(self) -> np.ndarray:
         """The spell of each later row."""
         return np.repeat(np.arange(self.spells), np.diff(self.start))

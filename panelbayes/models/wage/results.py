@@ -8,7 +8,8 @@ import pandas as pd
 
 from panelbayes.data.tables import as_frame
 from panelbayes.errors import choice, whole
-from panelbayes.models.fit import Finding, Fit, central, each
+from panelbayes.models.fit import Finding, Fit, each
+from panelbayes.models.intervals import COLUMNS, central, describe, interval_table
 from panelbayes.models.wage import latents
 from panelbayes.models.wage.records import LAWS, Parameters
 from panelbayes.models.wage.simulation import Forecast, Population, Refit, checks, noise, refit
@@ -37,39 +38,28 @@ class WageFit(Fit):
         Gaps are redrawn for `draws` evenly spaced posterior draws, so the intervals include the
         uncertainty of the parameters and of the unit's effect.
         """
-        lower, upper = central(probability)
+        central(probability)
         layout, values = self.model._layout, self._parameters(draws)
         rng = np.random.default_rng(random_seed)
         sweeps = int(np.clip(_REDRAW_BUDGET / (len(values) * len(layout.panel.y)), 5, 40))
         kept = self._draws(draws).get("y_unobserved")
-
-        def describe(gaps: np.ndarray) -> np.ndarray:
-            return np.vstack(
-                [gaps.mean(axis=0), gaps.std(axis=0), np.quantile(gaps, [lower, 0.5, upper], axis=0)]
-            )
-
         if kept is not None:
-            columns = describe(kept)
+            rows = describe(kept, probability)
         else:
             parts = (part for _, part in layout.panel.parts(int(_HELD_VALUES / len(values))))
             redrawn = (np.array([x[1] for x in latents.redraw(rng, part, values, sweeps)]) for part in parts)
-            columns = np.hstack([describe(gaps) for gaps in redrawn])
+            rows = np.vstack([describe(gaps, probability) for gaps in redrawn])
         cells = layout.later_cells[np.isnan(layout.panel.y)]
         keys = [
             layout.units[layout.unit[layout.cell_spell[cells]]],
             layout.equations.grid.labels(layout.cell_time[cells]),
         ]
-        table = pd.DataFrame(
-            columns.T, pd.MultiIndex.from_arrays(keys), ["mean", "sd", "lower", "median", "upper"]
-        )
-        return table.reset_index(allow_duplicates=True)
+        return pd.DataFrame(rows, pd.MultiIndex.from_arrays(keys), COLUMNS).reset_index(allow_duplicates=True)
 
     def long_run(self, probability: float = 0.9) -> pd.DataFrame:
         """beta / (1 - gamma): how far a lasting change of one unit in a term moves the outcome in the end."""
-        lower, upper = central(probability)
         draws = self._long_run_draws()
-        bounds = {"lower": draws.quantile(lower), "median": draws.median(), "upper": draws.quantile(upper)}
-        return pd.DataFrame({"mean": draws.mean(), "sd": draws.std()} | bounds).rename_axis("term")
+        return interval_table(draws.to_numpy(), probability, draws.columns.rename("term"))
 
     def start_population(
         self,

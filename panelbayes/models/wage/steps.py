@@ -30,9 +30,8 @@ class WageStep(GibbsStep):
 
     def _redraw(self, state: State, labels: Labels, rng: np.random.Generator) -> None:
         panel, p = self.target.panel, Parameters.of(state)
-        self._store(
-            state, *kalman.draw_latents(rng, panel, p, *self.target.means(p), labels.shock, labels.effect)
-        )
+        normals, means = rng.standard_normal(panel.cells), self.target.means(p)
+        self._store(state, *kalman.draw_latents(normals, panel, p, *means, labels.shock, labels.effect))
 
 
 class ExactImputation(WageStep):
@@ -175,8 +174,9 @@ class CollapsedDynamics(WageStep):
             stats["joint_acceptance"] = self._path(state, labels, memory, rng, tuning)
             u, level, estimate, variance = self._evidence(state, labels)
         p = Parameters.of(state)
-        components = latents.effect_labels(rng, p.effect, estimate, variance)
-        self._store(state, *kalman.draw_latents(rng, target.panel, p, u, level, labels, components))
+        components = latents.effect_labels(rng.random(len(u)), p.effect, estimate, variance)
+        normals = rng.standard_normal(target.panel.cells)
+        self._store(state, *kalman.draw_latents(normals, target.panel, p, u, level, labels, components))
         return stats
 
     def _evidence(self, state: State, labels: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -103,9 +103,14 @@ def test_imputation_is_the_dense_gaussian_conditional():
     data.loc[(data["id"] == 0) & data["year"].between(2001, 2008), "y"] = np.nan
     target, state, rng = set_up(data, 3)
     panel, p = target.panel, Parameters.of(state)
-    shock, effect = (latents.prior_labels(rng, law, n) for law, n in [(p.shock, len(panel.y)), (p.effect, 4)])
+    shock, effect = (
+        latents.prior_labels(rng.random(n), law) for law, n in [(p.shock, len(panel.y)), (p.effect, 4)]
+    )
     count, (u, level) = 20_000, paths.means(panel, p)
-    draws = [kalman.draw_latents(rng, panel, p, u, level, shock, effect) for _ in range(count)]
+    draws = [
+        kalman.draw_latents(z, panel, p, u, level, shock, effect)
+        for z in rng.normal(size=(count, panel.cells))
+    ]
     effects, gaps = (np.array(x) for x in zip(*draws, strict=True))
     for i in range(panel.spells):
         rows = slice(panel.start[i], panel.start[i + 1])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from panelbayes.data import tables
 from panelbayes.errors import InputError, choice
-from panelbayes.models.fit import central
+from panelbayes.models.intervals import interval_table
 from panelbayes.models.wage.simulation import checks
 
 
@@ -33,18 +33,12 @@ class Forecast:
         If the future held outcomes, `observed` repeats them and `log_score` is the log of the
         predictive density there, given only what was known in the base year.
         """
-        lower, upper = central(probability)
-        columns = {"mean": self.values.mean(axis=0), "sd": self.values.std(axis=0)}
-        columns |= zip(
-            ["lower", "median", "upper"], np.quantile(self.values, [lower, 0.5, upper], axis=0), strict=True
-        )
+        table = interval_table(self.values, probability, self._keys)
         if not np.isnan(self._observed).all():
-            columns["observed"] = self._observed
+            table["observed"] = self._observed
             if self._scores is not None:
-                columns["log_score"] = self._scores
-        return (
-            pd.DataFrame(columns, self._keys).reset_index(allow_duplicates=True).set_axis(self._future.index)
-        )
+                table["log_score"] = self._scores
+        return table.reset_index(allow_duplicates=True).set_axis(self._future.index)
 
     def check_distribution(self, by_period: bool = False, probability: float = 0.9) -> pd.DataFrame:
         """The mean, sd and percentiles of the outcomes that the future held, beside the forecast's."""
