@@ -19,7 +19,7 @@ def available():
     return shutil.which("jags") is not None
 
 
-def sample(model, data, inits, names, draws=1000, tune=1000, modules=("glm",)):
+def sample(model, data, inits, names, draws=1000, tune=1000):
     """The posterior of the monitored `names` as a Dataset, and the CPU seconds of sampling and compiling.
 
     model: BUGS text. data: name -> array, with NaN for missing values and indices that start at 1.
@@ -29,8 +29,7 @@ def sample(model, data, inits, names, draws=1000, tune=1000, modules=("glm",)):
         folder, chains, seconds = Path(name), [], np.zeros(2)
         (folder / "model.bug").write_text(model)
         (folder / "data.R").write_text(_dump(data))
-        setup = [f"load {module}" for module in modules]
-        setup += ['model in "model.bug"', 'data in "data.R"', "compile, nchains(1)"]
+        setup = ['model in "model.bug"', 'data in "data.R"', "compile, nchains(1)"]
         setup += ['parameters in "inits.R"', "initialize"]
         run = [f"adapt {tune // 2}", f"update {tune - tune // 2}", *(f"monitor {n}" for n in names)]
         run += [f"update {draws}"]
@@ -42,9 +41,9 @@ def sample(model, data, inits, names, draws=1000, tune=1000, modules=("glm",)):
     return xr.concat(chains, "chain").assign_coords(chain=range(len(chains))), seconds
 
 
-def jags(model, data, inits, names, draws=1000, tune=1000, **options):
+def jags(model, data, inits, names, draws=1000, tune=1000):
     """A result for `harness.show`."""
-    posterior, seconds = sample(model, data, inits, names, scaled(draws), scaled(tune), **options)
+    posterior, seconds = sample(model, data, inits, names, scaled(draws), scaled(tune))
     return measure(posterior, names, *seconds)
 
 

@@ -66,12 +66,11 @@ def main(parts=("converge", "scaling")):
             flush=True,
         )
     if "scaling" in parts:
-        short = {"draws": 5, "tune": 15, "chains": 2, "sweeps": 1}
-        table = pd.DataFrame({people: watched(people, **short) for people in (30_000, 150_000, 600_000)}).T
-        print(
-            f"\nTwo chains of 20 sweeps; the target is 12 GB\n"
-            f"{table[['seconds', 'cpu_ms_per_sweep', 'peak_gb']]}"
-        )
+        print("\nTwo chains of 40 warm-up and 40 kept sweeps; the target is 12 GB")
+        for people in 30_000, 150_000, 600_000:
+            result = watched(people, draws=40, tune=40, chains=2, sweeps=1)
+            shown = ("seconds", "cpu_ms_per_sweep", "peak_gb", "largest_z")
+            print(f"{people:>7,} people:", *(f"{name} {result[name]:.4g}" for name in shown), flush=True)
 
 
 if __name__ == "__main__":

@@ -112,7 +112,7 @@ def run_jags(x, y, unit):
     inits = [
         {"beta": beta, "between_precision": k * np.eye(2), "within_precision": k * np.eye(2)} for k in (5, 20)
     ]
-    return jags.jags(JAGS_MODEL, data, inits, PEER_NAMES, draws=400, tune=100, modules=())
+    return jags.jags(JAGS_MODEL, data, inits, PEER_NAMES, draws=400, tune=100)
 
 
 def maximum_likelihood(data):

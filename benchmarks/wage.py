@@ -17,6 +17,30 @@ from benchmarks import harness, jags
 NAMES = ["gamma", "rho_first", "rho", "phi", "beta_first", "beta", "first_sd", "effect_sd", "shock_sd"]
 START = {"gamma": -0.35, "rho_first": 0.7, "rho": 0.85, "first_sd": 0.4, "effect_sd": 0.15, "shock_sd": 0.27}
 
+JAGS_MODEL = """
+model {
+  gamma ~ dnorm(0, 1) T(-1, 1); rho_first ~ dnorm(0, 1) T(-1, 1); rho ~ dnorm(0, 1) T(-1, 1)
+  phi ~ dnorm(0, 1)
+  for (j in 1:terms) { beta_first[j] ~ dnorm(0, 0.04); beta[j] ~ dnorm(0, 0.04) }
+  for (k in 1:3) { precision[k] ~ dgamma(1, 0.005) }
+  first_sd <- pow(precision[1], -0.5); effect_sd <- pow(precision[2], -0.5)
+  shock_sd <- pow(precision[3], -0.5)
+  for (i in 1:spells) {
+    level[i] <- inprod(x[i, ], beta_first)
+    y[i] ~ dnorm(level[i], precision[1])
+    u[i] <- y[i] - level[i]
+    carry[i] <- rho_first * u[i]
+    effect[i] ~ dnorm(0, precision[2])
+    constant[i] <- effect[i] + phi * u[i]
+  }
+  for (t in (spells + 1):cells) {
+    level[t] <- gamma * y[before[t]] + inprod(x[t, ], beta) + constant[owner[t]]
+    y[t] ~ dnorm(level[t] + carry[before[t]], precision[3])
+    carry[t] <- rho * (y[t] - level[t])
+  }
+}
+"""
+
 
 def centred(panel):
     """The panel with its regressors centred, as a careful user of NUTS or JAGS would have them."""
@@ -127,47 +151,11 @@ def with_a_kalman_filter(panel):
     return graph
 
 
-def run_jags(panel, size):
-    """One-at-a-time Gibbs, much as in the paper."""
-    laws, inits = "", {name: START[name] for name in NAMES[:3]}
-    for name in "first", "effect", "shock":
-        sd, count = START[f"{name}_sd"], "(cells - spells)" if name == "shock" else "spells"
-        inits[f"{name}_precision"] = (
-            sd * np.exp(np.linspace(-1, 0.5, size) if size > 1 else np.zeros(1))
-        ) ** -2
-        laws += f"for (k in 1:{size}) {{ {name}_precision[k] ~ dgamma(1, 0.005) }}\n"
-        if size == 1:
-            laws += f"{name}_mean[1] <- 0\n{name}_sd <- 1 / sqrt({name}_precision[1])\n"
-            continue
-        laws += f"""{name}_weight ~ ddirch(rep(2, {size}))
-            for (k in 1:{size}) {{ {name}_shift[k] ~ dnorm(0, 11) }}
-            {name}_mean <- {name}_shift - inprod({name}_weight, {name}_shift)
-            {name}_sd <- sqrt(inprod({name}_weight, {name}_mean^2 + 1 / {name}_precision))
-            for (i in 1:{count}) {{ {name}_z[i] ~ dcat({name}_weight) }}
-        """
+def run_jags(panel):
+    """One-at-a-time Gibbs, much as in the paper.
 
-    def law(name, index, centre):
-        k = f"{name}_z[{index}]" if size > 1 else "1"
-        return f"dnorm({centre} + {name}_mean[{k}], {name}_precision[{k}])"
-
-    text = f"""model {{
-        gamma ~ dnorm(0, 1) T(-1, 1); rho_first ~ dnorm(0, 1) T(-1, 1)
-        rho ~ dnorm(0, 1) T(-1, 1); phi ~ dnorm(0, 1)
-        for (j in 1:terms) {{ beta_first[j] ~ dnorm(0, 0.04); beta[j] ~ dnorm(0, 0.04) }}
-        {laws}
-        for (i in 1:spells) {{
-            level[i] <- inprod(x[i, ], beta_first)
-            y[i] ~ {law("first", "i", "level[i]")}
-            u[i] <- y[i] - level[i]; carry[i] <- rho_first * u[i]
-            effect[i] ~ {law("effect", "i", "0")}
-            constant[i] <- effect[i] + phi * u[i]
-        }}
-        for (t in (spells + 1):cells) {{
-            level[t] <- gamma * y[before[t]] + inprod(x[t, ], beta) + constant[owner[t]]
-            y[t] ~ {law("shock", "t - spells", "level[t] + carry[before[t]]")}
-            carry[t] <- rho * (y[t] - level[t])
-        }}
-    }}"""
+    Normal errors only: the time that JAGS takes to compile a mixture grows with the square of the rows.
+    """
     rows, spells, y = np.arange(len(panel.y)), panel.spells, np.r_[panel.y_first, panel.y]
     before = np.where(rows == panel.start[panel.owner], panel.owner, spells + rows - 1)
     data = {
@@ -178,12 +166,13 @@ def run_jags(panel, size):
         "terms": panel.x.shape[1],
     }
     data |= {"before": np.r_[np.ones(spells), before + 1], "owner": np.r_[np.ones(spells), panel.owner + 1]}
-    inits |= {
+    inits = {name: START[name] for name in NAMES[:3]} | {
+        "precision": [START[name] ** -2 for name in NAMES[6:]],
         "y": np.where(np.isnan(y), 1.7, np.nan),
         "beta_first": [1.7, 0.07, 0.04, 0],
         "beta": [2.3, 0.1, 0.04, 0],
     }
-    return jags.jags(text, data, [inits], NAMES, draws=100, tune=50, modules=())
+    return jags.jags(JAGS_MODEL, data, [inits], NAMES, draws=150, tune=50)
 
 
 def main(sizes=(1, 3)):
@@ -206,8 +195,8 @@ def main(sizes=(1, 3)):
         }
         if size == 1:
             results["NUTS, Kalman filter"] = harness.nuts(with_a_kalman_filter(panel), NAMES, 500, 300)
-        if jags.available():
-            results["JAGS"] = run_jags(panel, size)
+            if jags.available():
+                results["JAGS"] = run_jags(panel)
         harness.show(f"Wage panel, components={size}", results, 20)
 
 

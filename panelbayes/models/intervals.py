@@ -20,9 +20,8 @@ def central(probability: float) -> tuple[float, float]:
 def describe(draws: np.ndarray, probability: float) -> np.ndarray:
     """A row of COLUMNS for each element of a draw. The first axis runs over draws."""
     (lower, upper), flat = central(probability), draws.reshape(len(draws), -1)
-    return np.column_stack(
-        [flat.mean(axis=0), flat.std(axis=0), *np.quantile(flat, [lower, 0.5, upper], axis=0)]
-    )
+    sd = flat.std(axis=0, ddof=int(len(flat) > 1))
+    return np.column_stack([flat.mean(axis=0), sd, *np.quantile(flat, [lower, 0.5, upper], axis=0)])
 
 
 def interval_table(draws: np.ndarray, probability: float, index: Any) -> pd.DataFrame:

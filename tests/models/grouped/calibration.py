@@ -25,4 +25,4 @@ def tight(centre):
 
 def example():
     options = {"time": "year", "upper": "upper", "count": "count", "reference": 1.0}
-    return pb.GroupedIncome(table(), family="singh-maddala", priors=tight([1.0, 0.0, 0.0]), **options)
+    return pb.GroupedIncome(table(), priors=tight([1.0, 0.0, 0.0, 0.0]), **options)
