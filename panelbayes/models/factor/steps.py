@@ -62,7 +62,8 @@ def _run(
     """Update every replica. The one on rung 0 comes and goes with values in place of its errors."""
     add_common(unpack(replicas[order[0]], panel), panel, -1.0)
     terms = np.zeros(powers.shape)
-    relax = _RELAX if cycles > 1 else 0.0  # one pass that overshoots would seldom survive a correction
+    # A pass that overshoots seldom survives a correction, and changes too little of what decides a swap.
+    relax = _RELAX if cycles > 1 and order.shape[0] == 1 else 0.0
     for _ in range(cycles):
         for rung in range(order.shape[0]):
             point, power = unpack(replicas[order[rung]], panel), powers[rung, 0]
