@@ -58,8 +58,13 @@ def main():
         pd.DataFrame(columns), time="year", upper="upper", count="n", reference=1, priors=priors
     )
     joint = harness.ours(model)
-    nuts = harness.nuts(peer(counts), ["phi", "beta", "sigma", "last_state"], draws=150, tune=250, chains=1)
-    harness.show("GB2 brackets: 53 years of 50,000 households", {"panelbayes": joint, "NUTS": nuts}, 400)
+    run = {"draws": 200, "tune": 500, "chains": 1}
+    results = {
+        "panelbayes": joint,
+        "NUTS, centred": harness.nuts(peer(counts), ["phi", "beta", "sigma", "last_state"], **run),
+        "NUTS, our graph": harness.nuts_on_our_graph(model, ["phi", "beta", "sigma"], **run),
+    }
+    harness.show("GB2 brackets: 53 years of 50,000 households", results, 400)
     others = {
         name: harness.ours(model.variant(path_sampler=name), draws=300, tune=100, chains=2, sweeps=1)
         for name in ("peis", "bootstrap")

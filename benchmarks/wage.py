@@ -183,11 +183,7 @@ def main(sizes=(1, 3)):
                 "ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year", components=size
             )
         panel = centred(model._layout.panel)
-        run = (
-            {"draws": 600, "tune": 400, "chains": 1}
-            if size == 1
-            else {"draws": 150, "tune": 150, "chains": 1}
-        )
+        run = {"draws": 600 if size == 1 else 150, "tune": 400 if size == 1 else 250, "chains": 1}
         results = {
             "panelbayes": harness.ours(model, NAMES, draws=600, chains=2),
             "NUTS, latents sampled": harness.nuts(with_latents(panel, size), NAMES, **run),

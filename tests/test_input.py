@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import pickle
 import warnings
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import polars as pl
 import pytest
 
 import panelbayes as pb
+from panelbayes.inference.assembly import starting_state
 from panelbayes.models import sensitivity
 from panelbayes.models.prior import describe
 from tests.diagnostics.pages import LABELS, Page
@@ -123,6 +125,20 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_the_form_of_the_table_does_not_matter(case, fit, form):
     assert_same_posterior(case.model(FORMS[form](case.data)), fit)
+
+
+def test_pickled_steps_make_the_same_moves(case):
+    model = case.model()
+    steps, points = model.steps(), []
+    start = starting_state(steps[0].graph, steps[0].target, np.random.default_rng(0))
+    for sweep in pickle.loads(pickle.dumps(steps)), steps:
+        point = sweep[0].graph.to_point(start)
+        for step in sweep:
+            step.setup_chain(np.random.default_rng(1), 10, 0)
+            point = step.step(point)[0]
+        points.append(point)
+    np.testing.assert_equal(*points)
+    assert any((points[0][name] != x).any() for name, x in steps[0].graph.to_point(start).items())
 
 
 def test_a_spreadsheets_csv_is_the_same_table(case, fit, tmp_path):

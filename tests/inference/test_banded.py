@@ -4,6 +4,7 @@ from scipy import linalg
 from statsmodels.tsa.arima_process import arma_acovf
 
 from panelbayes.inference import banded
+from panelbayes.inference.linalg import draw_gaussian
 
 
 def dense(band):
@@ -21,6 +22,23 @@ def test_a_banded_draw_is_the_dense_one(width):
     expected = np.linalg.solve(precision, shift) + np.linalg.solve(np.linalg.cholesky(precision).T, noise)
     assert banded.draw_banded(np.random.default_rng(1), band, shift)
     np.testing.assert_allclose(shift, expected)
+
+
+@pytest.mark.parametrize("banded_form", [True, False])
+def test_an_over_relaxed_step_keeps_the_law_and_overshoots(banded_form):
+    rng, band = np.random.default_rng(0), np.array([[2.0, 0], [3, -1], [1.5, 0.8]])
+    precision, count = dense(band), 20_000
+    root = np.linalg.cholesky(precision)
+    before, after = rng.normal(size=(count, 3)), np.empty((count, 3))  # both whitened
+    for i, x in enumerate(np.linalg.solve(root.T, before.T).T):
+        step = -precision @ x
+        if banded_form:
+            banded.draw_banded(rng, band.copy(), step, 0.8)
+        else:
+            draw_gaussian(rng, precision.copy(), step, 0.8)
+        after[i] = root.T @ (x + step)
+    expected = np.kron([[1, -0.8], [-0.8, 1]], np.eye(3))
+    np.testing.assert_allclose(np.cov(np.c_[before, after].T), expected, atol=4.5 * (2 / count) ** 0.5)
 
 
 def test_an_indefinite_precision_is_reported():
