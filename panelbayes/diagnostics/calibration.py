@@ -102,7 +102,8 @@ def calibrate(
     if not isinstance(model, Model):
         raise InputError(f"calibrate takes a model, not a {type(model).__name__}.")
     rng, graph = np.random.default_rng(random_seed), model._view()
-    frozen = model.variant(priors=model._options["priors"] | model.priors)  # priors no longer follow the data
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the model gave the same one
+        frozen = model.variant(priors=model._options["priors"] | model.priors)  # not to follow the data
     free = [name for name in graph.free if name not in model._latent]
     try:
         truth = graph.draw(free, whole("replications", replications, 10), rng)
