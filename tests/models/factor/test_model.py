@@ -72,7 +72,7 @@ def test_shares_are_those_of_the_stationary_law():
         panels.arma_acovf(np.r_[1, -b], [1], 1)[0] for b in [*state["factor_ar"][:2], state["error_ar"][0]]
     ]
     parts = np.r_[theta.loadings[0] ** 2, theta.variance[0]] * gains
-    np.testing.assert_allclose(found.variance_shares().to_array()[:, 0, 0, 0, 0], parts / parts.sum())
+    np.testing.assert_allclose(found.variance_shares().to_dataarray()[:, 0, 0, 0, 0], parts / parts.sum())
 
 
 def test_imputations_and_forecasts_follow_the_dense_law():
