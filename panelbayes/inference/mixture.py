@@ -18,7 +18,7 @@ NO_NOISE = np.empty(0)
 
 _BLOCK = 256
 _BINS = 64
-_NOISY_BINS = 20  # noise smooths the likelihood, so fewer bins do
+_NOISY_BINS = 20  # noise smooths the likelihood, so fewer bins do unless the values are many
 
 
 @kernel
@@ -143,7 +143,9 @@ def compress(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     Each bin becomes two points with its count, mean, variance and skewness.
     """
     n, noisy = values.shape[0], noise.shape[0] > 0
-    bins, layers = (_NOISY_BINS, max(5, int(math.sqrt(n) / 10))) if noisy else (_BINS, 1)
+    bins, layers = _BINS, 1
+    if noisy:
+        bins, layers = min(_BINS, max(_NOISY_BINS, int(math.sqrt(n) / 5))), max(5, int(math.sqrt(n) / 10))
     if n <= 2 * bins * layers:
         points = np.ones((n, 3))
         for i in range(n):

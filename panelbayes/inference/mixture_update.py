@@ -22,6 +22,8 @@ PARTS = ("sd", "weights", "shifts", "spacing")
 
 _MAX_LEAPS = 120
 _LONG_PATH = 40.0
+# Where two components have nearly one scale the posterior has a narrow neck, in which only short leaps work.
+_CAREFUL, _SHORTEST = 0.3, 0.03  # the share of paths with shortened leaps, and the least factor
 _SEARCH_SIZE = 500  # with fewer values, local modes are too shallow to trap a chain
 _SEARCH_STARTS = 5
 
@@ -159,9 +161,9 @@ def _explore(
             _swap_neighbours(moved, int(rng.random() * ((d + 1) // 3 - 1)))
             reached = _posterior(moved, points, rows, slope)
         else:
-            size = (
-                min(step, 1.2) * (0.5 + 0.7 * rng.random()) * (0.2 if rng.random() < 0.05 else 1.0)
-            )  # for narrow necks
+            size = min(step, 1.2) * (0.5 + 0.7 * rng.random())
+            if rng.random() < _CAREFUL:
+                size *= _SHORTEST ** rng.random()
             for j in range(d):
                 momentum[j], slope[j] = rng.standard_normal(), gradient[j]
                 change += 0.5 * momentum[j] ** 2

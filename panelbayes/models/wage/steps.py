@@ -143,6 +143,8 @@ class CollapsedDynamics(WageStep):
         super().__init__(graph, target, [*JOINT, *target.effect.names[1:]])
         # Labels hold the parameters near where they were, and overshooting works against that.
         self._length = 2.4 if target.components["shock"] > 1 else 1.6
+        # The law's moves cost little beside a large panel's filter, and its weights mix the slowest.
+        self._law_moves = min(24, max(3, target.panel.spells // 1200)) if target.effect.size > 1 else 1
 
     def new_memory(self, state: State, tune: int) -> Memory:
         target = self.target
@@ -168,7 +170,7 @@ class CollapsedDynamics(WageStep):
             _part("law_", memory),
             rng,
             tuning,
-            moves=3 if target.effect.size > 1 else 1,
+            self._law_moves,
         )
         if not path_first:
             stats["joint_acceptance"] = self._path(state, labels, memory, rng, tuning)
