@@ -183,14 +183,16 @@ def main(sizes=(1, 3)):
                 "ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year", components=size
             )
         panel = centred(model._layout.panel)
-        run = {"draws": 600 if size == 1 else 150, "tune": 400 if size == 1 else 250, "chains": 1}
+        run = {"draws": 600 if size == 1 else 150, "tune": 400 if size == 1 else 150, "chains": 1}
         results = {
             "panelbayes": harness.ours(model, NAMES, draws=600, chains=2),
             "NUTS, latents sampled": harness.nuts(with_latents(panel, size), NAMES, **run),
             "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run),
         }
         if size == 1:
-            results["NUTS, Kalman filter"] = harness.nuts(with_a_kalman_filter(panel), NAMES, 500, 300)
+            results["NUTS, Kalman filter"] = harness.nuts(
+                with_a_kalman_filter(panel), NAMES, 300, 300, chains=1
+            )
             if jags.available():
                 results["JAGS"] = run_jags(panel)
         harness.show(f"Wage panel, components={size}", results, 20)

@@ -72,8 +72,12 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True):
 
 
 def alone(name):
-    """Few data let the swap be accepted often."""
-    return scores([name], units=2, sweeps=8, bridge=False) if name == "GammaRhoSwap" else scores([name])
+    """Few data let the swap be accepted often. More make an error in the joint move's likelihood show."""
+    sizes = {
+        "GammaRhoSwap": {"units": 2, "sweeps": 8, "bridge": False},
+        "CollapsedDynamics": {"units": 24, "sweeps": 24},
+    }
+    return scores([name], **sizes.get(name, {}))
 
 
 @pytest.mark.parametrize("components", [1, 3])
