@@ -25,7 +25,7 @@ def test_each_model_is_calibrated(name):
 
 
 def test_the_wage_papers_imputation_rule_is_caught():
-    assert not pb.calibrate(flawed_example(), 16, draws=60, tune=40, **QUICK).passed
+    assert not pb.calibrate(flawed_example(), 48, draws=60, tune=40, **QUICK).passed
 
 
 def test_a_right_and_an_overconfident_sampler(monkeypatch):
