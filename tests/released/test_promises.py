@@ -1,0 +1,84 @@
+"""Programs written against a release keep working, and what it stored opens as the same model."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import panelbayes as pb
+from panelbayes.cli import main
+from tests.released import record
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
+FITS = [path for folder in RELEASES for path in sorted(folder.glob("*.nc"))]
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def stored(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def today(release, tmp_path_factory):
+    return record.run_program(release, tmp_path_factory.mktemp("program"))
+
+
+def test_every_name_and_argument_is_still_there(release, today):
+    for name, old in stored(release, "surface").items():
+        assert name in today[0]
+        if old is not None:
+            new, leading = today[0][name], [argument for argument in old if argument[1] in POSITIONAL]
+            assert new[: len(leading)] == leading, name
+            assert all(argument in new for argument in old), name
+            added = [argument for argument in new if argument not in old]
+            assert all(kind == "KEYWORD_ONLY" and default for _, kind, default in added), name
+
+
+def test_results_keep_their_form(release, today):
+    for name, old in stored(release, "forms").items():
+        assert {key: today[1][name].get(key) for key in old} == old, name
+
+
+@pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
+@pytest.mark.parametrize("path", FITS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_saved_fit_is_the_same_model_and_goes_on(path, tmp_path):
+    expected, fit = stored(path.parent, "fits")[path.stem], pb.load(path)
+    fit.save(tmp_path / "again.nc")
+    for opened in fit, pb.load(tmp_path / "again.nc"):
+        assert opened.summary()["mean"].to_dict() == pytest.approx(expected["means"])
+        assert record.exact_likelihood(opened) == pytest.approx(expected["likelihood"])
+    longer = fit.extend(2, cores=1, progressbar=False).idata.posterior.to_dataset()
+    assert longer.isel(draw=slice(10)).equals(fit.idata.posterior.to_dataset())
+    assert longer.sizes["draw"] == 12
+
+
+def test_a_pickled_population_steps_as_it_did(release):
+    population = pickle.loads((release / "population.pickle").read_bytes())
+    future = record.future_of(pb.read_table(release / "wages.csv"))
+    expected = stored(release, "population")["stepped"]
+    np.testing.assert_allclose(population.forecast(future).values.T, expected)
+    np.testing.assert_allclose(population.step(future), expected)
+
+
+@pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
+def test_a_checkpoint_resumes(release, tmp_path):
+    path, wages = shutil.copy(release / "checkpoint.npz", tmp_path), pb.read_table(release / "wages.csv")
+    with np.load(path) as arrays:
+        before = arrays["draws0:gamma"]
+    with pytest.raises(pb.InputError, match="another fit"):
+        record.wage_model(wages[1:]).fit(**record.QUICK, checkpoint=path)
+    fit = record.wage_model(wages).fit(**record.QUICK | {"draws": 12}, checkpoint=path)
+    np.testing.assert_array_equal(fit.idata.posterior["gamma"][0, :10], before)
+
+
+def test_a_finished_study_is_compared_without_sampling(release, capsys):
+    assert main(["compare", str(release / "study" / "study.toml")]) == 0
+    assert "elpd_loo" in capsys.readouterr().out
