@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 from panelbayes.cli import main
+from panelbayes.inference.compiled import cache_folder
 
 ROOT = Path(__file__).parents[1]
 DEMO = ["demo", "--quick", "--cores", "1"]
@@ -38,13 +40,15 @@ def source(tmp_path_factory):
 
 
 def lend_compiled_kernels(target, source):
-    """Compiling afresh would add a minute. Numba takes a cache whose source has the same time and size."""
+    """Compiling afresh would add a minute. Numba names a cache's folder after the path of its source."""
+    subfolder = numba.core.caching._CacheLocator.get_suitable_cache_subpath
+    cache = target / "panelbayes" / "__pycache__" / cache_folder().name
     for installed in (target / "panelbayes").rglob("*.py"):
         relative = installed.relative_to(target)
         shutil.copystat(source / relative, installed)
-        for cached in (ROOT / relative).parent.glob(f"__pycache__/{installed.stem}.*.nb[ic]"):
-            (installed.parent / "__pycache__").mkdir(exist_ok=True)
-            shutil.copy2(cached, installed.parent / "__pycache__")
+        for cached in (cache_folder() / subfolder(ROOT / relative)).glob(f"{installed.stem}.*.nb[ic]"):
+            (cache / subfolder(installed)).mkdir(parents=True, exist_ok=True)
+            shutil.copy2(cached, cache / subfolder(installed))
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])

@@ -7,33 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelbayes.data import times
 from panelbayes.errors import InputError, choice, listing
 
 _MISSING = [
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    ".",
-    "..",
-    "...",
-    ":",
-    "-",
-    "–",
-    "—",
+    *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "(na)", "(x)"),
+    *(".", "..", "...", ":", "-", "–", "—"),
 ]
+_LETTERED = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]  # the blanks of Stata and SAS
+_FLAG = r"(?: +[bcdefimnprsuz]{1,3}| ?\([bcdefimnprsuz]{1,3}\))$"  # Eurostat's, as in "22150 b" and ": c"
+_NUMBER = "[-+\u2212]?" rf"[.,]?\d[\d.,/:-]*(?:[eE][-+]?\d+)?(?:{_FLAG[:-1]})?"
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GAPS = " '\u2019\u00a0\u202f\u2009"  # between thousands
 _WIDE = {0xFF00 + i: 0x20 + i for i in range(11, 26)} | {0x2212: ord("-")}  # full-width digits and signs
 _ERROR = r"#(?:DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
 _SERIAL_DAYS = 10_000, 60_000  # 1927 to 2064
 _UNIT = "^[$€£¥] ?|[ \u00a0]?[%€]$"
-_MONTH_NAMES = ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y"]
 
 
 def _pattern(decimal: str) -> str:
@@ -44,6 +33,15 @@ def _pattern(decimal: str) -> str:
 
 
 _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+
+
+def is_number(cells: pd.DataFrame) -> pd.DataFrame:
+    """Roughly, and with dates: enough to tell data from names."""
+    return cells.apply(lambda column: column.str.fullmatch(_NUMBER)).astype(bool)
+
+
+def is_blank(cells: pd.Series) -> pd.Series:
+    return cells.str.lower().isin(_MISSING + _LETTERED)
 
 
 def convert(
@@ -62,16 +60,17 @@ def convert(
     for name in options["text"]:
         choice("column", name, columns)
     native = {name for position, name in table.columns if position in stored}
-    typed = {
-        n: x.mask(x.isin(options["missing"]), "") for n, x in columns.items() if n not in options["text"]
-    }
+    blanks = options["missing"]
+    blanks.check(columns)
+    columns = {name: blanks.mask(x, name).fillna("") for name, x in columns.items()}
+    typed = {name: _without_flags(x, notes) for name, x in columns.items() if name not in options["text"]}
     for name, x in typed.items():
         if (failed := x.str.fullmatch(_ERROR)).any():
             notes.append(
                 f"Spreadsheet errors in column {name!r} are blank: lines {listing(x.index[failed])}."
             )
             typed[name] = x.mask(failed, "")
-    values = {name: x[~x.str.lower().isin(_MISSING)] for name, x in typed.items()}
+    values = {name: x[~is_blank(x)] for name, x in typed.items()}
     figures = {name: _figures(x) for name, x in values.items()}
     marks = {name: [m for m in ".," if x.str.fullmatch(_PATTERNS[m]).all()] for name, x in figures.items()}
     shown = {found[0] for name, found in marks.items() if len(found) == 1 and name not in native}
@@ -89,10 +88,25 @@ def convert(
         elif (parsed := _dates(cells, options["dayfirst"])) is None:
             _refuse_mixed_marks(figures[name])
         result[name] = _labels(typed[name], coded, notes) if parsed is None else parsed.reindex(table.index)
-        codes = pd.to_numeric(pd.Series(options["missing"], dtype=object), errors="coerce").dropna()
-        if len(codes) and result[name].dtype.kind in "if":
-            result[name] = result[name].mask(result[name].isin(codes))
+        result[name] = blanks.mask(result[name], name)
     return pd.DataFrame(result)
+
+
+def _without_flags(cells: pd.Series, notes: list[str]) -> pd.Series:
+    """Numbers without the letters by which an office marks breaks, estimates and provisional values."""
+    flagged = cells.str.contains(_FLAG)
+    if not flagged.any():
+        return cells
+    plain = cells.str.replace(_FLAG, "", regex=True)
+    if not (
+        is_blank(plain) | plain.str.fullmatch(_PATTERNS["."]) | plain.str.fullmatch(_PATTERNS[","])
+    ).all():
+        return cells
+    notes.append(
+        f"In column {cells.name!r}, the flags of values like {cells[flagged].iloc[0]!r} were left out, "
+        f"on lines {listing(cells.index[flagged])}. The option text keeps them."
+    )
+    return plain
 
 
 def _figures(cells: pd.Series) -> pd.Series:
@@ -164,7 +178,12 @@ def _refuse_mixed_marks(cells: pd.Series) -> None:
 
 def _labels(cells: pd.Series, coded: bool, notes: list[str]) -> pd.Series:
     """Text as written. NA is a label among codes like NO and NZ, and otherwise R's blank."""
-    blank, na = cells == "", cells == "NA"
+    blank, na, lettered = cells == "", cells == "NA", cells.isin(_LETTERED[:-1])
+    if lettered.any():
+        blank |= lettered | (cells == ".")
+        notes.append(
+            f"In column {cells.name!r}, Stata's {cells[lettered].iloc[0]} and its like were read as blank."
+        )
     if na.any() and not cells[~blank & ~na].str.fullmatch("[A-Z]{2}").any():
         blank |= na
         if not coded:
@@ -182,7 +201,8 @@ def _dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series | None:
             return None
 
     if cells.str.fullmatch(r"\d{4}([-/.])\d\d?[-/.]\d\d?(?:[T ]\d.*)?").all():
-        return parse(cells, "ISO8601")
+        found = parse(cells, "ISO8601")  # which refuses offsets that change with summer time
+        return found if found is not None or (local := times.dates(cells)).hasnans else local
     if cells.str.fullmatch(r"\d\d?[-/.]\d\d?[-/.]\d{4}(?: 0?0:00(?::00)?)?").all():
         text = cells.str.replace(" .*", "", regex=True).str.replace("[-.]", "/", regex=True)
         day, month = parse(text, "%d/%m/%Y"), parse(text, "%m/%d/%Y")
@@ -200,5 +220,5 @@ def _dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series | None:
             "come first. Give the option dayfirst."
         )
     if cells.str.fullmatch(r"(?:\d\d?[ -]?)?[A-Za-z]{3,9}[ -]?(?:\d\d?, )?\d{4}").all():
-        return next((found for form in _MONTH_NAMES if (found := parse(cells, form)) is not None), None)
+        return None if (named := times.dates(cells)).hasnans else named
     return None

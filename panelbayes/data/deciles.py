@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import tables
+from panelbayes.data import codes, spacing, tables
 from panelbayes.data.timegrid import time_grid
 from panelbayes.errors import DataWarning, InputError, choice, listing, warn, whole
 
@@ -25,6 +25,7 @@ def decile_growth(
     trim: float = 0.01,
     bins: int = 10,
     log: bool = True,
+    step: int | str | None = None,
 ) -> pd.DataFrame:
     """The mean of each decile by group and period, and its growth since the period before, in per cent.
 
@@ -34,6 +35,8 @@ def decile_growth(
     trim: the share of the weight removed from each end, in each group and period, before the cut.
     bins: the number of equal parts; 5 gives quintiles.
     log: growth as 100 times the change in the logarithm, or else as a plain percentage.
+    step: the length of a period: a number, such as 2 for a survey held every second year, or "year",
+        "quarter", "month", "week" or "day".
 
     Every period from a group's first to its last gets rows. Growth is blank unless both means are positive.
     """
@@ -44,8 +47,8 @@ def decile_growth(
     choice("log", log, [True, False])
     if group == time or {group, time} & set(_RESULTS):
         raise InputError(f"group and time must be different columns, and none of {listing(_RESULTS)}.")
-    positions, grid = time_grid(frame, time)
-    codes, groups = (
+    positions, grid = time_grid(frame, time, step, np.arange(len(frame)))
+    member, groups = (
         (np.zeros(len(frame), int), pd.Index([""])) if group is None else tables.labels(frame, group)
     )
     values = tables.numbers(frame, value)
@@ -62,7 +65,7 @@ def decile_growth(
     means = np.full((len(groups), grid.length, bins), np.nan)
     limits, thin = np.linspace(trim, 1 - trim, bins + 1), 0
     values, weights = values[used], weights[used]
-    for cell, rows in pd.Series(values).groupby([codes[used], positions[used]]).indices.items():
+    for cell, rows in pd.Series(values).groupby([member[used], positions[used]]).indices.items():
         thin += len(rows) < bins
         means[cell] = _bin_means(values[rows], weights[rows], limits)
     positive = np.where(means > 0, means, np.nan)
@@ -78,7 +81,9 @@ def decile_growth(
         (thin, "In {:,} periods of a group there are fewer records than bins."),
         ((means <= 0).sum(), "{:,} means are not positive, so growth to and from them is blank."),
     ]
-    if message := " ".join(text.format(count) for count, text in notes if count):
+    doubts = spacing.doubts(frame, grid, step, member, used, records=True)
+    doubts += codes.heaps(frame, [name for name in (value, weight, deflator) if isinstance(name, str)])
+    if message := " ".join(doubts + [text.format(count) for count, text in notes if count]):
         warn(message, DataWarning)
     columns = {time: grid.labels(t), "decile": d + 1, "mean": means[inside], "growth": growth[inside]}
     return pd.DataFrame(({} if group is None else {group: groups[g]}) | columns)

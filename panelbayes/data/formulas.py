@@ -1,54 +1,72 @@
-"""Formulas to design matrices, through formulaic.
+"""Formulas to design matrices, through formulaic."""
 
-Every formula ends up in a saved fit, so every formula may call only the functions listed here.
-"""
-
-import ast
+import math
 import re
 import warnings
-from dataclasses import dataclass
-from types import SimpleNamespace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from panelbayes.data.tables import column, numbers, rows
+from panelbayes.data import codes, syntax
+from panelbayes.data.tables import column, marks, numbers, rows
 from panelbayes.errors import InputError, listing
+from panelbayes.machine import require_memory
 
-_NUMPY = (
-    *("abs", "arcsinh", "clip", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2"),
-    *("maximum", "minimum", "power", "sin", "sqrt", "square", "where"),
-)
-_FORMULAIC = ("C", "I", "Q", "bs", "center", "cr", "poly", "scale", "Treatment", "Sum")
-_CALLS = {*_NUMPY, *_FORMULAIC, *(f"np.{name}" for name in _NUMPY), "contr.treatment", "contr.sum"}
-_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
-_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
-_FUNCTIONS = {name: getattr(np, name) for name in _NUMPY}
-_CONTEXT = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS)}
 _BLOCK = 50_000  # rows evaluated at once, which bounds formulaic's copies
+_MAX_COLUMNS = 20_000
 _COLLINEAR = 1e-11
+_NOT_NUMBERS = ("categorical", "string", "mixed", "mixed-integer")
+_QUANTITY = r"(?i:(?:grade|age|year)s? )?(\d+(?:\.\d+)?)\D*"  # a label such as "12 years"
 
 
 @dataclass(frozen=True)
 class Design:
-    """The right-hand side of a formula, with the levels, knots and centres it learned from the data."""
+    """One side of a formula, with the levels, knots and centres it learned from the data."""
 
     names: list[str]
     columns: list[str]
     _spec: Any
+    # Of the columns that were fitted as labels, and as numbers. A pickle of 0.1.0 has neither.
+    levels: Mapping[str, pd.Series] | None = field(default=None, kw_only=True)
+    ranges: Mapping[str, tuple[float, float]] | None = field(default=None, kw_only=True)
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The (rows, terms) matrix for any table that has the formula's columns, none blank."""
-        table = _inputs(frame, self.columns)
+        out = self._unchecked(frame)
+        for j in np.flatnonzero(~np.isfinite(out.sum(axis=0))):
+            raise _undefined(f"Term {self.names[j]!r}", frame, self.columns, ~np.isfinite(out[:, j]))
+        return out
+
+    def values(self, frame: pd.DataFrame) -> np.ndarray:
+        """An outcome: NaN where a column that it reads is blank, an error where it is not finite."""
+        table = _numeric(frame, self.columns)
+        seen, out = table.notna().all(axis=1).to_numpy(), np.full(len(frame), np.nan)
+        out[seen] = self._unchecked(table[seen])[:, 0]
+        if (bad := seen & ~np.isfinite(out)).any():
+            raise _undefined(f"The outcome {self.names[0]!r}", table, self.columns, bad)
+        return out
+
+    def typed(self, frame: pd.DataFrame, but: str | None = None) -> pd.DataFrame:
+        """The table with what was fitted as labels made categories, and what was fitted as numbers floats."""
+        changed = {}
+        for name in (name for name in self.columns if name != but and name in frame):
+            if name in (self.levels or ()):
+                changed[name] = frame[name].astype("category")
+            elif name in (self.ranges or ()) and pd.api.types.infer_dtype(frame[name]) in _NOT_NUMBERS:
+                changed[name] = numbers(frame, name)
+        return frame.assign(**changed)
+
+    def _unchecked(self, frame: pd.DataFrame) -> np.ndarray:
+        table = _inputs(self.typed(frame[[column(frame, name).name for name in self.columns]]), self.columns)
+        for name, known in (self.levels or {}).items():
+            table[name] = _as_levels(table[name], known)
         out = np.empty((len(table), len(self.names)))
         for start in range(0, len(table) if self.names else 0, _BLOCK):
             out[start : start + _BLOCK] = _evaluate(self._spec, table.iloc[start : start + _BLOCK])
-        for j in np.flatnonzero(~np.isfinite(out.sum(axis=0))):
-            bad = ~np.isfinite(out[:, j])
-            raise InputError(f"Term {self.names[j]!r} is infinite or undefined in {rows(frame, bad)}.")
         return out
 
 
@@ -62,53 +80,81 @@ def split(formula: Any) -> tuple[str, str]:
 
 def columns(terms: str, frame: pd.DataFrame) -> list[str]:
     """The columns that one side of a formula reads. Unknown columns and functions are errors."""
-    found: list[str] = []
-    for term in _parse(terms):
-        for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                found.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                found += _expression_columns(factor.expr)
-    for name in found:
-        column(frame, name)
+    found: list[Any] = []
+    for factor in _factors(syntax.parse(terms)):
+        python = factor.eval_method.value == "python"
+        found += (
+            syntax.Expression(factor.expr, frame).columns if python else [column(frame, factor.expr).name]
+        )
     return list(dict.fromkeys(found))
 
 
-def outcome(term: str, frame: pd.DataFrame) -> np.ndarray:
-    """The left-hand side as floats: NaN where a column it reads is blank, an error where it is not finite."""
-    table = pd.DataFrame({name: numbers(frame, name) for name in columns(term, frame)}, index=frame.index)
-    result = _evaluate(_parse(f"0 + {term}"), table)
-    if result.shape[1] != 1:
+def in_dummies(name: str, terms: str) -> bool:
+    """Whether the column stands first in a C(...)."""
+    return re.search(rf"C\(\s*`?{re.escape(name)}\b", terms) is not None
+
+
+def time_is_category(name: str, terms: str, frame: pd.DataFrame) -> bool:
+    """Whether the time column holds categories, and stands bare in terms that do no arithmetic on it."""
+    if frame[name].dtype != "category" or name in marks(frame, "format_1"):
+        return False
+    factors = [factor.expr for factor in _factors(syntax.parse(terms))]
+    others = (x for x in factors if x not in frame and not re.match(rf"C\(`?{re.escape(name)}`?[,)]", x))
+    return name in factors and not any(name in syntax.Expression(x, frame).columns for x in others)
+
+
+def outcome(term: str, frame: pd.DataFrame) -> Design:
+    """Learn a left-hand side from the rows that have it."""
+    used = columns(term, frame)
+    table = _numeric(frame, used).dropna()
+    formula = syntax.parse(f"0 + {term}")
+    _require_room(formula, table, 1)
+    spec = _evaluate(formula, table if len(table) else pd.DataFrame(1.0, [0], used)).model_spec
+    if len(spec.column_names) != 1:
         raise InputError(f"The outcome {term!r} must be one numeric column; wrap arithmetic in I(...).")
-    values = np.array(result, dtype=float)[:, 0]
-    bad = ~np.isfinite(values) & table.notna().all(axis=1).to_numpy()
-    if bad.any():
-        raise InputError(f"The outcome {term!r} is infinite or undefined in {rows(frame, bad)}.")
-    return np.where(table.isna().any(axis=1), np.nan, values)
+    return Design([term], used, spec, ranges={name: (x.min(), x.max()) for name, x in table.items()})
 
 
 def design(terms: str, frame: pd.DataFrame) -> Design:
     """Learn a right-hand side from rows in which none of its `columns` is blank."""
     used = columns(terms, frame)
-    table = _inputs(frame, used)
+    table, levels, ranges = _inputs(frame, used), {}, {}
     for name in used:
         series = table[name]
         if isinstance(series.dtype, pd.CategoricalDtype):
             table[name] = series.cat.remove_unused_categories()
-        elif re.search(rf"C\(\s*`?{re.escape(name)}\b", terms):
-            if series.dtype.kind == "f" and (series % 1 == 0).all():
-                table[name] = series.astype(np.int64)  # so that a level reads 1, not 1.0
+            levels[name] = table[name].drop_duplicates().sort_values(ignore_index=True)
         elif series.dtype.kind == "O":
-            parsed = pd.to_numeric(pd.Series(series.unique()), errors="coerce")
-            if parsed.notna().mean() > 0.5:
+            levels[name] = series.drop_duplicates().sort_values(ignore_index=True)
+            parsed = pd.to_numeric(levels[name], errors="coerce")
+            if parsed.notna().mean() > 0.5 and not in_dummies(name, terms):
                 numbers(frame, name)
                 raise InputError(f"Column {name!r} holds numbers as text. Convert it, or write C({name}).")
-    formula = _parse(terms)
-    plain = all(table[name].dtype.kind == "f" for name in used) and all(
-        factor.eval_method.value != "python" for term in formula for factor in term.factors
-    )
+        else:
+            ranges[name] = series.min(), series.max()
+            if in_dummies(name, terms) and (series % 1 == 0).all():
+                table[name] = series.astype(np.int64)  # so that a level reads 1, not 1.0
+    formula = syntax.parse(terms)
+    plain = not levels and all(factor.eval_method.value != "python" for factor in _factors(formula))
+    _require_room(formula, table, 1 if plain else 2)
     spec = _evaluate(formula, table.iloc[:2] if plain else table).model_spec  # plain terms learn nothing
-    return Design(list(spec.column_names), used, spec)
+    return Design(list(spec.column_names), used, spec, levels=levels, ranges=ranges)
+
+
+def doubts(sides: list[str], frame: pd.DataFrame, time: str | None = None) -> list[str]:
+    """Notes on what these sides of formulas, or the columns that they read, may not have meant."""
+    notes = [note for side in sides for note in syntax.slips(side, frame)]
+    used = [n for side in sides for n in columns(side, frame) if n != time and not in_dummies(n, side)]
+    for name in dict.fromkeys(used):
+        labels = frame[name].cat.categories if frame[name].dtype == "category" else pd.Index([])
+        if labels.inferred_type == "string" and len(labels) > 3:
+            amounts = labels.str.extract(f"^{_QUANTITY}$")[0]
+            if amounts.nunique() >= 0.7 * len(labels):
+                notes.append(
+                    f"Column {name!r} gets a dummy for each of its labels ({listing(labels, 3)}). If it is a "
+                    f"quantity, read the file with labels=False; if not, write C({name})."
+                )
+    return list(dict.fromkeys(notes)) + codes.heaps(frame, used)
 
 
 def dependent_columns(matrix: np.ndarray) -> dict[int, list[int]]:
@@ -148,50 +194,67 @@ def coefficient_scales(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     return scales
 
 
-def _parse(terms: Any) -> Any:
-    if not isinstance(terms, str):
-        raise InputError(f"Regressors are text like 'x1 + x2', not {terms!r}.")
-    try:
-        formula = Formula(terms)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"Cannot read the formula {terms!r}: {reason}") from None
-    if type(formula).__name__ != "SimpleFormula":
-        raise InputError(f"{terms!r} must be a plain list of terms, without '~' or '|'.")
-    return formula
+def new_doubts(designs: Iterable[Design], frame: pd.DataFrame, time: str | None = None) -> list[str]:
+    """Notes on new data that seem to hold codes for missing values."""
+    return codes.outside(frame, {n: x for d in designs for n, x in (d.ranges or {}).items() if n != time})
 
 
-def _expression_columns(source: str) -> list[str]:
-    quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", source))}
-    keys = iter(quoted)
-    found = []
+def _factors(formula: Any) -> list[Any]:
+    found = {factor.expr: factor for term in formula for factor in term.factors}
+    return [factor for factor in found.values() if factor.eval_method.value != "literal"]
 
-    def visit(node: ast.AST) -> None:
-        if isinstance(node, ast.Name):
-            found.append(quoted.get(node.id, node.id))
-        elif isinstance(node, ast.Call) and ast.unparse(node.func) in _CALLS:
-            if ast.unparse(node.func) == "Q":
-                found.extend(str(getattr(argument, "value", None)) for argument in node.args)
-            for child in [*node.args, *node.keywords]:
-                visit(child)
-        elif isinstance(node, _SYNTAX + _OPERATORS):
-            for part in ast.iter_child_nodes(node):
-                visit(part)
-        else:
-            raise InputError(
-                f"{ast.unparse(node)!r} is not allowed in a formula. Compute it as a column first, or use "
-                f"arithmetic and {', '.join(sorted(_NUMPY + _FORMULAIC))}."
+
+def _require_room(formula: Any, table: pd.DataFrame, copies: int) -> None:
+    """Refuse a design that is too large, before any of it is made."""
+    widths = {}
+    for factor in _factors(formula):
+        if factor.eval_method.value == "python":
+            widths[factor.expr] = syntax.Expression(factor.expr, table, typed=True).width()
+        elif table[factor.expr].dtype.kind == "O":
+            widths[factor.expr] = table[factor.expr].nunique()
+    sizes = {str(term): math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in formula}
+    total, widest = sum(sizes.values()), max(sizes, key=sizes.__getitem__, default="")
+    advice = f"{widest} alone makes {sizes.get(widest, 0):,}. Use fewer terms or coarser categories."
+    if total > _MAX_COLUMNS:
+        raise InputError(
+            f"The formula makes about {total:,} columns; the limit is {_MAX_COLUMNS:,}. {advice}"
+        )
+    size = 8.0 * total * (copies * len(table) + 4 * total)
+    require_memory(size, f"{len(table):,} rows of about {total:,} columns", advice)
+
+
+def _undefined(what: str, frame: pd.DataFrame, used: list[str], bad: np.ndarray) -> InputError:
+    message = f"{what} is infinite or undefined in {rows(frame, bad)}."
+    for name in (name for name in used if name in what and frame[name].dtype.kind in "iuf"):
+        if "log" in what and (frame[name][bad] <= 0).all():
+            return InputError(
+                f"{message} There {name!r} is zero or negative, and so has no logarithm. If that stands for "
+                "no pay or no answer, make those cells blank, as the option missing of read_table does."
             )
+    return InputError(message)
 
-    if re.search(r"""['"]""", re.sub(r"`[^`]*`", "", source)) and any(
-        re.search(r"""['"]""", name) for name in quoted.values()
-    ):
-        raise InputError(f"In {source!r}, rename the column that has a quotation mark in its name.")
-    try:
-        visit(ast.parse(re.sub(r"`[^`]*`", lambda _: next(keys), source).strip(), mode="eval").body)
-    except SyntaxError:
-        raise InputError(f"Cannot read {source!r} in a formula.") from None
-    return found
+
+def _numeric(frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
+    return pd.DataFrame({name: numbers(frame, name) for name in used}, index=frame.index)
+
+
+def _as_levels(series: pd.Series, known: pd.Series) -> pd.Series:
+    """Categories as the levels that were fitted, whether they now come as numbers or as text."""
+
+    def spelt(label: Any) -> str:
+        whole = isinstance(label, float | np.floating) and label % 1 == 0
+        return str(int(label) if whole else label).removesuffix(" 00:00:00")
+
+    position = {spelt(label): k for k, label in enumerate(known)}
+    found = np.array([position.get(spelt(label), -1) for label in series.cat.categories], int)[
+        series.cat.codes
+    ]
+    if (found < 0).any():
+        raise InputError(
+            f"Column {series.name!r} has {listing(series[found < 0].unique())} in {rows(series, found < 0)}, "
+            f"which is not among the categories that were fitted: {listing(known, 10)}."
+        )
+    return known.iloc[found].set_axis(series.index)
 
 
 def _inputs(frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
@@ -222,6 +285,6 @@ def _evaluate(formula: Any, table: pd.DataFrame) -> Any:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            return formula.get_model_matrix(table, context=_CONTEXT, **options)
+            return formula.get_model_matrix(table, context=syntax.CONTEXT, **options)
     except (FormulaicError, DataMismatchWarning) as error:
         raise InputError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from None

@@ -6,18 +6,21 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from panelbayes.data import blocks
+from panelbayes.data.cells import is_blank, is_number
+from panelbayes.data.unpacking import require_cells
 from panelbayes.errors import InputError, listing
 
 _CHUNK = 100_000  # rows held as Python strings at once
 _TOP = 300  # rows in which the header is sought
-_NUMBER = "[-+\u2212]?" r"[.,]?\d[\d.,/:-]*(?:[eE][-+]?\d+)?"
-_BLANKS = ["", "NA", "N/A", "NaN", "nan", ".", "..", "-"]
 
 
 def grid(rows: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
     """Trimmed cells by line number, NaN past the end of a short row."""
-    source, parts = iter(rows), []
+    source, parts, widest = iter(rows), list[pd.DataFrame](), 0
     while chunk := dict(itertools.islice(source, _CHUNK)):
+        widest = max(widest, *map(len, chunk.values()))
+        require_cells(_CHUNK * len(parts) + len(chunk), widest)
         part = pd.DataFrame(dict(enumerate(itertools.zip_longest(*chunk.values()))), list(chunk), dtype="str")
         parts.append(part.apply(lambda cells: cells.str.strip(" \t\n\u00a0\u200b\u202f\u3000")))
     if not parts or not any(part.size for part in parts):
@@ -25,27 +28,40 @@ def grid(rows: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
     return pd.concat(parts).astype("str")
 
 
-def table(cells: pd.DataFrame, header: int | None, notes: list[str], row_names: bool = False) -> pd.DataFrame:
+def table(
+    cells: pd.DataFrame,
+    header: list[int],
+    notes: list[str],
+    sections: str | None = None,
+    row_names: bool = False,
+) -> pd.DataFrame:
     """The rows under the header, as text. Columns are labelled (position in the grid, name).
 
+    header: the lines of names, if they are known. sections: the name for a column of the rows' headings.
     row_names: whether a header one cell short may be R's, which has no name over the row names.
     """
     filled = cells.fillna("") != ""
     if filled.shape[1] == 1 and filled.any(axis=None):
-        return _single_column(cells.fillna(""), header)
+        return _single_column(cells.fillna(""), max(header, default=None))
     cells, filled = cells[filled.any(axis=1)], filled[filled.any(axis=1)]
     if len(cells) < 2:
         raise InputError("The table has no rows.")
-    line = _header(cells.iloc[:_TOP].fillna("")) if header is None else header
-    if line not in cells.index:
-        raise InputError(f"header is {line}, but that line is blank or past the end.")
-    names, body = cells.loc[line], cells[cells.index > line]
+    for line in header:
+        if line not in cells.index:
+            raise InputError(f"header is {line}, but that line is blank or past the end.")
+    if sections is None:
+        cells = blocks.first_table(cells, max(header, default=0), notes)
+    header = header or [_header(cells.iloc[:_TOP].fillna(""))]
+    line, names, body = header[-1], _names(cells.loc[header]), cells[cells.index > header[-1]]
+    if sections is not None:
+        headings = blocks.sections(cells, header)
+        body = body[body.index.isin(headings.index) | (body.index > headings.index[-1])]
     width = names.count()
     if row_names and len(body) and (body.count(axis=1) == width + 1).all() and body[0].is_unique:
         names, width = (
             (names.shift(1, fill_value=""), width + 1) if (body[width] != "").any() else (names, width)
         )
-    body = _without_remarks(body, names, notes)
+    body = _without_remarks(body, names, cells.loc[header].fillna(""), notes)
     filled = filled.loc[body.index]
     if (long := filled.iloc[:, width:].any(axis=1)).any():
         raise InputError(
@@ -62,27 +78,44 @@ def table(cells: pd.DataFrame, header: int | None, notes: list[str], row_names: 
         raise InputError(
             f"Line {line} names a column twice: {listing(labels[labels.duplicated()].unique())}."
         )
-    return body[kept].fillna("").set_axis(pd.MultiIndex.from_arrays([kept, labels]), axis=1)
+    found = body[kept].fillna("").set_axis(pd.MultiIndex.from_arrays([kept, labels]), axis=1)
+    if sections is not None:
+        if sections in labels:
+            raise InputError(f"sections would make a second column {sections!r}. Choose another name.")
+        found = found[found.index.isin(headings.index)]
+        found[-1, sections] = headings.fillna("")
+    return found
 
 
-def _is_number(cells: pd.DataFrame) -> pd.DataFrame:
-    return cells.apply(lambda column: column.str.fullmatch(_NUMBER)).astype(bool)
+def _names(lines: pd.DataFrame) -> pd.Series:
+    """Each column's cells from top to bottom, joined. A cell spans the blank ones that follow it, if they
+    all have cells under them."""
+    if len(lines) == 1:
+        return lines.iloc[0]
+    text = lines.fillna("").to_numpy(object)
+    for i in range(len(text) - 1):
+        under = (text[i + 1 :] != "").any(axis=0)
+        for j in range(1, text.shape[1]):
+            if not text[i, j] and under[j - 1] and under[j] and (text[:i, j] == text[:i, j - 1]).all():
+                text[i, j] = text[i, j - 1]
+    joined = pd.Series([": ".join(dict.fromkeys(filter(None, column))) for column in text.T], dtype="str")
+    return joined.where(lines.notna().any())
 
 
 def _header(top: pd.DataFrame) -> int:
     """The first line that names all the columns in use."""
-    filled, number = top != "", _is_number(top)
+    filled, number = top != "", is_number(top)
     lower = slice(len(top) // 2, None)
     rows = filled.iloc[lower][filled.iloc[lower].sum(axis=1) > 1]
     used = (rows if len(rows) else filled.iloc[lower]).mean() > 0.5
-    numeric = number.iloc[lower].sum() > (~top.isin(_BLANKS) & ~number).iloc[lower].sum()
+    numeric = number.iloc[lower].sum() > (~top.apply(is_blank) & ~number).iloc[lower].sum()
     covers = filled.loc[:, used]
     unnamed_index = covers.iloc[:, 1:].all(axis=1) & (covers.shape[1] > 1) & ~number.any(axis=1)
     remark = top.iloc[:, 0].str.match(r"#\s") & ~number.any(axis=1).shift(-1, fill_value=False)
     full = list(top.index[(covers.all(axis=1) | unnamed_index) & ~remark]) or [top.index[0]]
 
     def is_names(line: int) -> bool:
-        words = ~number.loc[line] & ~top.loc[line].isin(_BLANKS)
+        words = ~number.loc[line] & ~is_blank(top.loc[line])
         return bool((words & numeric).any() and not (number.loc[line] & numeric).any())
 
     line = full[0]
@@ -105,12 +138,15 @@ def _header(top: pd.DataFrame) -> int:
         if numeric.sum() > 1 or following[0] in full:
             raise InputError(
                 f"Lines {line} and {following[0]} could both be the column names. Give the right line with "
-                "the option header, and delete any line of units under it."
+                f"the option header and delete any line of units under it, or join them with header=[{line}, "
+                f"{following[0]}]."
             )
     return int(line)
 
 
-def _without_remarks(body: pd.DataFrame, names: pd.Series, notes: list[str]) -> pd.DataFrame:
+def _without_remarks(
+    body: pd.DataFrame, names: pd.Series, header: pd.DataFrame, notes: list[str]
+) -> pd.DataFrame:
     """Drop repeats of the header, a line of units, comment lines, and notes under the table."""
     text, names = body.fillna(""), names.fillna("")
     count, width, first = (text != "").sum(axis=1), (names != "").sum(), text[names.ne("").idxmax()]
@@ -121,15 +157,18 @@ def _without_remarks(body: pd.DataFrame, names: pd.Series, notes: list[str]) -> 
         prose &= body.index > body.index[count > 1][-1] + 1
     sourced = first.str.match(r"(?i)(sources?|notes?)\s*:|#\s") & (count < width)
     footer = np.logical_and.accumulate((prose | sourced).to_numpy()[::-1])[::-1]
-    dropped = footer | (text == names).all(axis=1) | ((count == 1) & (width > 1) & first.str.startswith("#"))
+    dropped = footer | ((count == 1) & (width > 1) & first.str.startswith("#"))
+    for _, line in header.iterrows():
+        dropped |= (text == line).all(axis=1)
     if len(text) > 1 and first.iloc[0] == "" and first.iloc[1] != "":  # a line of units under the names
-        top = _is_number(text.iloc[:2]).any(axis=1)
+        top = is_number(text.iloc[:2]).any(axis=1)
         dropped.iloc[0] |= top.iloc[1] and not top.iloc[0]
     if dropped.any():
         lines = listing(
             (f"{line} ({' '.join(row).strip()[:30]!r})" for line, row in text[dropped].iterrows()), 3
         )
         notes.append(f"Lines that hold no data were left out: {lines}.")
+    blocks.note_headings(first[~dropped], count[~dropped], notes)
     if len(first := first[~dropped]) and first.iloc[-1].lower() in ("total", "sum", "grand total"):
         notes.append(
             f"Line {first.index[-1]} looks like a row of totals, and was kept. Delete it if it is one."
@@ -141,7 +180,7 @@ def _single_column(cells: pd.DataFrame, header: int | None) -> pd.DataFrame:
     """A lone series, in which a blank line is a missing value and keeps its place."""
     values = cells[0]
     lines = values.index[values != ""]
-    number = values[lines].str.fullmatch(_NUMBER) | values[lines].isin(_BLANKS)
+    number = is_number(cells.loc[lines])[0] | is_blank(values[lines])
     if header is None:
         if number.iloc[0]:
             raise InputError(

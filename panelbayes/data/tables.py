@@ -1,7 +1,7 @@
 """Validation of the long, tidy tables that every model takes."""
 
-import os
-from collections.abc import Mapping
+import json
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 
 from panelbayes.errors import InputError, listing, unknown
 
+MARKS = "panelbayes"  # the key in a table's attrs
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas table that later changes to `data` do not reach. Errors name rows by its index."""
@@ -17,7 +19,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = data.copy(deep=False)
     elif type(data).__module__.startswith("polars"):
         table = data.collect() if hasattr(data, "collect") else data
-        frame = pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
+        frame = pd.DataFrame({name: _from_polars(table[name]) for name in table.columns})
     elif isinstance(data, Mapping):
         frame = pd.DataFrame(data)
     else:
@@ -33,7 +35,62 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(f"Columns appear twice: {listing(frame.columns[frame.columns.duplicated()])}.")
     if frame.empty:
         raise InputError("The table has no rows.")
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.ArrowDtype):
+            frame[name] = _from_arrow(frame[name])
     return frame
+
+
+def marks(frame: pd.DataFrame, kind: str) -> Any:
+    """What a file said of its columns.
+
+    Each kind maps names of columns: "codes" to the numbers behind their labels; "half_years" to True for
+    those that count half-years; "format_1" to True for a time column that is read as it was
+    when the saved fit that holds it was made.
+    """
+    return json.loads(frame.attrs.get(MARKS, "{}")).get(kind, {})
+
+
+def mark(frame: pd.DataFrame, **found: Any) -> None:
+    """Keep `marks` with a table. They are text, because pandas copies them in every operation."""
+    if any(found.values()):
+        frame.attrs[MARKS] = json.dumps({kind: x for kind, x in found.items() if x})
+
+
+def select(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """Some columns, with the marks of those alone."""
+    part = frame[[name for name in frame.columns if name in names]]
+    found, part.attrs = json.loads(frame.attrs.get(MARKS, "{}")), {}
+    mark(part, **{kind: {name: x[name] for name in x if name in names} for kind, x in found.items()})
+    return part
+
+
+def renamed(frame: pd.DataFrame, names: Mapping[str, Any]) -> pd.DataFrame:
+    """The table with some columns, and their marks, under new names."""
+    new = frame.rename(columns={column(frame, old).name: str(name) for old, name in names.items()})
+    if new.columns.has_duplicates:
+        raise InputError(f"rename gives two columns the name {new.columns[new.columns.duplicated()][0]!r}.")
+    found = json.loads(frame.attrs.get(MARKS, "{}"))
+    mark(new, **{kind: {str(names.get(name, name)): x[name] for name in x} for kind, x in found.items()})
+    return new
+
+
+def _from_polars(series: Any) -> Any:
+    kind = type(series.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(series.to_numpy(), series.dtype.categories.to_list(), ordered=True)
+    if kind in ("Struct", "List", "Array"):
+        return pd.Series(series.to_list(), dtype=object)
+    if kind == "Datetime":
+        series = series.dt.replace_time_zone(None)  # the local clock, where NumPy would give UTC
+    return series.to_numpy()
+
+
+def _from_arrow(series: pd.Series) -> pd.Series:
+    """Dates and categories in pandas' own types."""
+    if series.dtype.kind != "M" and not str(series.dtype).startswith("dictionary"):
+        return series
+    return series.array.__arrow_array__().to_pandas(date_as_object=False).set_axis(series.index)
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -97,17 +154,4 @@ def require_unique(frame: pd.DataFrame, keys: Mapping[str, np.ndarray]) -> None:
         raise InputError(
             f"Duplicate {' and '.join(keys)} in {rows(frame, twice)}; the first is {first}. "
             "Each combination may appear once."
-        )
-
-
-def require_memory(size: float, what: str, advice: str) -> None:
-    """Refuse an allocation of `size` bytes that exceeds half of the machine's memory."""
-    try:
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    except (AttributeError, ValueError):  # Windows does not say
-        limit = 16e9
-    if size > limit:
-        raise InputError(
-            f"{what} would take {size / 1e9:,.1f} GB of memory; the limit is {limit / 1e9:,.1f} GB, "
-            f"half of this computer's. {advice}"
         )

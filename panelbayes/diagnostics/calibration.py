@@ -13,7 +13,7 @@ from scipy import stats
 
 from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, choice, whole
 from panelbayes.inference.convergence import scalars
-from panelbayes.inference.runner import progress_bar
+from panelbayes.inference.progress import progress_bar
 from panelbayes.models import sampling
 from panelbayes.models.base import Model
 from panelbayes.models.fit import each

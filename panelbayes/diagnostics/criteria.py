@@ -1,7 +1,7 @@
 """DIC, WAIC and LOO of one fit, from its integrated likelihood, a chunk of points at a time."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import arviz as az
@@ -14,6 +14,7 @@ from panelbayes.errors import InputError
 from panelbayes.models.fit import Fit
 
 _MIN_DRAWS = 30  # Pareto smoothing needs a tail of five
+_SLICE = 250_000  # draws x points
 _NOISE_EFFECT = {"elpd_loo": 1, "p_loo": -1, "elpd_waic": 1, "p_waic": -1, "pareto_k": 0, "mean_log_lik": 0.5}
 
 
@@ -55,7 +56,7 @@ def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
         raise InputError(f"A comparison needs at least {_MIN_DRAWS} draws from each fit, not {count}.")
     relative_ess = min(1.0, float(np.nan_to_num(fit._summary["ess_bulk"].median(), nan=count)) / count)
     tables, total, deviations, noise, removed = [], np.zeros(count), np.zeros((1, count)), 0.0, 0.0
-    for chunk in fit.model._log_likelihood(sample, rng):
+    for chunk in _slices(fit.model._log_likelihood(sample, rng)):
         log_lik = _pooled(chunk)
         if not np.isfinite(log_lik).all():
             raise InputError("The likelihood is zero or undefined at some draws. See fit.diagnose().")
@@ -97,6 +98,13 @@ def conditional_dic(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[flo
     """DIC given the latents, and its penalty."""
     deviance, at_point = fit.model._conditional_deviance(fit._draws(draws), rng)
     return 2 * deviance.mean() - at_point, deviance.mean() - at_point
+
+
+def _slices(chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Pareto smoothing makes many copies of what it is given."""
+    for chunk in chunks:
+        width = max(1, _SLICE // chunk.shape[1])
+        yield from (chunk[..., begin : begin + width] for begin in range(0, chunk.shape[2], width))
 
 
 def _noise_variance(replicates: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import io
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Callable
 from numbers import Integral, Real
 from pathlib import Path
@@ -28,6 +29,20 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "*": "{*}",
     "†": r"\dag{}",
 }
+_SIGNS = {
+    **{"≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "±": "pm", "×": "times", "·": "cdot", "∞": "infty"},
+    **{"→": "rightarrow", "←": "leftarrow", "√": "surd", "∑": "sum", "∈": "in", "∂": "partial", "∼": "sim"},
+    **{
+        "∆": "Delta",
+        "µ": "mu",
+        "ς": "varsigma",
+        "ϕ": "phi",
+        "ϵ": "epsilon",
+        "ε": "varepsilon",
+        "φ": "varphi",
+    },
+}
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)) | {"−": "$-$"}
 _FIGURE = re.compile(r"-?[\d,]*\.?\d+(e[-+]\d+)?( \(.*\))?")
 
 
@@ -102,9 +117,28 @@ def _plain(value: Any) -> str:
     return "" if value is None or pd.isna(value) is True else str(value)
 
 
+def _latex_character(character: str) -> str:
+    """pdfLaTeX knows accented Latin letters, but takes Greek ones and most signs only as mathematics."""
+    if character.isascii() or character in _LATEX or character in _LIKE_LATIN:
+        return (_LATEX | _LIKE_LATIN).get(character, character)
+    if character in _SIGNS:
+        return f"$\\{_SIGNS[character]}$"
+    name, plain = unicodedata.name(character, ""), unicodedata.normalize("NFKD", character)
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)(?: WITH .*)?", name):
+        letter = greek[2].lower().replace("lamda", "lambda")
+        return (
+            _latex_character(plain[0])
+            if plain != character
+            else f"$\\{letter.title() if greek[1] == 'CAPITAL' else letter}$"
+        )
+    if script := re.search("SUB|SUPER", name.partition("SCRIPT")[0]) if "SCRIPT" in name else None:
+        return f"\\text{script[0].lower()}script{{{''.join(map(_latex_character, plain))}}}"
+    return character
+
+
 def _latex(frame: pd.DataFrame) -> str:
     def cell(text: str) -> str:
-        escaped = "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+        escaped = "".join(map(_latex_character, " ".join(text.split())))
         return "$-$" + escaped[1:] if text.startswith("-") and _FIGURE.fullmatch(text) else escaped
 
     rows, figures = layout(frame)

@@ -1,14 +1,13 @@
 """Run a study: fit what is new or changed, keep every finished fit, compare and report."""
 
 import functools
-import hashlib
 import inspect
-import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from panelbayes import __version__
@@ -20,8 +19,8 @@ from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listi
 from panelbayes.models import batch
 from panelbayes.models.base import Model
 from panelbayes.models.fit import Fit
+from panelbayes.models.identity import digest
 from panelbayes.models.loading import load, model_class
-from panelbayes.models.sampling import fingerprint
 
 type Say = Callable[[str], None]
 
@@ -79,8 +78,10 @@ def fit_study(study: Study, say: Say, **workers: Any) -> tuple[dict[Any, Fit], l
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the comparison marks them
         for key, stamp in stamps.items():
-            kept = _kept(study, key, stamp)
-            missing = -1 if kept is None else draws - kept._settings.draws
+            kept = _kept(study, key)
+            missing = (
+                -1 if kept is None or kept._record.get("stamp") != stamp else draws - kept._settings.draws
+            )
             if kept is not None and missing == 0:
                 say(f"Kept: {entries[key].label}")
                 fits[key] = _labelled(kept, entries[key], study)
@@ -187,20 +188,29 @@ def _model(options: dict[str, Any], rows: pd.DataFrame) -> Model:
 def _stamp(model: Model, study: Study) -> str:
     """A digest of all that decides the draws, other than their number."""
     settings = {key: value for key, value in (_DEFAULTS | study.fit).items() if key not in ("draws", "cores")}
-    text = json.dumps([fingerprint(model), settings, __version__], sort_keys=True, default=str)
-    return hashlib.sha256(text.encode()).hexdigest()
+    return digest(model._digest(), sorted(settings.items()), __version__)
 
 
 def _path(study: Study, key: Any) -> Path:
     return study.output / "fits" / f"{batch.file_stem(key)}.nc"
 
 
-def _kept(study: Study, key: Any, stamp: str) -> Fit | None:
+def _kept(study: Study, key: Any) -> Fit | None:
     try:
-        fit = load(_path(study, key))
+        return load(_path(study, key))
     except InputError:  # absent or damaged
         return None
-    return fit if fit._record.get("stamp") == stamp else None
+
+
+def _is_current(fit: Fit, model: Model, study: Study) -> bool:
+    """Whether the fit is what the study asks for, whichever release made it."""
+    asked = {key: value for key, value in (_DEFAULTS | study.fit).items() if key != "cores"}
+    if fit._record["versions"]["panelbayes"] == __version__:
+        return fit._record.get("stamp") == _stamp(model, study) and fit._settings.draws == asked["draws"]
+    same = all(
+        np.ravel(getattr(fit._settings, key)).tolist() == np.ravel(x).tolist() for key, x in asked.items()
+    )
+    return same and fit.model._digest() == model._digest()
 
 
 def _labelled(fit: Fit, entry: batch.Entry, study: Study) -> Fit:
@@ -209,14 +219,14 @@ def _labelled(fit: Fit, entry: batch.Entry, study: Study) -> Fit:
 
 
 def _current(study: Study, path: Path) -> dict[Any, Fit]:
-    fits, stale, draws = {}, [], (_DEFAULTS | study.fit)["draws"]
+    fits, stale = {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when fitting
         entries = _entries(study)
     for key, entry in entries.items():
         if not isinstance(entry.model, Model):
             warn(f"Left out {entry.label}: {entry.model}", DataWarning)
-        elif (fit := _kept(study, key, _stamp(entry.model, study))) and fit._settings.draws == draws:
+        elif (fit := _kept(study, key)) and _is_current(fit, entry.model, study):
             fits[key] = _labelled(fit, entry, study)
         else:
             stale.append(f"'{entry.label}'")

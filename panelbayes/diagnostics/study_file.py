@@ -10,6 +10,8 @@ from typing import Any
 import pandas as pd
 
 from panelbayes.data import datasets, delimited, reading, tables
+from panelbayes.data.reshaping import lengthen
+from panelbayes.data.unpacking import read_bytes
 from panelbayes.errors import InputError, choice, unknown, whole
 
 _KEYS: dict[str, type | tuple[type, ...]] = {
@@ -18,7 +20,7 @@ _KEYS: dict[str, type | tuple[type, ...]] = {
     "by": (str, list),
     **dict.fromkeys(["data", "model", "variants", "grid", "fit", "report"], dict),
 }
-_DATA = ("file", "dataset", "require", "keep", *reading.OPTIONS)
+_DATA = ("file", "dataset", "sections", "rename", "long", "keep", "drop", "require", *reading.OPTIONS)
 _FIT = ("draws", "tune", "chains", "random_seed", "sampler", "sweeps", "var_names", "cores")
 _REPORT = ("draws", "conditional", "random_seed")
 _KINDS: dict[Any, str] = {str: "text in quotes", dict: "a [section]"}
@@ -41,7 +43,7 @@ class Study:
 
 def read_study(path: Path) -> Study:
     """A study with its data. Paths in the file are relative to its folder."""
-    content = reading.read_bytes(path)
+    content = read_bytes(path)
     try:
         spec = _parse(content)
         _check(spec)
@@ -58,32 +60,51 @@ def load_data(section: Mapping[str, Any], folder: Path) -> tuple[pd.DataFrame, l
     """The table that a [data] section describes, and notes on what was left out."""
     options = dict(section)
     file, dataset = options.pop("file", None), options.pop("dataset", None)
-    require, keep = options.pop("require", []), options.pop("keep", {})
+    require, long, sections = (
+        options.pop("require", []),
+        options.pop("long", None),
+        options.pop("sections", None),
+    )
+    by_column = {key: options.pop(key, {}) for key in ("rename", "keep", "drop")}
+    for key, value in by_column.items():
+        if not isinstance(value, dict):
+            example = '"Year of survey" = "year"' if key == "rename" else 'sex = "female"'
+            raise InputError(f"{key} is given by column, as in {key} = {{ {example} }}.")
     if (file is None) == (dataset is None) or not isinstance(file or dataset, str):
         raise InputError('[data] needs either file = "path" or dataset = "name of a bundled one".')
+    if not isinstance(sections, str | None):
+        raise InputError('sections is the name of a new column, as in sections = "region".')
     if file is not None:
-        frame, notes = reading.read_numbered(folder / Path(file).expanduser(), options)
-    elif options:
-        raise InputError(f"{next(iter(options))} is an option for files, not for a bundled dataset.")
+        frame, notes = reading.read_numbered(folder / Path(file).expanduser(), options, sections)
+    elif options or sections:
+        raise InputError(
+            f"{next(iter(options), 'sections')} is an option for files, not for a bundled dataset."
+        )
     else:
         frame, notes = getattr(datasets, choice("dataset", dataset, datasets.__all__))(), []
-    if not isinstance(keep, dict):
-        raise InputError('keep gives the values to keep by column, as in keep = { sex = "female" }.')
-    for name, wanted in keep.items():
-        values, wanted = tables.column(frame, name), _as_list(wanted)
-        if values.dtype.kind not in "biuf":
-            values, wanted = values.astype("str"), [str(value) for value in wanted]
-        for value in wanted:
-            choice(f"value of {name}", value, values.dropna().unique())
-        notes.append(
-            f"Kept the {values.isin(wanted).sum():,} rows whose {name} is {' or '.join(map(str, wanted))}."
-        )
-        frame = frame[values.isin(wanted)]
+    frame = tables.renamed(frame, by_column["rename"])
+    frame = frame if long is None else lengthen(frame, long)
+    for key in "keep", "drop":
+        for name, wanted in by_column[key].items():
+            listed = _among(tables.column(frame, name), _as_list(wanted))
+            words = " or ".join(map(str, _as_list(wanted)))
+            notes.append(
+                f"{'Kept' if key == 'keep' else 'Dropped'} the {listed.sum():,} rows whose {name} is {words}."
+            )
+            frame = frame[listed == (key == "keep")]
     for name in _as_list(require):
         if (blank := tables.column(frame, name).isna()).any():
             notes.append(f"Dropped {blank.sum():,} row{'s' * int(blank.sum() > 1)} with no {name}.")
             frame = frame[~blank]
     return frame, notes
+
+
+def _among(values: pd.Series, wanted: list[Any]) -> pd.Series:
+    if values.dtype.kind not in "biuf":
+        values, wanted = values.astype("str"), [str(value) for value in wanted]
+    for value in wanted:
+        choice(f"value of {values.name}", value, values.dropna().unique())
+    return values.isin(wanted)
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The set-up check: compare each step's density with the graph's, and mend what differs."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from panelbayes.errors import InputError, SamplerWarning, listing, warn
 from panelbayes.inference.graph import Graph, State, support
 from panelbayes.inference.priors import sum_log_prior
+from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GenericNUTS, GibbsStep, Target
 
 _PROBES = 3
 _BACKUP_RATE = 0.25  # of the generic step, when corrected steps cover all of its variables
 _START_TRIES = 60
+_OWN_TRIES = 20  # after which every second try ignores the target's proposal
 
 
 class Correction:
@@ -69,9 +72,12 @@ def assemble(graph: Graph, target: Target, steps: list[GibbsStep]) -> list[Gibbs
 
 
 def starting_state(graph: Graph, target: Target, rng: np.random.Generator) -> State:
-    """A dispersed state at which the graph's density is positive."""
+    """A dispersed state at which the graph's density is positive. If the target finds none, the priors do."""
     for attempt in range(_START_TRIES):
-        proposed = target.start(rng)
+        proposed: State = {}
+        if attempt < _OWN_TRIES or attempt % 2:
+            with contextlib.suppress(*NUMERICAL), np.errstate(all="ignore"):
+                proposed = target.start(rng)
         state = {**_jittered(graph, proposed, rng, 1 / (1 + attempt)), **proposed, **graph.fixed}
         for name in graph.free:
             centre = graph.initial_state[name]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from panelbayes.inference.linalg import inlined, kernel
+from panelbayes.inference.compiled import inlined, kernel
 
 
 def _summing[F: Callable[..., Any]](function: F) -> F:

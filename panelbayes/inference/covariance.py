@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from panelbayes.inference.linalg import cholesky, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import cholesky
 
 
 def lkj_shapes(size: int, eta: float = 1.0) -> np.ndarray:

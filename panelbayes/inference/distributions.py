@@ -1,4 +1,4 @@
-"""Two priors that the papers use and PyMC lacks."""
+"""Two priors that the papers use and PyMC lacks, and the default transforms of all distributions."""
 
 from typing import Any
 
@@ -9,6 +9,11 @@ from pymc.distributions.continuous import BoundedContinuous, PositiveContinuous,
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pytensor.tensor.random.op import RandomVariable
+
+
+def default_transform(rv: Any) -> Any:
+    """The transform that PyMC gives a random variable, or None. PyMC has no public name for this."""
+    return _default_transform(rv.owner.op, rv)
 
 
 def _filled(size: Any, value: Any) -> Any:

@@ -3,7 +3,8 @@
 Everything here runs uncompiled, so that setting up a sampler costs no compilation.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +13,15 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import replace_vars_in_graphs
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from panelbayes.inference import priors
+from panelbayes.inference.distributions import default_transform
 
 type State = dict[str, np.ndarray]
 
@@ -36,7 +37,7 @@ def evaluate(expression: Any) -> np.ndarray:
 
 def support(rv: Any) -> tuple[Any, Any]:
     """The bounds of a random variable, as far as they are constant, read from its default transform."""
-    transform = _default_transform(rv.owner.op, rv)
+    transform = default_transform(rv)
     name = getattr(transform, "name", "")
     if name == "interval":
         found = zip(transform.args_fn(*rv.owner.inputs), (-np.inf, np.inf), strict=True)
@@ -47,6 +48,24 @@ def support(rv: Any) -> tuple[Any, Any]:
 
 def _is_random(expression: Any) -> bool:
     return any("Random" in type(v.type).__name__ for v in ancestors([pt.as_tensor(expression)]))
+
+
+def _content(source: Any) -> Any:
+    """The value of a constant or of data, or the name of a placeholder. A generator's state is no content."""
+    value = source.get_value() if hasattr(source, "get_value") else getattr(source, "data", source.name)
+    return np.asarray(value) if isinstance(value, np.ndarray | np.generic | str) else None
+
+
+def _contents(outputs: Sequence[Any]) -> Iterator[Any]:
+    numbers: dict[Any, int] = {}
+    for node in toposort(outputs):
+        for source in (v for v in node.inputs if v not in numbers):
+            numbers[source] = len(numbers)
+            yield _content(source)
+        yield re.sub(r"0x[0-9a-f]+", "", str(node.op)), [numbers[v] for v in node.inputs]
+        inner = getattr(node.op, "core_op", node.op)
+        yield from _contents(inner.fgraph.outputs) if hasattr(inner, "fgraph") else ()
+        numbers |= {v: len(numbers) + k for k, v in enumerate(node.outputs)}
 
 
 class Graph:
@@ -144,6 +163,12 @@ class Graph:
             return dict(zip(chosen, map(float, function(state)), strict=True))
         except (ParameterValueError, np.linalg.LinAlgError):
             return dict.fromkeys(chosen, -np.inf)
+
+    def contents(self, names: Iterable[str] | None = None) -> Iterator[Any]:
+        """Every operation, number and connection in the named terms; in all by default."""
+        return _contents(
+            [self._terms[1][name] for name in sorted(self._terms[1] if names is None else names)]
+        )
 
     def log_density(self, state: State) -> float:
         """The joint log density, without the Jacobians of any transform."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from panelbayes.inference import priors
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.steps import Memory
 
 _TARGET_ACCEPTANCE = 0.8

@@ -1,26 +1,12 @@
-"""The kernel decorator, and small dense Gaussian algebra for use inside kernels."""
+"""Small dense Gaussian algebra for use inside kernels."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
 
+from panelbayes.inference.compiled import kernel
+
 LOG_2PI = math.log(2 * math.pi)
-
-
-def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
-    """Compile with Numba, cached on disk. Division by zero gives inf or NaN, as in NumPy."""
-    try:
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # no folder can be written, so each process compiles
-        return numba.njit(error_model="numpy", **options)(function)
-
-
-def inlined[F: Callable[..., Any]](function: F) -> F:
-    """A kernel that is compiled into its callers, which spares the reference counts of its arrays."""
-    return kernel(function, forceinline=True)
 
 
 @kernel

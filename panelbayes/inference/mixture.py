@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.linalg import LOG_2PI, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import LOG_2PI
 
 WEIGHT, MEAN, SCALE = range(3)
 NO_NOISE = np.empty(0)

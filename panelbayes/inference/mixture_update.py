@@ -11,9 +11,9 @@ import numpy as np
 from scipy import optimize
 
 from panelbayes.inference import hamiltonian, mixture, priors
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.hamiltonian import drift, kick
-from panelbayes.inference.linalg import kernel
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, make_law
 from panelbayes.inference.priors import log_prior, prior_slope
 from panelbayes.inference.steps import Memory

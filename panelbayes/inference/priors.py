@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 
 FAMILY, A, B, C, LOWER, UPPER = range(6)
 NORMAL, LOGNORMAL, GAMMA, INVERSE_GAMMA, SQRT_INVERSE_GAMMA, BETA, STUDENT = range(7)

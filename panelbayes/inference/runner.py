@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from panelbayes.files import atomic
 from panelbayes.inference.chains import Chain, Plan, Segment, section
+from panelbayes.inference.progress import progress_bar
 from panelbayes.inference.workers import Workers
 
 _CHECKPOINT_SECONDS = 10.0
@@ -109,16 +108,3 @@ def _write_checkpoints(jobs: Sequence[Job]) -> None:
     for job in jobs:
         if job.unfinished():
             job.write_checkpoint()
-
-
-def progress_bar(show: bool) -> Progress:
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    return Progress(
-        *columns,
-        TimeRemainingColumn(elapsed_when_finished=True),
-        console=Console(stderr=True),
-        auto_refresh=False,
-        redirect_stdout=False,
-        redirect_stderr=False,
-        disable=not show,
-    )

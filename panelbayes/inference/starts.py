@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 _MARGIN = 20.0  # in log density: a mode further below the best has no mass to speak of
+# What linear algebra raises at a degenerate point. A search that meets one has failed, not the fit.
+NUMERICAL = (ValueError, ArithmeticError)
 
 
 def plausible[M: Any](modes: Sequence[M]) -> list[M]:

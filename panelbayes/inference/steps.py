@@ -143,7 +143,6 @@ class GenericNUTS(GibbsStep):
         for path, value in memory.items():
             *owners, field = path.split(".")
             setattr(reduce(getattr, owners, nuts), field, value.copy() if value.ndim else value.item())
-        nuts.step_adapt._tuned_stats.clear()
         nuts.setup_chain(np.random.default_rng(rng.integers(2**63)), 0, 0)
         nuts.tune = tuning
         point, stats = nuts.step(self.graph.to_point(state))

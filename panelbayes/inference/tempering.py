@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.steps import Memory
 
 _FIRST_ROUND = 64  # swaps of each pair before the ladder is first respaced; later rounds double

@@ -17,10 +17,12 @@ from typing import Any, NamedTuple
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
+from panelbayes import machine
 from panelbayes.errors import InputError, choice, whole
 from panelbayes.inference.chains import Chain, Plan, Segment, advance
 
 _SEGMENT_SECONDS = 1.0
+_WINDOWS_WORKERS = 61  # the most that a process can wait for there
 _inherited: list[Plan] = []  # in a local worker process
 _unpacked = threading.local()  # in a dask worker's thread
 
@@ -48,8 +50,8 @@ class Workers:
     def local_size(self) -> int:
         if multiprocessing.current_process().daemon:  # such a process may not have children
             return 1
-        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return self.cores or available or 1
+        wanted = self.cores or machine.cores()
+        return min(wanted, _WINDOWS_WORKERS) if sys.platform == "win32" else wanted
 
     def open(
         self, plans: list[Plan], samples: list[Chain], chains: int
@@ -138,5 +140,27 @@ def _pack(key: str, payload: bytes) -> tuple[str, bytes]:
 def _advance_packed(packed: tuple[str, bytes], chain: Chain) -> tuple[Chain, Segment]:
     if getattr(_unpacked, "key", None) != packed[0]:
         _unpacked.key, _unpacked.plan = packed[0], cloudpickle.loads(packed[1])
-        threadpool_limits(1)
-    return advance(_unpacked.plan, chain, 2 * _SEGMENT_SECONDS)
+    with _one_blas_thread:
+        return advance(_unpacked.plan, chain, 2 * _SEGMENT_SECONDS)
+
+
+class _SharedLimit:
+    """Holds BLAS to one thread while any thread of this process is inside, and then restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit = threadpool_limits(1)
+            self.users += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_one_blas_thread = _SharedLimit()

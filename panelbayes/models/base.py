@@ -5,30 +5,30 @@ import html
 import inspect
 import json
 import os
-import re
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from panelbayes.data.tables import as_frame
+from panelbayes.data.tables import as_frame, select
 from panelbayes.errors import DataWarning, InputError, listing, unknown, warn
 from panelbayes.inference.assembly import assemble
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models import prior, sampling
+from panelbayes.models import identity, prior, sampling
 from panelbayes.models.fit import Draws, Fit
+from panelbayes.models.guard import guard
 
 
 class Model(ABC):
     """The base of the five models. docs/adding-a-model.md describes the hooks.
 
     A subclass's constructor calls `super().__init__(data, **its_other_arguments)`, lays out and
-    validates the data, and ends with `self._finish(notes)`.
+    validates the data, and ends with `self._finish(notes, columns)`.
     """
 
     _fit_class: ClassVar[type[Fit]] = Fit
@@ -58,8 +58,13 @@ class Model(ABC):
         self._graph: pm.Model | None = None
         self._own: list[str] = []
 
-    def _finish(self, notes: Sequence[str] = ()) -> None:
-        """Resolve the priors, and give one warning for all that was dropped or filled."""
+    def _finish(self, notes: Sequence[str] = (), columns: Iterable[str] = ()) -> None:
+        """Resolve the priors, and give one warning for all that was dropped, filled or doubted.
+
+        columns: those that formulas read. With those that options name, they are what a fit saves.
+        """
+        named = {*columns, *(value for value in self._options.values() if isinstance(value, str))}
+        self._used_data = select(self.data, named)  # later changes to `data` do not reach it
         chosen = dict(self._options["priors"])
         self.priors: dict[str, prior.Setting] = dict(
             self._default_priors(chosen.pop("base", None) == "paper")
@@ -120,6 +125,14 @@ class Model(ABC):
     def _statistics(self, outcome: np.ndarray) -> dict[str, float]:
         """Telling features of an outcome, for predictive checks, under names fit for a report."""
 
+    def _as_observed(self, outcome: np.ndarray) -> np.ndarray:
+        """An outcome as the graph's observed variable holds it."""
+        return outcome[~np.isnan(self._outcome())]
+
+    def _redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """The graph's latent variables given the data, for each draw of the others."""
+        return {}
+
     def _plug_in(self, draws: Draws) -> State:
         """DIC's point estimate. Override where the mean is upset by labels, signs or rotations."""
         return {name: values.mean(axis=0) for name, values in draws.items()}
@@ -131,6 +144,10 @@ class Model(ABC):
     def _describe(self) -> dict[str, Any]:
         """A few facts about the data, such as counts of units and gaps, for display."""
         return {}
+
+    def _unsigned(self) -> Sequence[str]:
+        """Autoregressive coefficients whose signs, reversed together, fit data at these intervals as well."""
+        return ()
 
     def _variable(self, name: str, *dims: str, lower: float = -np.inf, upper: float = np.inf) -> Any:
         return prior.variable(name, self.priors[name], dims, lower, upper)
@@ -144,6 +161,7 @@ class Model(ABC):
             with pm.Model(model=None) as graph, warnings.catch_warnings():
                 warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)
                 self._build()
+            guard(graph, self._latent)
             self._graph = self._built = graph
             self._own = list(graph.named_vars)
             self._fixable = [v.name for v in graph.free_RVs] + [
@@ -154,6 +172,7 @@ class Model(ABC):
     @graph.setter
     def graph(self, graph: pm.Model) -> None:
         self._view(graph)
+        guard(graph, self._latent)
         self._graph = graph
 
     def steps(self, graph: pm.Model | None = None) -> list[GibbsStep]:
@@ -253,19 +272,26 @@ class Model(ABC):
         if self._graph is None:
             return []
         view = self._view()
-        fixed = [name for name in view.fixed if isinstance(self.priors.get(name), prior.Prior | None)]
+        fixed = [name for name, value in view.fixed.items() if not _is_setting(self.priors.get(name), value)]
         return view.added + fixed or ["a replaced graph"] * (self._graph is not self._built)
 
-    def _used_data(self) -> pd.DataFrame:
-        """The columns that the specification names. Only these are saved with a fit."""
-        text = json.dumps(self._options, ensure_ascii=False)
+    def _edits(self) -> str:
+        """A digest of the graph if it was changed by hand, and else nothing."""
+        if not (changes := self._changes()):
+            return ""
+        view = self._view()
+        terms = view.contents(view.added if self._graph is self._built else None)
+        return identity.digest(changes, *(view.fixed[name] for name in changes if name in view.fixed), *terms)
 
-        def named(name: str) -> bool:
-            return bool(
-                re.search(rf"(?<!\w){re.escape(json.dumps(name, ensure_ascii=False)[1:-1])}(?!\w)", text)
-            )
+    def _digest(self) -> str:
+        """Of all that decides the posterior."""
+        declared = identity.specification(type(self).__name__, self._options, self.priors, self._used_data)
+        return identity.digest(declared, self._edits())
 
-        return self.data[[name for name in self.data.columns if isinstance(name, str) and named(name)]]
+
+def _is_setting(setting: prior.Setting | None, value: np.ndarray) -> bool:
+    """Whether a fixed variable still has the value that `priors` gave it."""
+    return isinstance(setting, np.ndarray) and bool(np.all(setting == value))
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Whether to trust a fit, in plain words."""
 
+import contextlib
 import html
 import textwrap
 import warnings
@@ -23,6 +24,7 @@ _MIN_ESS = 100  # below which even R-hat and ESS are noise
 _MODE_GAP = 4.0  # between chains, in their own standard deviations
 _LOW_ACCEPTANCE = 0.1
 _MANY_DIVERGENCES = 0.01
+_ONE_SIDED = 0.01  # of a prior's mass, on the other side of zero
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +67,33 @@ def diagnose(fit: Fit) -> Diagnosis:
 
 
 def sampling_findings(fit: Fit) -> list[Finding]:
-    """The checks that decide whether the draws are the posterior."""
+    """The checks that decide whether the draws can be trusted."""
+    return [*_hidden_signs(fit), *_chain_findings(fit)]
+
+
+def _hidden_signs(fit: Fit) -> Iterator[Finding]:
+    """Signs that the data cannot tell, unless a prior or a fixed value has settled one of them."""
+    model = fit.model
+    names = [name for name in model._unsigned() if name in model.graph.named_vars]
+    if not names:
+        return
+    graph, draws = model._view(), fit._draws(400)
+    free = [name for name in names if name in fit.idata["posterior"]]
+    settled = {name for name in names if name not in free and np.all(draws[name] != 0)}
+    for name in filter(graph.is_free, free):
+        with contextlib.suppress(NotImplementedError):  # an improper prior
+            positive = np.mean(graph.draw([name], 400, np.random.default_rng(0))[name] > 0)
+            settled |= {name} if min(positive, 1 - positive) < _ONE_SIDED else set()
+    if free and not settled:
+        message = (
+            f"The sign of {' and '.join(free)} is not identified: observations are an even number of periods "
+            "apart, and fit about as well with it reversed."
+        )
+        advice = "Give step=2, or whatever the distance between waves is, or a prior that fixes the sign."
+        yield Finding("problem", "Unidentified sign", message, advice)
+
+
+def _chain_findings(fit: Fit) -> list[Finding]:
     draws, summary = convergence.scalars(fit._monitored()).values, fit._summary
     if draws.shape[1] < _MIN_DRAWS:
         message = f"With {draws.shape[1]} draws in a chain, convergence cannot be checked."

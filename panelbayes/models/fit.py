@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
-from panelbayes.errors import ConvergenceWarning, choice, warn, whole
+from panelbayes.errors import ConvergenceWarning, InputError, choice, listing, warn, whole
 from panelbayes.inference import convergence
 from panelbayes.inference.chains import Chain
-from panelbayes.inference.graph import State
+from panelbayes.inference.graph import State, evaluate
 from panelbayes.inference.workers import Workers
-from panelbayes.models import sampling, storage
+from panelbayes.machine import require_memory
+from panelbayes.models import sampling, storage, trees
 from panelbayes.models.intervals import central
 
 if TYPE_CHECKING:
@@ -90,14 +92,48 @@ class Fit:
     def log_likelihood(self, draws: int = 1000, random_seed: int = 0) -> xr.DataTree:
         """About `draws` evenly spaced draws with their pointwise log-likelihood, for `az.loo` and its kin."""
         posterior = self._thinned(whole("draws", draws))
-        chunks = self.model._log_likelihood(self._flat(posterior), np.random.default_rng(random_seed))
-        values = np.concatenate([np.logaddexp.reduce(c, axis=0) - np.log(len(c)) for c in chunks], axis=1)
-        coords: dict[str, Any] = {"chain": posterior["chain"], "draw": posterior["draw"]}
-        coords["point"] = np.array([str(label) for label in self.model._points()])
-        pointwise = xr.DataArray(values.reshape(*map(len, coords.values())), coords, list(coords))
-        return xr.DataTree.from_dict(
-            {"posterior": posterior, "log_likelihood": pointwise.to_dataset(name="y")}
+        pointwise = self._pointwise(posterior, np.random.default_rng(random_seed))
+        return xr.DataTree.from_dict({"posterior": posterior, "log_likelihood": pointwise})
+
+    def to_arviz(
+        self, latents: bool = False, *, draws: int | None = None, random_seed: int = 0
+    ) -> xr.DataTree:
+        """A copy of `idata` with `log_likelihood`, `log_prior` and `posterior_predictive`.
+
+        latents: add the latent variables that were not kept, drawn given the data. PyMC's
+            `sample_posterior_predictive` needs them.
+        draws: use about this many evenly spaced draws, not all.
+        """
+        model, graph, rng = self.model, self.model._view(), np.random.default_rng(random_seed)
+        posterior = self._thinned(None if draws is None else whole("draws", draws))
+        sample, observed = self._flat(posterior), self.idata["observed_data"].to_dataset()
+        (outcome,) = (name for name in observed.data_vars if name in graph.own and name not in model.priors)
+        absent = [name for name in model._latent if graph.is_free(name) and name not in posterior]
+        absent = absent if choice("latents", latents, [True, False]) else []
+        size = (
+            observed[outcome].size + len(model._points()) + sum(graph.initial_state[n].size for n in absent)
         )
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        require_memory(
+            16.0 * size * count, f"{count:,} draws of every outcome", "Give draws a smaller number."
+        )
+        groups = {name: node.to_dataset() for name, node in self.idata.children.items()}
+        groups |= {"observed_data": observed[[outcome]], "log_likelihood": self._pointwise(posterior, rng)}
+        groups["sample_stats"] = groups["sample_stats"].reindex_like(posterior[["chain", "draw"]])
+        groups["log_prior"] = trees.like(posterior, self._log_priors(sample), None)
+        replicates = np.empty((count, observed[outcome].size))
+        with np.errstate(all="ignore"):
+            for row, values in zip(replicates, each(sample), strict=True):
+                row[:] = model._as_observed(model._replicate(values, rng))
+        groups["posterior_predictive"] = trees.like(posterior, {str(outcome): replicates}, graph.model)
+        if absent:
+            if added := [name for name in graph.added if graph.parents(graph.model[name]) & set(absent)]:
+                raise InputError(
+                    f"Latents drawn now would ignore {listing(added)}. Fit again with var_names={absent}."
+                )
+            redrawn = {name: x for name, x in model._redraw(sample, rng).items() if graph.is_free(name)}
+            posterior = posterior.assign(trees.like(posterior, redrawn, graph.model).data_vars)
+        return xr.DataTree.from_dict(groups | {"posterior": posterior})
 
     def extend(
         self,
@@ -110,9 +146,7 @@ class Fit:
     ) -> Self:
         """A new fit with `draws` more in each chain: the same as if they had been asked for at first."""
         workers = Workers(cores, mp_ctx, client)
-        longer = sampling.extend(self, whole("draws", draws), workers, progressbar)
-        longer._record = self._record | longer._record  # keeps the name and group that fit_all gave
-        return longer  # type: ignore[return-value]
+        return sampling.extend(self, whole("draws", draws), workers, progressbar)  # type: ignore[return-value]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file with the draws, the specification and the columns that the model uses."""
@@ -186,6 +220,24 @@ class Fit:
         s = self._settings
         chains = f"{s.chains} chain{'s' * (s.chains > 1)} of {s.draws:,} draws"
         return f"{type(self.model).__name__} fit: {chains}, seed {s.random_seed}"
+
+    def _pointwise(self, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        chunks = self.model._log_likelihood(self._flat(posterior), rng)
+        values = np.concatenate([np.logaddexp.reduce(c, axis=0) - np.log(len(c)) for c in chunks], axis=1)
+        found = trees.like(posterior, {"y": values}, None).rename(y_dim_0="point")
+        return found.assign_coords(point=np.array([str(label) for label in self.model._points()]))
+
+    def _log_priors(self, draws: Draws) -> Draws:
+        """Of each variable with a prior of its own. Of a hierarchy, only the top is the user's choice."""
+        graph = self.model._view()
+        chosen = [name for name in self.model.priors if graph.is_free(name)]
+        found = set(chosen).union(*(graph.parents(graph.model[name]) for name in chosen))
+        tops = [name for name in graph.free if name in found and not graph.parents(graph.model[name])]
+        return {
+            name: evaluate(pm.logp(graph.model[name], draws[name])).reshape(len(draws[name]), -1).sum(axis=1)
+            for name in tops
+            if name in self.idata["posterior"]
+        }
 
     def _thinned(self, count: int | None) -> xr.Dataset:
         posterior = self.idata["posterior"].to_dataset()

@@ -5,7 +5,7 @@ import warnings
 from importlib import import_module
 from typing import Any
 
-from panelbayes.errors import DataWarning, choice
+from panelbayes.errors import DataWarning, InputError, choice
 from panelbayes.models import prior, storage
 from panelbayes.models.base import Model
 from panelbayes.models.sampling import Settings
@@ -37,7 +37,14 @@ def load(path: str | os.PathLike[str]) -> Any:
     header, data, idata, chains = storage.read(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they are in fit.notes
-        model = model_class(header["model"])(data=data, **header["options"])
+        try:
+            model = model_class(header["model"])(data=data, **header["options"])
+        except InputError as error:
+            lost = header["record"]["versions"]["panelbayes"] == "0.1.0" and "Unknown column" in str(error)
+            cause = " Release 0.1.0 did not save a column that followed a line break in a formula." * lost
+            raise InputError(
+                f"The model in {path} cannot be built: {error}{cause} xarray.open_datatree reads its draws."
+            ) from None
     # The priors that were used, whatever the defaults are now.
     model.priors |= {name: prior.as_setting(value, name) for name, value in header["priors"].items()}
     model._graph = None

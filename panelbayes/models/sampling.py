@@ -1,7 +1,6 @@
 """From models to fits: settings, starting points, the two samplers, and the posterior as a DataTree."""
 
 import dataclasses
-import hashlib
 import inspect
 import json
 import os
@@ -13,20 +12,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from panelbayes import __version__
-from panelbayes.data.tables import require_memory
-from panelbayes.errors import InputError, choice, listing, unknown, whole
+from panelbayes.errors import InputError, SamplerWarning, choice, listing, unknown, warn, whole
 from panelbayes.inference.assembly import assemble, starting_state
 from panelbayes.inference.chains import Arrays, Plan, Segment, new_chain
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.runner import Job, read_checkpoint, run
 from panelbayes.inference.steps import Target
 from panelbayes.inference.workers import Workers
+from panelbayes.machine import require_memory
+from panelbayes.models.identity import first_fingerprint
+from panelbayes.models.trees import dataset
 
 if TYPE_CHECKING:
     from panelbayes.models.base import Model
@@ -107,13 +107,12 @@ def extend(fit: "Fit", draws: int, workers: Workers, progressbar: bool) -> "Fit"
     model, settings = fit.model, dataclasses.replace(fit._settings, draws=fit._settings.draws + draws)
     if not fit._chains:
         raise InputError("Only a fit by sampler='gibbs' can be extended.")
-    plan = _plan(model, settings)[0]
-    if [step.name for step in plan.steps] != fit._record["steps"] or model._changes() != fit._record[
-        "changes"
-    ]:
+    plan, graph, _ = _plan(model, settings)
+    if [step.name for step in plan.steps] != fit._record["steps"] or not _same_graph(fit, graph):
         raise InputError(
-            "The graph or its steps are not those this fit was sampled with. Repeat any change to "
-            "fit.model.graph that was made before fitting, or fit again."
+            "The graph or its steps are not those this fit was sampled with, so the chains would go on in "
+            "another posterior. Repeat any change to fit.model.graph that was made before fitting, values "
+            "included, or fit again."
         )
     posterior, stats = (fit.idata.children[group].to_dataset() for group in ("posterior", "sample_stats"))
     if posterior.sizes["chain"] != settings.chains or posterior.sizes["draw"] != fit._settings.draws:
@@ -123,20 +122,33 @@ def extend(fit: "Fit", draws: int, workers: Workers, progressbar: bool) -> "Fit"
         [Segment({n: posterior[n].values[c] for n in plan.keep}, {n: stats[n].values[c] for n in recorded})]
         for c in range(settings.chains)
     ]
-    job = Job(plan, list(fit._chains), segments=segments)
+    job, notes = Job(plan, list(fit._chains), segments=segments), fit._record["notes"]
+    if (release := fit._record["versions"]["panelbayes"]) != __version__:
+        notes = [*notes, _other_release(release, f"The first {fit._settings.draws:,} draws of each chain")]
     list(run([job], workers, progressbar))
-    return _finish(model, settings, job)
+    longer = _finish(model, settings, job)
+    longer._record = fit._record | longer._record | {"notes": notes}  # with the name and group, if any
+    return longer
 
 
-def fingerprint(model: "Model") -> str:
-    """A digest of everything in a model that decides its posterior."""
-    data = model._used_data()
-    digest = hashlib.sha256(json.dumps([type(model).__name__, model._options, model._changes()]).encode())
-    if model._changes():
-        digest.update(repr(model._view().log_density(model._view().initial_state)).encode())
-    for name in data.columns:
-        digest.update(pd.util.hash_pandas_object(data[name], index=False).to_numpy().tobytes())
-    return digest.hexdigest()
+def _same_graph(fit: "Fit", graph: Graph) -> bool:
+    record, changes = fit._record, fit.model._changes()
+    if "edits" in record:
+        return record["edits"] == fit.model._edits()
+    fixed = fit.idata["constant_data"].data_vars if "constant_data" in fit.idata else {}  # format 1
+    same = all(np.array_equal(x, graph.fixed.get(str(name), np.nan)) for name, x in fixed.items())
+    return same and set(record["changes"]) - set(fixed) == set(changes) - set(fixed)
+
+
+def _other_release(release: str, what: str) -> str:
+    """Warn, and return the note."""
+    note = (
+        f"{what} are from another release, panelbayes {release}, and the rest from {__version__}. They may "
+        "differ from those of one unbroken run, and that release may not have recorded every change to the "
+        "data or the graph. Fit again for draws that a seed reproduces."
+    )
+    warn(note, SamplerWarning)
+    return note
 
 
 def _fresh_seed(checkpoint: Path | None) -> int:
@@ -192,19 +204,11 @@ def _job(model: "Model", settings: Settings, label: str, checkpoint: Path | None
     plan, graph, target = _plan(model, settings)
     identity = ""
     if checkpoint is not None:
-        wanted = dataclasses.asdict(settings) | {"model or data": fingerprint(model), "version": __version__}
+        wanted = dataclasses.asdict(settings) | {"model or data": model._digest(), "version": __version__}
         del wanted["draws"]  # a checkpoint may go on to more of them
-        identity = json.dumps(wanted)
+        identity = json.dumps(wanted | {"steps": [step.name for step in plan.steps]})
         if checkpoint.exists():
-            stored, chains, segments = _read(checkpoint)
-            differing = [key for key, value in json.loads(stored).items() if wanted.get(key) != value]
-            differing += ["draws"] * any(chain.done > plan.tune + plan.draws for chain in chains)
-            if differing:
-                raise InputError(
-                    f"The checkpoint {checkpoint} is of another fit ({listing(differing)} differ). "
-                    "Delete it or choose another path."
-                )
-            return Job(plan, chains, label, checkpoint, identity, segments)
+            return _resumed(model, Job(plan, [], label, checkpoint, identity), checkpoint)
     with threadpool_limits(1):
         chains = [new_chain(plan, state, rng) for state, rng in _starts(graph, target, settings)]
     job = Job(plan, chains, label, checkpoint, identity)
@@ -212,12 +216,30 @@ def _job(model: "Model", settings: Settings, label: str, checkpoint: Path | None
     return job
 
 
+def _resumed(model: "Model", job: Job, checkpoint: Path) -> Job:
+    text, chains, segments = _read(checkpoint)
+    stored, wanted = json.loads(text), json.loads(job.identity)
+    release = stored.pop("version", None)
+    if release == "0.1.0" and not model._changes():
+        wanted["model or data"] = first_fingerprint(type(model).__name__, model._options, model.data)
+    differing = [key for key, value in stored.items() if wanted.get(key) != value]
+    differing += ["draws"] * any(chain.done > job.plan.tune + job.plan.draws for chain in chains)
+    if differing:
+        raise InputError(
+            f"The checkpoint {checkpoint} is of another fit ({listing(differing)} differ). "
+            "Delete it or choose another path."
+        )
+    if release != __version__:
+        _other_release(release, f"The draws in {checkpoint}")
+    return dataclasses.replace(job, chains=chains, segments=segments)
+
+
 def _finish(model: "Model", settings: Settings, job: Job) -> "Fit":
     results, steps = job.results(), job.plan.steps
     draws = {name: np.stack([result.draws[name] for result in results]) for name in results[0].draws}
     stats = {name: np.stack([result.stats[name] for result in results]) for name in results[0].stats}
     record = {"steps": [step.name for step in steps], "cpu_seconds": sum(c.seconds for c in job.chains)}
-    return _fit(model, steps[0].graph, settings, draws, _dataset(stats, None), record, job.chains)
+    return _fit(model, steps[0].graph, settings, draws, dataset(stats, None), record, job.chains)
 
 
 def _nuts(model: "Model", settings: Settings, workers: Workers, progressbar: bool) -> "Fit":
@@ -262,27 +284,18 @@ def _fit(
     flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
     derived = graph.derived(flat, skip=set(model._latent) - set(settings.var_names))
     draws |= {name: x.reshape(settings.chains, settings.draws, *x.shape[1:]) for name, x in derived.items()}
-    groups = {"posterior": _dataset(draws, graph.model), "sample_stats": stats}
+    groups = {"posterior": dataset(draws, graph.model), "sample_stats": stats}
     if observed := graph.observed():
-        groups["observed_data"] = _dataset(observed, graph.model, ())
+        groups["observed_data"] = dataset(observed, graph.model, ())
     if fixed := {name: x for name, x in graph.fixed.items() if name not in draws}:
-        groups["constant_data"] = _dataset(fixed, graph.model, ())
+        groups["constant_data"] = dataset(fixed, graph.model, ())
     versions = {"panelbayes": __version__} | {n: version(n) for n in ("pymc", "arviz", "numba", "numpy")}
-    record |= {"changes": model._changes(), "notes": model.notes, "versions": versions}
+    record |= {
+        "changes": model._changes(),
+        "edits": model._edits(),
+        "notes": model.notes,
+        "versions": versions,
+    }
     fit = model._fit_class(model, xr.DataTree.from_dict(groups), settings, record, chains)
     fit._after_sampling()
     return fit
-
-
-def _dataset(
-    arrays: Arrays, graph: pm.Model | None, leading: tuple[str, ...] = ("chain", "draw")
-) -> xr.Dataset:
-    variables, coords = {}, {}
-    for name, values in arrays.items():
-        named = (graph and graph.named_vars_to_dims.get(name)) or [None] * (values.ndim - len(leading))
-        dims = [*leading, *(dim or f"{name}_dim_{i}" for i, dim in enumerate(named))]
-        variables[name] = (dims, values)
-        for dim, size in zip(dims, values.shape, strict=True):
-            labels = graph and graph.coords.get(dim)
-            coords[dim] = np.arange(size) if labels is None else np.asarray(pd.Index(labels))
-    return xr.Dataset(variables, coords)

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from panelbayes.errors import listing
 from panelbayes.inference import convergence
-from panelbayes.inference.graph import Graph, evaluate
+from panelbayes.inference.graph import Graph
 from panelbayes.models.fit import Finding, Fit
 
 _DRAWS = 4000
@@ -26,20 +25,10 @@ def findings(fit: Fit) -> list[Finding]:
     values = convergence.scalars(monitored).stack(sample=("chain", "draw")).values.T
     table = pd.DataFrame(values, columns=fit._summary.index)
     table = table.loc[:, fit._summary["ess_bulk"].notna().to_numpy()]
-    names = [name for name in _top_level(fit, graph) if name in posterior]
-    log_priors = {
-        n: evaluate(pm.logp(graph.model[n], draws[n])).reshape(len(table), -1).sum(axis=1) for n in names
-    }
-    unmoved = [label for name in names if name in monitored for label in _unmoved(fit, graph, name)]
+    log_priors = fit._log_priors(draws)
+    unmoved = [label for name in log_priors if name in monitored for label in _unmoved(fit, graph, name)]
     ess = fit._summary["ess_bulk"].dropna().clip(upper=len(table))
     return [*_identification(table, unmoved), *_prior_weight(table, log_priors, ess)]
-
-
-def _top_level(fit: Fit, graph: Graph) -> list[str]:
-    """Free variables with a prior of their own. Of a hierarchy, only the top is the user's choice."""
-    chosen = [name for name in fit.model.priors if graph.is_free(name)]
-    found = set(chosen).union(*(graph.parents(graph.model[name]) for name in chosen))
-    return [name for name in graph.free if name in found and not graph.parents(graph.model[name])]
 
 
 def _unmoved(fit: Fit, graph: Graph, name: str) -> list[str]:

@@ -18,6 +18,7 @@ from panelbayes.inference.steps import GibbsStep
 from panelbayes.models import plotting
 from panelbayes.models.base import Model
 from panelbayes.models.fit import Draws, Finding, Fit
+from panelbayes.models.spool import by_points
 
 _STUCK = 0.1  # the update rate below which a period counts as stuck
 _MIN_SWEEPS = 50  # fewer say nothing about a rate
@@ -60,11 +61,9 @@ class StateSpaceModel(Model):
         return target, steps.sweep(graph, target, self._options["path_sampler"], self._options["particles"])
 
     def _log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        target = self._target(self._view())
+        target, point, count = self._target(self._view()), self._point_of_row(), len(self._points())
         by_row = posterior.one_step_ahead(target, draws, self._filter_particles, rng)
-        by_point = np.zeros((len(self._points()), *by_row.shape[:2]))
-        np.add.at(by_point, self._point_of_row(), np.moveaxis(by_row, 2, 0))
-        yield np.moveaxis(by_point, 0, 2)
+        return by_points(np.array([np.bincount(point, x, count) for x in terms]) for terms in by_row)
 
     def _conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         data, paths = self._target(self._view()).data, self._paths(draws, rng)

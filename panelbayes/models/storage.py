@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelbayes.data import tables
 from panelbayes.errors import InputError
 from panelbayes.files import atomic
 from panelbayes.inference.chains import Chain
@@ -19,7 +20,7 @@ from panelbayes.models import prior
 if TYPE_CHECKING:
     from panelbayes.models.fit import Fit
 
-FORMAT = 1
+FORMAT = 2
 _GROUP = "panelbayes"
 
 
@@ -31,7 +32,7 @@ class Stored(NamedTuple):
 
 
 def write(fit: "Fit", path: str | os.PathLike[str]) -> None:
-    model, data = fit.model, fit.model._used_data()
+    model, data = fit.model, fit.model._used_data
     encoded = [_encode(series) for series in [data.index.to_series(), *(data[name] for name in data.columns)]]
     header = {
         "model": type(model).__name__,
@@ -41,6 +42,7 @@ def write(fit: "Fit", path: str | os.PathLike[str]) -> None:
         "record": fit._record,
         "columns": list(data.columns),
         "types": [kind for _, kind in encoded],
+        "marks": data.attrs.get(tables.MARKS),
     }
     variables = {f"column_{j}": ("row", values) for j, (values, _) in enumerate(encoded)}
     variables["header"] = ("header_byte", np.frombuffer(json.dumps(header).encode(), np.uint8))
@@ -73,11 +75,22 @@ def read(path: str | os.PathLike[str]) -> Stored:
     header = json.loads(group["header"].values.tobytes())
     index, *columns = (_decode(group[f"column_{j}"].values, kind) for j, kind in enumerate(header["types"]))
     data = pd.DataFrame(dict(zip(header["columns"], columns, strict=True))).set_axis(pd.Index(index))
+    if found == 1:
+        _from_format_1(header, data)
+    elif header["marks"]:
+        data.attrs[tables.MARKS] = header["marks"]
     chains: list[Chain] = []
     while (key := f"chain_{len(chains)}") in group:
         with np.load(io.BytesIO(group[key].values.tobytes()), allow_pickle=False) as arrays:
             chains.append(Chain.from_arrays(arrays))
     return Stored(header, data, tree.drop_nodes(_GROUP), chains)
+
+
+def _from_format_1(header: dict[str, Any], data: pd.DataFrame) -> None:
+    """Then a formula took a time column of text or categories for a number, and 2011-12 was a month."""
+    time = header["options"].get("time")
+    if time in data and data[time].dtype.kind == "O" and not isinstance(data[time].dtype, pd.PeriodDtype):
+        tables.mark(data, format_1={time: True})
 
 
 def _encode(series: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:

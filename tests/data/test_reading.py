@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import warnings
 import zipfile
@@ -6,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -228,3 +230,18 @@ def test_an_r_file_with_two_tables_asks_which():
     with pytest.raises(pb.InputError, match="wages, other"):
         pb.read_table(FILES / "two.rda")
     assert pb.read_table(FILES / "two.rda", sheet="other")["row"].tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize("level", [1, 5, 9])
+def test_bzip2_of_any_level(read, level):
+    assert_frame_equal(read(bz2.compress(CLEAN.encode(), level)), EXPECTED)
+
+
+def test_spss_with_dates_text_and_its_own_missing_codes(tmp_path):
+    table = EXPECTED.assign(day=pd.to_datetime(["2001-03-15", None, "2003-01-01"]), name=["Zoë", "", "Ann"])
+    pyreadstat.write_sav(table, str(tmp_path / "a.sav"), missing_ranges={"year": [2002]})
+    found = pb.read_table(tmp_path / "a.sav")
+    assert found.count().tolist() == [3, 2, 2, 2, 2] and found["day"][0] == table["day"][0]
+    assert found["name"][0] == "Zoë" and found["id"].tolist() == ["01", "1", "A"]
+    pyreadstat.write_por(table[["year", "wage"]], str(tmp_path / "a.por"))
+    np.testing.assert_array_equal(pb.read_table(tmp_path / "a.por"), table[["year", "wage"]])

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.linalg import LOG_2PI, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import LOG_2PI
 
 PHI, DRIFT, SD = range(3)
 

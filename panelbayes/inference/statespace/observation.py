@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 
 _KERNELS: dict[type, Any] = {}
 _NO_GRADIENT, _NO_INFORMATION = np.empty((0, 0)), np.empty((0, 0, 0))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.linalg import draw_gaussian, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import draw_gaussian
 from panelbayes.inference.priors import FAMILY, NORMAL, SQRT_INVERSE_GAMMA, A, B, log_prior
 from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, backward
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, Sites, Transport
 from panelbayes.inference.statespace.observation import evaluate
 

@@ -19,8 +19,8 @@ _WARM_UP = 40
 
 def one_step_ahead(
     target: PathTarget, draws: dict[str, np.ndarray], particles: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Independent estimates of each row's log likelihood given the past, as (replicates, draws, rows).
+) -> Iterator[np.ndarray]:
+    """For each draw, independent estimates of each row's log likelihood given the past: (replicates, rows).
 
     Constant states count as parameters, and so does all of x0 if its prior is not normal.
     A few draws, such as DIC's single point, get more particles each.
@@ -31,19 +31,17 @@ def one_step_ahead(
     sites = target.fit(next(_laws(target, middle, given)))[1]
     seen = observation.values(target.data, space.rows, target.pilot) != 0
     leading = [range(rows.start + 1, rows.start + 1 + int(seen[rows].argmax())) for rows in space.units]
-    out = np.empty((_REPLICATES, count, len(space.rows)))
-    for s, law in enumerate(_laws(target, draws, given)):
+    particles *= max(1, 100 // count)
+    for law in _laws(target, draws, given):
         # Particles from a wide prior would all miss the first data, so that row draws from its marginal law.
         for r in itertools.chain(*leading):
             law[r, DRIFT] += law[r, PHI] * law[r - 1, DRIFT]
             law[r, SD] = np.hypot(law[r, SD], law[r, PHI] * law[r - 1, SD])
             law[r, PHI] = 0.0
         chain = gaussian.transport(law, sites, look_ahead=False)
-        for replicate in out:
-            replicate[s] = guided_filter(
-                rng, target.data, law, sites, chain, particles * max(1, 100 // count)
-            )
-    return out
+        yield np.array(
+            [guided_filter(rng, target.data, law, sites, chain, particles) for _ in range(_REPLICATES)]
+        )
 
 
 def _laws(target: PathTarget, draws: dict[str, np.ndarray], given: list[int]) -> Iterator[np.ndarray]:

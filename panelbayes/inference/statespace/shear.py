@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.statespace import observation
 from panelbayes.inference.statespace.space import Space
 

@@ -36,7 +36,9 @@ class BootstrapParticleGibbs(PathStep):
         chain = gaussian.transport(law, sites)
         for rows in space.units:
             conditional_sweep(rng, target.data, sites, chain, h, rows.start, rows.stop, self.particles)
-        target.store(state, self.changes, theta, h)
+        # Proposals far from the data can overflow every weight, and then the reference stays.
+        if np.isfinite(observation.values(target.data, space.rows, h).sum() + h.sum()):
+            target.store(state, self.changes, theta, h)
 
     def _sites(self, law: np.ndarray, rng: np.random.Generator) -> Sites:
         return self.target.space.flat_sites()

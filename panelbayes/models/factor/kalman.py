@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from panelbayes.inference.banded import ar_filters
-from panelbayes.inference.linalg import LOG_2PI, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.target import Parameters
 

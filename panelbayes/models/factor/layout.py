@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import tables
-from panelbayes.data.timegrid import TimeGrid, time_grid
+from panelbayes.data import codes, spacing, tables
+from panelbayes.data.timegrid import Step, TimeGrid, time_grid
 from panelbayes.errors import InputError, listing
+from panelbayes.machine import require_memory
 
 _FILLING_ROUNDS = 10
 
@@ -40,8 +41,8 @@ class Layout:
     @cached_property
     def first(self) -> np.ndarray:
         """Where each group's series begin, and where the last end."""
-        codes = self.groups.get_indexer(self.keys.get_level_values(0))
-        return np.searchsorted(codes, np.arange(len(self.groups) + 1)).astype(np.int64)
+        group = self.groups.get_indexer(self.keys.get_level_values(0))
+        return np.searchsorted(group, np.arange(len(self.groups) + 1)).astype(np.int64)
 
     @cached_property
     def blocks(self) -> list[tuple[slice, slice, slice]]:
@@ -120,12 +121,17 @@ def _principal(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lay_out(
-    frame: pd.DataFrame, names: tuple[str, str, str, str], sizes: tuple[int, int, int, int], standardize: bool
+    frame: pd.DataFrame,
+    names: tuple[str, str, str, str],
+    sizes: tuple[int, int, int, int],
+    standardize: bool,
+    step: Step,
 ) -> Layout:
     """`names` are the group, series, time and value columns; `sizes` world, local, lags and error lags."""
     group, series, time, value = names
     (group_codes, groups), (series_codes, kinds) = tables.labels(frame, group), tables.labels(frame, series)
-    positions, grid = time_grid(frame, time)
+    pairs = group_codes * len(kinds) + series_codes
+    positions, grid = time_grid(frame, time, step, pairs)
     numbers = tables.numbers(frame, value)
     if len(set(names)) < 4:
         raise InputError(f"group, series, time and value must be four different columns, not {names}.")
@@ -134,16 +140,15 @@ def lay_out(
     if not seen.any():
         raise InputError(f"Column {value!r} is blank in every row.")
 
-    pairs = group_codes * len(kinds) + series_codes
     kept, rows = np.unique(pairs[seen], return_inverse=True)
     keys = pd.MultiIndex.from_arrays([groups[kept // len(kinds)], kinds[kept % len(kinds)]])
     times = np.arange(positions[seen].min(), positions[seen].max() + 1)
     size = 8.0 * len(kept) * len(times) * 20
-    tables.require_memory(size, f"{len(kept):,} series of {len(times):,} periods", "Check the columns given.")
+    require_memory(size, f"{len(kept):,} series of {len(times):,} periods", "Check the columns given.")
     values = np.full((len(kept), len(times)), np.nan)
     values[rows, positions[seen] - times[0]] = numbers[seen]
 
-    notes = []
+    notes = spacing.doubts(frame, grid, step, pairs, seen) + codes.heaps(frame, [value])
     if len(empty := np.setdiff1d(pairs, kept)):
         which = listing(f"{groups[p // len(kinds)]} / {kinds[p % len(kinds)]}" for p in empty)
         notes.append(f"Dropped {len(empty):,} series with no values ({which}).")
@@ -169,6 +174,11 @@ def lay_out(
             notes.append(f"{(counts == 1).sum():,} series seen once ({which}) were given the median scale.")
     layout = Layout(values, centre, scale, keys, grid, times, *sizes, notes)
     _check_sizes(layout)
+    if len(small := layout.groups[np.diff(layout.first) <= layout.local]):
+        notes.append(
+            f"In {listing(small)} there are no more series than local factors, so the data cannot tell those "
+            "factors from the series' own errors. Read only the sum of their local and idiosyncratic shares."
+        )
     return layout
 
 

@@ -1,12 +1,13 @@
 """The dynamic factor model's specification."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelbayes.data import spacing
 from panelbayes.errors import DataWarning, InputError, choice, whole
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Target
@@ -20,6 +21,7 @@ from panelbayes.models.factor.simulation import simulate_errors, simulate_factor
 from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget, Parameters, parameters
 from panelbayes.models.fit import Draws
 from panelbayes.models.prior import Setting
+from panelbayes.models.spool import by_points
 
 
 class DynamicFactor(Model):
@@ -30,6 +32,8 @@ class DynamicFactor(Model):
     lags, error_lags: the orders of the factors' and the errors' autoregressions.
     standardize: give each series mean zero and variance one first. Results come back in the data's units.
     tempering: True, False or a number of rungs. By default it is on only with the paper's priors.
+    step: the length of a period: a number, such as 2 for a survey held every second year, or "year",
+        "quarter", "month", "week" or "day".
     """
 
     _fit_class = FactorFit
@@ -52,6 +56,7 @@ class DynamicFactor(Model):
         priors: Any = None,
         standardize: bool = True,
         tempering: bool | int | None = None,
+        step: int | str | None = None,
     ) -> None:
         columns = {"group": group, "series": series, "time": time, "value": value}
         sizes = {"world": world, "local": local, "lags": lags, "error_lags": error_lags}
@@ -65,10 +70,10 @@ class DynamicFactor(Model):
                     f"tempering must be True, False or 2 or more rungs, not {tempering!r}."
                 ) from None
         super().__init__(
-            data, **columns, **sizes, priors=priors, standardize=standardize, tempering=tempering
+            data, **columns, **sizes, priors=priors, standardize=standardize, tempering=tempering, step=step
         )
         self._layout = lay_out(
-            self.data, (group, series, time, value), (world, local, lags, error_lags), standardize
+            self.data, (group, series, time, value), (world, local, lags, error_lags), standardize, step
         )
         self._tempering = self._options["tempering"]
         if self._tempering is None:
@@ -105,6 +110,11 @@ class DynamicFactor(Model):
             "gaps": int(np.isnan(layout.x).sum()),
         }
 
+    def _unsigned(self) -> Sequence[str]:
+        series, period = np.nonzero(np.isfinite(self._layout.x))
+        hidden = spacing.hides_sign(spacing.intervals(period, series))
+        return ("factor_pacf", "error_pacf") if hidden else ()
+
     def _points(self) -> pd.Index:
         layout = self._layout
         return layout.grid.labels(layout.times[np.isfinite(layout.x).any(axis=0)])
@@ -114,8 +124,8 @@ class DynamicFactor(Model):
 
     def _log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
         kalman, theta = Filter(self._layout), parameters(self._layout, draws)
-        terms = np.array([kalman.log_likelihood(theta.at(s)) for s in range(len(theta.variance))])
-        yield terms[None][:, :, np.isfinite(self._layout.x).any(axis=0)]
+        seen = np.isfinite(self._layout.x).any(axis=0)
+        return by_points(kalman.log_likelihood(theta.at(s))[None, seen] for s in range(len(theta.variance)))
 
     def _plug_in(self, draws: Draws) -> State:
         layout = self._layout
@@ -144,6 +154,20 @@ class DynamicFactor(Model):
     def _outcome(self) -> np.ndarray:
         return self._layout.values
 
+    def _as_observed(self, outcome: np.ndarray) -> np.ndarray:
+        return super()._as_observed((outcome - self._layout.centre) / self._layout.scale)
+
+    def _redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        layout, theta = self._layout, parameters(self._layout, draws)
+        kalman, factors, gaps = Filter(layout), [], []
+        for s in range(len(theta.variance)):
+            paths, errors = kalman.draw(theta.at(s), rng)
+            factors.append(paths)
+            gaps.append(
+                (layout.common(theta.loadings[s], paths[:, layout.presample :]) + errors)[np.isnan(layout.x)]
+            )
+        return {"factors": np.array(factors), GAPS: np.array(gaps)}
+
     def _replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:
         layout, theta = self._layout, parameters(self._layout, values)
         past = theta.initial_mean[:, None] + rng.standard_normal(theta.factor_pacf.shape)
@@ -154,7 +178,8 @@ class DynamicFactor(Model):
         return np.where(np.isnan(layout.x), np.nan, layout.centre + layout.scale * x)
 
     def _table(self, outcome: np.ndarray) -> dict[str, Any]:
-        return {"data": self._layout.table(outcome, self._options["value"])}
+        step = self._options["step"] or self._layout.grid.step  # half-years come back as quarters
+        return {"data": self._layout.table(outcome, self._options["value"]), "step": step}
 
     def _statistics(self, outcome: np.ndarray) -> dict[str, float]:
         seen = np.isfinite(outcome)

@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from panelbayes.inference.banded import ar_filters, dot, shock_squares, whiten
-from panelbayes.inference.linalg import draw_gaussian, inlined, kernel
+from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.linalg import draw_gaussian
 from panelbayes.inference.priors import LOWER, UPPER, A, B, log_prior
 from panelbayes.models.factor.paths import factor_shocks
 from panelbayes.models.factor.records import Panel, Point

@@ -8,7 +8,8 @@ ones giving way by as much as they can stand in for them. The two draws are then
 import numpy as np
 
 from panelbayes.inference.banded import ar_filters, ar_precisions, dot, draw_banded, whiten, whiten_transposed
-from panelbayes.inference.linalg import cholesky, draw_gaussian, inlined, kernel, solve_lower, solve_upper
+from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.linalg import cholesky, draw_gaussian, solve_lower, solve_upper
 from panelbayes.models.factor.records import Panel, Point
 
 _BORROWERS = 2  # groups in a sweep; each costs a pass over all series

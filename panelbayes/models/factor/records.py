@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 
 
 class Panel(NamedTuple):

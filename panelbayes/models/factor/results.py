@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelbayes.data.tables import require_memory
 from panelbayes.errors import InputError, choice, whole
+from panelbayes.machine import require_memory
 from panelbayes.models.factor.alignment import align
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.layout import Layout

@@ -7,8 +7,8 @@ import numpy as np
 
 from panelbayes.errors import SamplerWarning, warn
 from panelbayes.inference import priors, tempering
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Graph, State
-from panelbayes.inference.linalg import kernel
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.inference.tempering import swap
 from panelbayes.models.factor.parameters import (

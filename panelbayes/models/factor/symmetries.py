@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from panelbayes.inference.banded import ar_filters, dot, whiten
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.priors import A, B, log_prior
 from panelbayes.models.factor.paths import factor_shocks
 from panelbayes.models.factor.records import Panel, Point

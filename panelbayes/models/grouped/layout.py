@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from panelbayes.data import tables
+from panelbayes.data import codes, spacing, tables
 from panelbayes.data.timegrid import TimeGrid, time_grid
-from panelbayes.errors import InputError
+from panelbayes.errors import InputError, listing
+from panelbayes.models.grouped.brackets import upper_limits
 from panelbayes.models.grouped.likelihood import Groups
 
 PARAMETERS = ("a", "b", "p", "q")
@@ -50,16 +51,16 @@ class Layout:
 
 def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
     quantiles = options["design"] == "quantiles"
-    position, grid = time_grid(data, options["time"])
     unit, units = np.zeros(len(data), np.int64), pd.Index(["all"])
     if options["unit"] is not None:
         unit, units = tables.labels(data, options["unit"])
+    position, grid = time_grid(data, options["time"], options["step"], unit)
     begins = pd.Series(position).groupby(unit).min().to_numpy()
     first = np.concatenate([[0], np.cumsum(grid.length - begins + 1)])
     period = np.concatenate([np.arange(begin - 1, grid.length) for begin in begins])
     row = first[unit] + 1 + position - begins[unit]
 
-    upper = tables.numbers(data, options["upper"], infinite=True)
+    upper = upper_limits(data, options["upper"], row)
     weight = _weights(data, options)
     mean = np.full(len(data), np.nan) if options["mean"] is None else tables.numbers(data, options["mean"])
     blank = _all_in_row(np.isnan(weight), row) | (quantiles & _all_in_row(np.isnan(upper), row))
@@ -74,6 +75,7 @@ def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
     lines = np.flatnonzero(~blank)
     lines = lines[np.lexsort((upper[lines], row[lines]))]
     table, owner, upper, mean = data.iloc[lines], row[lines], upper[lines], mean[lines]
+    _require_one_table(table, options["time"], owner)
     keys = {options["unit"]: unit[lines]} if options["unit"] is not None else {}
     tables.require_unique(table, keys | {options["time"]: position[lines], options["upper"]: upper})
     top = np.append(np.diff(owner) > 0, True)
@@ -98,7 +100,15 @@ def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
     start = np.searchsorted(owner, np.arange(first[-1] + 1))
     groups = make_groups(start, upper, count, mean, reference, options["family"], quantiles)
     gaps = first[-1] - len(units) - top.sum()
-    notes = []
+    notes = spacing.doubts(data, grid, options["step"], unit, ~blank)
+    named = [options[name] for name in ("count", "share", "sample_size", "mean")]
+    notes += codes.heaps(data, [name for name in named if isinstance(name, str)])
+    if options["share"] is not None and _are_income_shares(upper, count, owner, quantiles):
+        notes.append(
+            f"Column {options['share']!r} rises with the limits as shares of income do, but share must be "
+            "each group's share of people, such as 20 for every fifth. Give those; shares of income "
+            "(income_share) cannot be fitted yet."
+        )
     if blank.any():
         notes.append(
             f"{blank.sum():,} rows have no data; their periods count among the {gaps:,} that are missing."
@@ -164,6 +174,33 @@ def _counts(table: pd.DataFrame, options: dict[str, Any], share: np.ndarray, row
     elif isinstance(size, bool) or not isinstance(size, int | float) or not 1 <= size < np.inf:
         raise InputError(f"sample_size must be a column's name or a number of at least one, not {size!r}.")
     return size * share / total
+
+
+def _require_one_table(table: pd.DataFrame, time: str, row: np.ndarray) -> None:
+    """An office that changes its method prints that year twice, with different footnotes."""
+    twice = table[time].astype(object).groupby(row).transform("nunique").to_numpy() > 1
+    if twice.any():
+        labels = table[time][row == row[twice.argmax()]].unique()
+        raise InputError(
+            f"Column {time!r} has one period under several labels: {listing(map(repr, labels))}. Keep the "
+            f"rows of one; in a study file, drop = {{ {time} = [...] }} leaves out the others."
+        )
+
+
+def _are_income_shares(upper: np.ndarray, count: np.ndarray, row: np.ndarray, quantiles: bool) -> bool:
+    """Whether, in most periods, groups of equal size with these shares of income would fit the limits.
+
+    Shares of people are round numbers in a table of quantiles, and so are the limits of brackets.
+    """
+    cuts, found = np.flatnonzero(np.diff(row)) + 1, []
+    for limits, sizes in zip(np.split(upper, cuts), np.split(count, cuts), strict=True):
+        shares, low = 100 * sizes / sizes.sum(), slice(max(len(limits) - 2, 3))
+        figures = shares / 5 if quantiles else limits[:-1] / 10 ** (np.floor(np.log10(limits[:-1])) - 1)
+        chosen = np.allclose(figures, np.round(figures), rtol=0, atol=1e-6)
+        with np.errstate(all="ignore"):
+            least, most = (np.r_[0, limits[:-1]] / shares)[low].max(), (limits / shares)[low].min()
+        found.append(len(limits) > 3 and not chosen and least < most)
+    return bool(np.mean(found) > 0.5)
 
 
 def _typical_income(upper: np.ndarray, count: np.ndarray, row: np.ndarray) -> float:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.linalg import LOG_2PI, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.statespace.observation import density_of
 from panelbayes.models.grouped.tails import log_groups
 

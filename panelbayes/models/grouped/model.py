@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from panelbayes.data import spacing
 from panelbayes.errors import InputError, choice
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.statespace.prior import path_variable
@@ -27,7 +28,7 @@ class GroupedIncome(StateSpaceModel):
     """An income distribution whose log parameters follow autoregressions, seen through grouped data.
 
     data: one row for each unit, period and group.
-    upper: the column of upper limits, blank or inf for the top group.
+    upper: the column of upper limits, blank or inf for the top group; or of labels like "$10,000 to $14,999".
     count, or share and sample_size (a number or a column): the size of each group.
     design: "brackets" (limits chosen, counts observed) or "quantiles" (the reverse), which may have a `mean`.
     family: "gb2", "singh-maddala", "dagum", "beta2", "fisk" or "lognormal".
@@ -37,6 +38,8 @@ class GroupedIncome(StateSpaceModel):
     hierarchical: estimate the prior sd of each state's phi and beta.
     reference: the income by which b is divided; by default a typical median.
     path_sampler: "joint", or particle Gibbs with `particles` by "peis" or "bootstrap".
+    step: the length of a period: a number, such as 2 for a survey held every second year, or "year",
+        "quarter", "month", "week" or "day".
     """
 
     _fit_class = GroupedIncomeFit
@@ -63,6 +66,7 @@ class GroupedIncome(StateSpaceModel):
         reference: float | None = None,
         path_sampler: str = "joint",
         particles: int = 30,
+        step: int | str | None = None,
     ) -> None:
         options = {
             name: value for name, value in locals().items() if name not in ("self", "data", "__class__")
@@ -89,7 +93,7 @@ class GroupedIncome(StateSpaceModel):
         )
         self._sweeps = 2 if family == "gb2" else 1  # four parameters make the longest ridge
         self._tune = 500 // self._sweeps
-        self._finish(layout.notes + terms.notes)
+        self._finish(layout.notes + terms.notes, terms.columns)
 
     @property
     def reference(self) -> float:
@@ -157,6 +161,14 @@ class GroupedIncome(StateSpaceModel):
 
     def _periods(self) -> np.ndarray:
         return np.unique(self._layout.period[self._layout.observed])
+
+    def _unsigned(self) -> Sequence[str]:
+        seen = self._layout.observed
+        return (
+            ("phi",)
+            if spacing.hides_sign(spacing.intervals(self._layout.period[seen], self._space.unit[seen]))
+            else ()
+        )
 
     def _points(self) -> pd.Index:
         return self._layout.grid.labels(self._periods())

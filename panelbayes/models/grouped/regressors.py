@@ -46,12 +46,17 @@ def build_regressors(
     rows = np.arange(layout.first[-1])
     cells = np.delete(rows, layout.first[:-1])
     unit = np.searchsorted(layout.first, cells, side="right") - 1
-    table, notes = pd.DataFrame(index=cells), []
+    table, time = pd.DataFrame(index=cells), options["time"]
+    notes = formulas.doubts(
+        list(dict.fromkeys(terms.values())), data[used].groupby(layout.row_of).first(), time
+    )
     for name in used:
         if name == options["unit"]:
             table[name] = layout.units[unit]
-        elif name == options["time"] and layout.grid.frequency is None:
-            table[name] = layout.grid.labels(layout.period[cells])
+        elif name == time and layout.grid.numbered:
+            labels = layout.grid.labels(layout.period[cells])
+            dummies = formulas.time_is_category(time, " + ".join(terms.values()), data)
+            table[name] = pd.Categorical(labels) if dummies else labels
         else:
             known = per_key(data, name, layout.row_of).reindex(cells)
             table[name] = known.groupby(unit).transform(_filled) if known.isna().any() else known

@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from panelbayes.data import tables
+from panelbayes.data import formulas, tables
 from panelbayes.errors import DataWarning, InputError, choice, listing, warn, whole
+from panelbayes.machine import require_memory
 from panelbayes.models.fit import Finding
 from panelbayes.models.grouped import plots
 from panelbayes.models.grouped.measures import Family
@@ -85,7 +86,7 @@ class GroupedIncomeFit(StateSpaceFit):
         model, space, rng = self.model, self.model._space, np.random.default_rng(random_seed)
         future = model._layout.grid.length + np.arange(whole("periods", periods))
         past, (phi, sigma, beta) = self._states(draws), self._transitions(draws)
-        tables.require_memory(
+        require_memory(
             80.0 * past[..., 0, :].size * periods, f"A forecast of {periods:,} periods", "Ask for fewer."
         )
         z, x = self._future_regressors(future, data), past.values[..., -1, :]
@@ -239,7 +240,7 @@ class GroupedIncomeFit(StateSpaceFit):
         for name in terms.columns:
             if name == options["unit"]:
                 table[name] = layout.units[unit]
-            elif name == options["time"] and layout.grid.frequency is None:
+            elif name == options["time"] and layout.grid.numbered:
                 table[name] = layout.grid.labels(period)
             elif data is None:
                 raise InputError(f"A forecast needs future values of {name!r}. Pass them as data.")
@@ -257,6 +258,8 @@ class GroupedIncomeFit(StateSpaceFit):
                 if (absent := table[name].isna().to_numpy()).any():
                     when = listing(layout.grid.labels(np.unique(period[absent])))
                     raise InputError(f"The forecast's data lack {name!r} for {when}.")
+        for note in formulas.new_doubts(terms.designs.values(), table, options["time"]):
+            warn(note, DataWarning)
         return terms.matrix(table).reshape(len(layout.units), len(future), len(terms.names))
 
     def _measures(self, h: xr.DataArray, top: Any, poverty: Any, line: float | None) -> xr.Dataset:

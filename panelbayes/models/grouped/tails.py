@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.linalg import LOG_2PI, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import LOG_2PI
 
 _MAX_TERMS = 5000
 

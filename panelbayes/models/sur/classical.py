@@ -113,7 +113,15 @@ class Classical:
     def mle(self, group: int | None, tolerance: float, limit: int) -> Estimate:
         _check(tolerance, limit)
         sample = self._sample(np.ones_like(self.complete), group)
-        best, *others = self.maxima(sample, tolerance, limit)
+        try:
+            best, *others = self.maxima(sample, tolerance, limit)
+        except np.linalg.LinAlgError:
+            best = None
+        if best is None or not (best.regular or best.converged):
+            raise InputError(
+                f"The likelihood has no maximum: {sample.rows:,} rows are so few that it rises without bound "
+                "as the error covariance becomes singular. fit() works, and so may errors='diagonal'."
+            )
         notes = [TWO_MAXIMA.format(best.height - other.height) for other in others[:1]]
         error, effect = best.covariances
         if self._structure(sample)["effect"] != "none" and linalg.eigvalsh(effect, error)[0] < _BOUNDARY:

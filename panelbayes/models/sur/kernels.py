@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.linalg import inlined, kernel
+from panelbayes.inference.compiled import inlined, kernel
 
 
 @inlined

@@ -1,6 +1,5 @@
 """From a table and formulas to checked arrays, sorted by unit."""
 
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, tables, timegrid
+from panelbayes.data import formulas, spacing, tables, times
 from panelbayes.errors import InputError, listing
+from panelbayes.machine import require_memory
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,13 @@ def lay_out(
         if twice := [item for item in items if items.count(item) > 1]:
             raise InputError(f"Two equations have the {kind} {twice[0]!r}.")
     codes, units = tables.labels(data, unit)
-    y = np.column_stack([formulas.outcome(outcome, data) for outcome in outcomes])
-    keys = list(y.T)
+    lefts = [formulas.outcome(outcome, data) for outcome in outcomes]
+    y = np.column_stack([left.values(data) for left in lefts])
+    keys, notes = list(y.T), formulas.doubts(outcomes + sides, data, time)
     if time is not None:
-        keys = [timegrid.time_grid(data, time)[0]]
+        moments = times.read(data, time).values
+        keys = [pd.factorize(moments, sort=True)[0]]
+        notes += spacing.two_digit_years(time, moments)
         tables.require_unique(data, {unit: codes, time: keys[0]})
     known = np.column_stack([data[formulas.columns(side, data)].notna().all(axis=1) for side in sides])
     unusable = ~known & ~np.isnan(y)
@@ -72,7 +75,6 @@ def lay_out(
     used, codes = np.unique(codes[source], return_inverse=True)
     _require_variation(y, outcomes)
 
-    notes = []
     if dropped := len(data) - len(source):
         lost = f", and with them {len(units) - len(used):,} units" if len(used) < len(units) else ""
         notes.append(f"Dropped {dropped:,} of {len(data):,} rows in which no equation is complete{lost}.")
@@ -97,14 +99,14 @@ def _equation(
         raise InputError(
             f"Equation {name!r} has {len(design.names)} coefficients but only {seen.sum()} rows."
         )
-    tables.require_memory(32 * len(frame) * len(design.names), f"Equation {name!r}", "Use fewer terms.")
+    require_memory(32 * len(frame) * len(design.names), f"Equation {name!r}", "Use fewer terms.")
     observed = design.matrix(frame[seen])
     formulas.require_independent(observed, design.names, f"equation {name!r}")
     matrix, applies, others = np.tile(observed.mean(axis=0), (len(frame), 1)), seen.copy(), known & ~seen
     matrix[seen] = observed
     for column in design.columns if others.any() else []:
         values = frame[column]
-        if not pd.api.types.is_numeric_dtype(values) or re.search(rf"C\(\s*`?{re.escape(column)}\b", side):
+        if not pd.api.types.is_numeric_dtype(values) or formulas.in_dummies(column, side):
             others &= values.isin(values[seen].unique()).to_numpy()
     with suppress(InputError):  # rows without an outcome may lie outside a spline's range, or a logarithm's
         matrix[others] = design.matrix(frame[others])

@@ -12,6 +12,7 @@ from panelbayes.models.sur.system import System, bounds, moments
 from panelbayes.models.sur.units import Rows, precisions
 
 _FLAT = 1e-3  # a slope, per standard error, at which the covariances count as solved
+_DEGENERATE = 1e-6  # an eigenvalue of the errors' correlation matrix
 
 
 class Covariances(NamedTuple):
@@ -26,6 +27,17 @@ class Maximum(NamedTuple):
     height: float
     converged: bool
     iterations: int
+
+    @property
+    def regular(self) -> bool:
+        """False where the search was only on its way to a singular error covariance."""
+        for matrix, least in (self.covariances.error, _DEGENERATE), (self.spread, 1e-13):
+            variances = np.diag(matrix)
+            if not (np.isfinite(matrix).all() and variances.min() > 0):
+                return False
+            if np.linalg.eigvalsh(matrix / np.sqrt(np.outer(variances, variances)))[0] < least:
+                return False
+        return bool(np.isfinite(self.height))
 
 
 class Sample:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from panelbayes.data.formulas import columns as formula_columns
 from panelbayes.data.formulas import split as split_formula
 from panelbayes.errors import InputError, choice, listing
 from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Target
 from panelbayes.models.base import Model
 from panelbayes.models.fit import Draws, each
@@ -89,7 +91,8 @@ class SUR(Model):
         # Imputation slows the chain by the share of information that is missing.
         overlap = min(system.coverage, together.min(initial=len(layout.y)) / len(layout.y))
         self._sweeps = round(1 / max(overlap, 1 / _MAX_SWEEPS))
-        self._finish(notes)
+        read = [name for outcome in layout.outcomes for name in formula_columns(outcome, self.data)]
+        self._finish(notes, read + [name for design in layout.designs for name in design.columns])
 
     def within(self) -> Estimate:
         """Least squares on deviations from the units' means: the fixed-effects estimator."""
@@ -195,7 +198,10 @@ class SUR(Model):
         points = self._at(draws)
         for rows in self._chunks(len(points)):
             jacobian = np.add.reduceat(rows.seen @ np.log(self._system.scale), rows.edges[:-1])
-            yield np.array([[rows.condition(point)[0] - jacobian for point in points]])
+            chunk = np.empty((1, len(points), rows.units))
+            for terms, point in zip(chunk[0], points, strict=True):
+                terms[:] = rows.condition(point)[0] - jacobian
+            yield chunk
 
     def _conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         system, points = self._system, self._at(draws)
@@ -208,6 +214,10 @@ class SUR(Model):
             mean += effects / len(points)
         at_mean = rows.deviance(self._coordinates.point(self._plug_in(draws)), mean)
         return np.array(found) + 2 * jacobian, at_mean + 2 * jacobian
+
+    def _redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        target = steps.SystemTarget(self._view(), self._system)
+        return {steps.MISSING: np.array([target.impute(state, rng) for state in each(draws)])}
 
     def _outcome(self) -> np.ndarray:
         return self._layout.y
@@ -247,12 +257,15 @@ class SUR(Model):
 
     @cached_property
     def _maxima(self) -> list[Maximum]:
+        """With few rows the likelihood may have no bound, though the posterior is proper."""
         try:
-            return self._classical().maxima(
-                Sample(self._system, np.ones(len(self._system.z), bool)), 0.05, 50
-            )
-        except (InputError, np.linalg.LinAlgError):  # too few data for the likelihood alone to have a maximum
+            with np.errstate(all="ignore"):
+                found = self._classical().maxima(
+                    Sample(self._system, np.ones(len(self._system.z), bool)), 0.05, 50
+                )
+        except NUMERICAL:
             return []
+        return [maximum for maximum in found if maximum.regular]
 
     def _classical(self) -> Classical:
         return Classical(self._layout, self._system, self._structure)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import tables
+from panelbayes.data import formulas, tables
 from panelbayes.errors import DataWarning, InputError, choice, warn
 from panelbayes.models.fit import Finding, Fit, each
 from panelbayes.models.intervals import COLUMNS, describe, interval_table
@@ -122,10 +122,11 @@ class SURFit(Fit):
             matrices.append(np.full((len(frame), len(design.names)), np.nan))
             matrices[-1][known] = design.matrix(frame[known])
             blank += int((~known).sum())
+        notes = formulas.new_doubts(self.model._layout.designs, frame, self.model._options["time"])
         if blank:
-            warn(
-                f"{blank:,} predictions are NaN because a regressor of their equation is blank.", DataWarning
-            )
+            notes.append(f"{blank:,} predictions are NaN because a regressor of their equation is blank.")
+        if notes:
+            warn(" ".join(notes), DataWarning)
         return matrices
 
     def _labelled(

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.covariance import fill_factor, fill_partials, fill_product
-from panelbayes.inference.linalg import kernel
 from panelbayes.inference.priors import log_prior
 from panelbayes.models.sur.kernels import log_likelihood
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.covariance import fill_product
-from panelbayes.inference.linalg import LOG_2PI, cholesky, kernel, solve_lower, solve_upper
+from panelbayes.inference.linalg import LOG_2PI, cholesky, solve_lower, solve_upper
 from panelbayes.models.sur.kernels import invert
 from panelbayes.models.sur.system import bounds
 

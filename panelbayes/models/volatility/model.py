@@ -1,5 +1,6 @@
 """The stochastic volatility model: specification, priors and graph."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from panelbayes.data import formulas, tables
+from panelbayes.data import codes, formulas, spacing, tables, times
 from panelbayes.errors import InputError
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.statespace import posterior
@@ -62,8 +63,10 @@ class StochasticVolatility(StateSpaceModel):
         super().__init__(data, **options)
         self._check_sampler()
         self._order, self._times = np.arange(len(self.data)), pd.RangeIndex(len(self.data), name="time")
+        notes = []
         if time is not None:
             self._order, self._times = _ordered(self.data, time)
+            notes += spacing.two_digit_years(time, self._times.to_series())
         self._y = tables.numbers(self.data, returns)[self._order]
         self._seen = np.flatnonzero(~np.isnan(self._y))
         seen = self._y[self._seen]
@@ -72,7 +75,7 @@ class StochasticVolatility(StateSpaceModel):
         if np.ptp(seen) == 0:
             raise InputError(f"Column {returns!r} is constant ({seen[0]:g}), so it has no volatility.")
         self._typical = float(np.sqrt(np.mean(seen**2)))
-        notes = []
+        notes += codes.heaps(self.data, [returns])
         if abs(seen.mean()) > 0.7 * self._typical and len(seen) >= 30:
             notes.append(
                 f"The model's mean is zero, but that of {returns!r} is {seen.mean():.4g}. Are these prices?"
@@ -94,10 +97,11 @@ class StochasticVolatility(StateSpaceModel):
             stationary=flag("stationary", stationary),
             scaled=True,
         )
-        self._finish(notes)
+        self._finish(notes, self._design.columns if self._design else ())
 
     def _regressors(self, terms: str, notes: list[str]) -> np.ndarray:
         table = self.data.iloc[self._order][formulas.columns(terms, self.data)].copy()
+        notes += formulas.doubts([terms], self.data, self._options["time"])
         for name, values in table.items():
             if values.isna().all():
                 raise InputError(f"Column {name!r} is blank throughout.")
@@ -146,6 +150,9 @@ class StochasticVolatility(StateSpaceModel):
         guess = np.full((len(self._y) + 1, 1), 2 * np.log(self._typical))
         return PathTarget(graph, self._space, Returns.of(self._y), guess, 0.2)
 
+    def _unsigned(self) -> Sequence[str]:
+        return ("phi",) if spacing.hides_sign(np.diff(self._seen)) else ()
+
     def _points(self) -> pd.Index:
         return self._times[self._seen]
 
@@ -159,6 +166,9 @@ class StochasticVolatility(StateSpaceModel):
             return (x + 2 * np.log(draws["scale"])[:, None])[..., None]
         target = self._target(self._view())
         return np.array(list(posterior.redraw_paths(target, draws, rng)))
+
+    def _redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        return {"x": self._paths(draws, rng)[:, 1:, 0] - 2 * np.log(draws["scale"])[:, None]}
 
     def _by_period(self, values: np.ndarray, leading: dict[str, Any]) -> xr.DataArray:
         return xr.DataArray(values, leading | {"time": self._times.to_numpy()}, [*leading, "time"])
@@ -225,20 +235,11 @@ def _as_table(returns: Any, data: Any, time: str | None) -> tuple[str, pd.DataFr
 
 
 def _ordered(data: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
-    values = tables.column(data, name)
-    if values.isna().any():
-        raise InputError(f"Column {name!r} is blank in {tables.rows(data, values.isna())}.")
+    values = times.read(data, name).values
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.start_time
-    elif values.dtype.kind not in "iufM":
-        text = values.astype(str)
-        values = pd.to_numeric(text, errors="coerce")
-        if values.isna().any():
-            values = pd.to_datetime(text, format="ISO8601", errors="coerce")
-        if values.isna().any():
-            raise InputError(
-                f"Column {name!r} must hold numbers or ISO dates: {tables.rows(data, values.isna())}."
-            )
-    times = pd.Index(values.dt.tz_localize(None) if values.dtype.kind == "M" else values, name="time")
-    tables.require_unique(data, {name: times.to_numpy()})
-    return times.argsort(), times.sort_values()
+    elif values.dtype.kind == "f" and data[name].dtype.kind != "f" and (values % 1 == 0).all():
+        values = values.astype(np.int64)
+    labels = pd.Index(values, name="time")
+    tables.require_unique(data, {name: labels.to_numpy()})
+    return labels.argsort(), labels.sort_values()

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from panelbayes.data import tables
-from panelbayes.errors import InputError, whole
+from panelbayes.data import formulas, tables
+from panelbayes.errors import DataWarning, InputError, warn, whole
+from panelbayes.machine import require_memory
 from panelbayes.models import plotting
 from panelbayes.models.state_space import StateSpaceFit
 
@@ -24,9 +25,7 @@ class StochasticVolatilityFit(StateSpaceFit):
         """Draws of each period's standard deviation, scale exp(x / 2), given all the returns."""
         sample = self._thinned(None if draws is None else whole("draws", draws))
         coords, flat = self._sample_coords(sample), self._flat(sample)
-        tables.require_memory(
-            24.0 * len(flat["phi"]) * len(self.model._y), "These paths", "Ask for fewer draws."
-        )
+        require_memory(24.0 * len(flat["phi"]) * len(self.model._y), "These paths", "Ask for fewer draws.")
         h = self.model._paths(flat, np.random.default_rng(random_seed))[:, 1:, 0]
         return self.model._by_period(np.exp(h / 2).reshape(*map(len, coords.values()), -1), coords).rename(
             "volatility"
@@ -43,15 +42,16 @@ class StochasticVolatilityFit(StateSpaceFit):
         if self.model._terms:
             if data is None:
                 raise InputError("A forecast needs future values of the regressors. Pass them as data.")
-            z = self.model._matrix(tables.as_frame(data))
+            frame, design = tables.as_frame(data), self.model._design
+            z = self.model._matrix(frame)
+            for note in formulas.new_doubts([design] if design else [], frame, self.model._options["time"]):
+                warn(note, DataWarning)
             if len(z) != periods:
                 raise InputError(
                     f"A forecast of {periods:,} periods needs as many rows of data, not {len(z):,}."
                 )
         last, values = self.volatility(draws, random_seed).isel(time=-1, drop=True), self._draws(draws)
-        tables.require_memory(
-            32.0 * last.size * periods, f"A forecast of {periods:,} periods", "Ask for fewer."
-        )
+        require_memory(32.0 * last.size * periods, f"A forecast of {periods:,} periods", "Ask for fewer.")
         rng = np.random.default_rng(random_seed).spawn(1)[0]
         x, sd = 2 * np.log(last.values.ravel() / values["scale"]), np.empty((last.size, periods))
         for t in range(periods):

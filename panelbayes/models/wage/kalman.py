@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.linalg import LOG_2PI, inlined, kernel
+from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage.records import Panel, Parameters
 

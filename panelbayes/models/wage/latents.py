@@ -10,6 +10,7 @@ from panelbayes.models.wage import kalman, paths
 from panelbayes.models.wage.records import Panel, Parameters
 
 BURN_IN = 60  # sweeps of labels and latents, from labels drawn from their prior
+_REDRAW_BUDGET = 1e8  # rows x draws x sweeps of the labels
 
 
 def prior_labels(chances: np.ndarray, law: np.ndarray) -> np.ndarray:
@@ -52,6 +53,10 @@ def draw_at(
     if p.effect.shape[1] > 1:
         components = effect_labels(chances, p.effect, *kalman.effect_evidence(panel, p, u, level, labels))
     return kalman.draw_latents(normals, panel, p, u, level, labels, components)
+
+
+def affordable_sweeps(panel: Panel, draws: int) -> int:
+    return int(np.clip(_REDRAW_BUDGET / (draws * len(panel.y)), 5, 40))
 
 
 def redraw(

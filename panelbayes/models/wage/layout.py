@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, tables
-from panelbayes.data.timegrid import TimeGrid, time_grid
+from panelbayes.data import formulas, spacing, tables
+from panelbayes.data.timegrid import Step, TimeGrid, time_grid
 from panelbayes.errors import InputError, listing
+from panelbayes.machine import require_memory
 from panelbayes.models.wage.records import Panel
 
 
@@ -21,6 +22,7 @@ class Specification:
     entry: str | None
     spell: str | None
     fill: bool
+    step: Step = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class Equations:
     first_kept: list[int]  # the columns of `first` that are identified
     entries: pd.Index | None
     seen_periods: np.ndarray  # positions with an observed outcome after a first period
+    outcome: formulas.Design | None = None  # a pickle of 0.1.0 has none
+
+    @property
+    def designs(self) -> list[formulas.Design]:
+        return [design for design in (self.later, self.first, self.outcome) if design is not None]
 
     @property
     def first_names(self) -> list[str]:
@@ -94,11 +101,18 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     later_columns, first_columns = formulas.columns(terms, frame), formulas.columns(first_terms, frame)
     if outcome in {*later_columns, *first_columns}:
         raise InputError(f"The outcome {outcome!r} is also a regressor. Its lag is in the model already.")
-    y = formulas.outcome(outcome, frame)
     unit, units = tables.labels(frame, spec.unit)
-    time, grid = time_grid(frame, spec.time)
-    if equations is not None:
-        time, grid = equations.grid.positions(frame), equations.grid
+    left = (equations and equations.outcome) or formulas.outcome(outcome, frame)
+    y = left.values(frame)
+    if equations is None:
+        time, grid = time_grid(frame, spec.time, spec.step, unit)
+        doubts = spacing.doubts(frame, grid, spec.step, unit, ~np.isnan(y))
+        doubts += formulas.doubts([outcome, terms, first_terms], frame, spec.time)
+        dummies = [formulas.time_is_category(spec.time, side, frame) for side in (first_terms, terms)]
+    else:
+        time, grid, doubts = equations.grid.positions(frame), equations.grid, []
+        frame = equations.first.typed(equations.later.typed(frame, spec.time), spec.time)
+        dummies = [spec.time in (design.levels or ()) for design in (equations.first, equations.later)]
     tables.require_unique(frame, {spec.unit: unit, spec.time: time})
 
     order, run, notes = _usable_rows(frame, spec, y, unit, time, first_columns, later_columns)
@@ -106,9 +120,7 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     begins, ends = time[order[heads]], time[order[np.append(heads[1:], len(order)) - 1]]
     offsets = np.concatenate([[0], np.cumsum(ends - begins + 1)])
     width = len(later_columns) + 10
-    tables.require_memory(
-        8 * offsets[-1] * width, f"A grid of {offsets[-1]:,} periods", f"Check {spec.time!r}."
-    )
+    require_memory(8 * offsets[-1] * width, f"A grid of {offsets[-1]:,} periods", f"Check {spec.time!r}.")
     source = np.full(offsets[-1], -1)
     source[offsets[run] + time[order] - begins[run]] = order
     cell_y = np.where(source >= 0, y[source], np.nan)
@@ -121,9 +133,9 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     seen_periods = np.unique(cell_time[seen & ~is_first]) if equations is None else equations.seen_periods
 
     filler = _Filler(frame, spec, source, offsets, cell_time, grid, seen_periods)
-    first_table = filler.table(first_columns, is_first, first_terms)
-    later_table = filler.table(later_columns, ~is_first, terms)
-    notes += filler.notes()
+    first_table = filler.table(first_columns, is_first, first_terms, dummies[0])
+    later_table = filler.table(later_columns, ~is_first, terms, dummies[1])
+    notes = doubts + notes + filler.notes()
     head_rows = frame.iloc[order[heads]][
         [] if spec.entry is None else [tables.column(frame, spec.entry).name]
     ]
@@ -132,7 +144,9 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
         entries = None if spec.entry is None else tables.labels(head_rows, spec.entry)[1]
         first = formulas.design(first_terms, first_table)
         kept = _identified(first, first_table, spec, notes)
-        equations = Equations(grid, formulas.design(terms, later_table), first, kept, entries, seen_periods)
+        equations = Equations(
+            grid, formulas.design(terms, later_table), first, kept, entries, seen_periods, left
+        )
     x = equations.later.matrix(later_table)
     del later_table
     if fitting:
@@ -218,11 +232,16 @@ class _Filler:
         self.blanks: dict[str, int] = {}
         self.absent = self.merged_periods = 0
 
-    def table(self, columns: list[str], chosen: np.ndarray, terms: str) -> pd.DataFrame:
-        """The covariates of the chosen cells, indexed by their rows in the data for error messages."""
-        cells = np.flatnonzero(chosen)
-        discrete = {name for name in columns if re.search(rf"C\(\s*`?{re.escape(name)}\b", terms)}
-        table = {name: self._column(name, cells, name in discrete, terms) for name in columns}
+    def table(self, columns: list[str], chosen: np.ndarray, terms: str, dummies: bool) -> pd.DataFrame:
+        """The covariates of the chosen cells, indexed by their rows in the data for error messages.
+
+        dummies: time is a category wherever it stands in the terms.
+        """
+        cells, time = np.flatnonzero(chosen), self.spec.time
+        table = {
+            name: self._time(cells, terms, dummies) if name == time else self._column(name, cells, terms)
+            for name in columns
+        }
         nearest = np.maximum.accumulate(np.where(self.source >= 0, np.arange(len(self.source)), 0))
         return pd.DataFrame(table, index=self.frame.index[self.source[nearest[cells]]], copy=False)
 
@@ -241,11 +260,9 @@ class _Filler:
             notes.append(f"{self.merged_periods} periods without any outcome share a neighbour's dummy.")
         return notes
 
-    def _column(self, name: str, cells: np.ndarray, discrete: bool, terms: str) -> object:
+    def _column(self, name: str, cells: np.ndarray, terms: str) -> object:
         series = self.frame[name]
-        numeric = series.dtype.kind in "iuf" and not discrete
-        if name == self.spec.time:
-            return self._time(cells, numeric, terms)
+        numeric = series.dtype.kind in "iuf" and not formulas.in_dummies(name, terms)
         values = tables.numbers(self.frame, name) if numeric else series.array
         known = (self.source >= 0) & series.notna().to_numpy()[self.source]
         out = values[self.source[cells]]
@@ -266,21 +283,21 @@ class _Filler:
             )
         return out
 
-    def _time(self, cells: np.ndarray, numeric: bool, terms: str) -> object:
+    def _time(self, cells: np.ndarray, terms: str, dummies: bool) -> object:
         """As a category, a period without outcomes takes the level before: its own is not identified."""
         time, name = self.time[cells], self.spec.time
         earlier = self.seen_periods[np.maximum(np.searchsorted(self.seen_periods, time, "right") - 1, 0)]
         merged = (earlier != time) & (time < self.grid.length) & (self.head[cells] != cells)
-        if numeric or not merged.any():
-            return self.grid.labels(time).array
-        outside = re.sub(rf"C\(\s*`?{re.escape(name)}\b", "", terms)
-        if outside != terms and re.search(rf"\b{re.escape(name)}\b", outside):
-            raise InputError(
-                f"{name!r} is both a category and a number in the formula, and some periods have no outcome. "
-                "Copy it to another column, and use that for the number."
-            )
-        self.merged_periods = len(np.unique(time[merged]))
-        return self.grid.labels(np.where(merged, earlier, time)).array
+        levels = dummies or formulas.in_dummies(name, terms) or not self.grid.numbered
+        if merged.any() and (levels or name in tables.marks(self.frame, "format_1")):
+            outside = re.sub(rf"C\(\s*`?{re.escape(name)}\b", "", terms)
+            if outside != terms and re.search(rf"\b{re.escape(name)}\b", outside):
+                raise InputError(
+                    f"{name!r} is both a category and a number in the formula, and some periods have no "
+                    "outcome. Copy it to another column, and use that for the number."
+                )
+            self.merged_periods, time = len(np.unique(time[merged])), np.where(merged, earlier, time)
+        return pd.Categorical(self.grid.labels(time)) if dummies else self.grid.labels(time).array
 
     def _count(self, name: str, holes: np.ndarray) -> None:
         absent = self.source[holes] < 0

@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.linalg import LOG_2PI, kernel
+from panelbayes.inference.compiled import kernel
+from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage import paths
 from panelbayes.models.wage.kalman import filter_spell, first_density, integrate, longest, observe, predict

@@ -1,13 +1,13 @@
 """The wage panel's specification."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelbayes.data import formulas
+from panelbayes.data import formulas, spacing
 from panelbayes.errors import InputError, choice, whole
 from panelbayes.inference import mixture
 from panelbayes.inference.graph import Graph, State
@@ -38,6 +38,8 @@ class WagePanel(Model):
     spell: a column whose every change restarts the clock, with a new first period and a new effect.
     components: of each mixture; a number, or a mapping with any of "first", "effect" and "shock".
     fill: fill covariates in absent rows and blank cells, with a warning. False refuses such data.
+    step: the length of a period: a number, such as 2 for a survey held every second year, or "year",
+        "quarter", "month", "week" or "day".
     """
 
     _fit_class = WageFit
@@ -56,9 +58,10 @@ class WagePanel(Model):
         components: int | Mapping[str, int] = 1,
         priors: Any = None,
         fill: bool = True,
+        step: int | str | None = None,
     ) -> None:
         self._spec = Specification(
-            formula, first, unit, time, entry, spell, choice("fill", fill, [True, False])
+            formula, first, unit, time, entry, spell, choice("fill", fill, [True, False]), step
         )
         super().__init__(data, **vars(self._spec), components=components, priors=priors)
         self._components = _components(components)
@@ -67,7 +70,7 @@ class WagePanel(Model):
         shapes = [f"{name}_{part}" for name in mixtures for part in ("weights", "means", "scales")]
         self._reported = (*DYNAMICS, *SCALES, *COEFFICIENTS, *shapes)
         self._tune, self._sweeps = (150, 2) if mixtures else (200, 1)
-        self._finish(self._layout.notes)
+        self._finish(self._layout.notes, (name for d in self._layout.equations.designs for name in d.columns))
 
     def _default_priors(self, paper: bool) -> Mapping[str, Setting]:
         return graph.default_priors(self._layout, self._components, paper)
@@ -85,6 +88,11 @@ class WagePanel(Model):
         gaps = int(np.isnan(panel.y).sum())
         counts = {"units": len(self._layout.units), "spells": panel.spells}
         return counts | {"observed outcomes": panel.spells + len(panel.y) - gaps, "gaps": gaps}
+
+    def _unsigned(self) -> Sequence[str]:
+        layout, seen = self._layout, ~np.isnan(self._outcome())
+        distances = spacing.intervals(layout.cell_time[seen], layout.cell_spell[seen])
+        return ("gamma", "rho") if spacing.hides_sign(distances) else ()
 
     def _points(self) -> pd.Index:
         return self._layout.units
@@ -138,6 +146,12 @@ class WagePanel(Model):
             found.append(deviance(p, effects, gaps))
             mean_effects, mean_gaps = mean_effects + effects / len(values), mean_gaps + gaps / len(values)
         return np.array(found), deviance(Parameters.of(self._plug_in(draws)), mean_effects, mean_gaps)
+
+    def _redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        panel, values = self._layout.panel, [Parameters.of(state) for state in each(draws)]
+        found = latents.redraw(rng, panel, values, latents.affordable_sweeps(panel, len(values)))
+        effects, gaps = zip(*(drawn[:2] for drawn in found), strict=True)
+        return {"effect": np.array(effects), "y_unobserved": np.array(gaps)}
 
     def _outcome(self) -> np.ndarray:
         return self._layout.cells(self._layout.panel.y_first, self._layout.panel.y)

@@ -4,9 +4,10 @@ From the third period on, y_t = (gamma + rho) y_t-1 - gamma rho y_t-2 + ..., and
 second period tell the two apart. Both sides are searched before sampling, and a step jumps between them.
 """
 
+import contextlib
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from scipy import optimize
 
 from panelbayes.inference import hamiltonian
 from panelbayes.inference.graph import Graph, State
-from panelbayes.inference.starts import mode_in_turn, plausible
+from panelbayes.inference.starts import NUMERICAL, mode_in_turn, plausible
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.wage import latents, likelihood, paths
 from panelbayes.models.wage.records import Panel, Parameters
@@ -56,23 +57,22 @@ class WageTarget(Posterior):
 
     @cached_property
     def modes(self) -> list[Mode]:
-        """One or two, the best first."""
+        """Up to two, the best first."""
         sample = copy.copy(self)
         if self.panel.spells > _SEARCH_SPELLS:
             sample.panel = self.panel.take(
                 np.arange(self.panel.spells) * _SEARCH_SPELLS % self.panel.spells < _SEARCH_SPELLS
             )
-        best, other = sorted(
-            (sample._climb(*start) for start in _SEARCH_STARTS), key=lambda mode: -mode.height
-        )
-        if np.all(np.abs(best.q - other.q)[[0, 2]] <= best.spread[[0, 2]]):
-            return [best]
+        found = _ranked(partial(sample._climb, *start) for start in _SEARCH_STARTS)
+        if len(found) < 2 or np.all(np.abs(found[0].q - found[1].q)[[0, 2]] <= found[0].spread[[0, 2]]):
+            return found[:1]
         if max(self.components.values()) > 1:  # mixtures may rank the modes differently
-            best, other = sorted(map(sample._pilot, (best, other)), key=lambda mode: -mode.height)
-        return [best, other]
+            piloted = _ranked(partial(sample._pilot, mode) for mode in found)
+            return piloted if len(piloted) == 2 else found
+        return found
 
     def start(self, rng: np.random.Generator) -> State:
-        return self._start_near(mode_in_turn(self.modes, rng), rng)
+        return self._start_near(mode_in_turn(self.modes, rng), rng) if self.modes else {}
 
     def scatter(self, mode: Mode, rng: np.random.Generator) -> np.ndarray:
         """A dispersed vector near a mode, with coefficients to suit it."""
@@ -113,7 +113,7 @@ class WageTarget(Posterior):
             q[moved] = x
             try:
                 q[self.coefficients] = self.conditional(self.parameters(q, unit), labels).mean
-            except (np.linalg.LinAlgError, ValueError):
+            except NUMERICAL:
                 return 1e30, np.zeros(len(x))
             value, gradient = self.collapsed(self._inside(q), unit, labels.shock)
             return -value * scale, -gradient[moved] * scale
@@ -164,6 +164,16 @@ class WageTarget(Posterior):
         )
 
 
+def _ranked(searches: Iterable[Callable[[], Mode]]) -> list[Mode]:
+    """The modes of those searches that did not end at a degenerate point, the best first."""
+    found = []
+    for search in searches:
+        with contextlib.suppress(*NUMERICAL), np.errstate(all="ignore"):
+            mode = search()
+            found += [mode] if all(np.isfinite(part).all() for part in mode) else []
+    return sorted(found, key=lambda mode: -mode.height)
+
+
 def _normal_laws(groups: int) -> Parameters:
     law, none = np.array([[1.0], [0.0], [1.0]]), np.empty(0)
     return Parameters(0.0, 0.0, 0.0, none, none, none, np.tile(law, (groups, 1, 1)), law, law)
@@ -188,26 +198,34 @@ class GammaRhoSwap(WageStep):
             self.rate = 1.0  # the modes' weights are learnt only by crossing
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
-        target = self.target
-        labels, q, unit = target.labels(state, rng), target.vector(state), target.unit_laws(state)
-        if tuning and self._stranded(q):
-            moved, accepted = target.scatter(target.modes[0], rng), True
-        else:
-            if len(self.modes) == 2 and rng.random() < 0.8:
-                moved, log_jacobian = self._carried(q, *self.modes[:: rng.choice([-1, 1])])
-            else:
-                moved, log_jacobian = self._swapped(q)
-            change = target.log_prior(moved)[0] - target.log_prior(q)[0] + log_jacobian
+        labels = self.target.labels(state, rng)
+        try:
+            moved, accepted = self._propose(state, labels, rng, tuning)
+        except NUMERICAL:  # either end is degenerate, so the way back is refused too
             accepted = False
-            if math.isfinite(change):
-                here, there = (target.conditional(target.parameters(x, unit), labels) for x in (q, moved))
-                moved[target.coefficients] = there.draw(rng)
-                accepted = -rng.standard_exponential() < change + there.log_evidence - here.log_evidence
-                accepted &= math.isfinite(target.log_prior(moved)[0])
         if accepted:
-            state.update(target.values(moved))
+            state.update(self.target.values(moved))
             self._redraw(state, labels, rng)
         return {"swap_accepted": float(accepted)}
+
+    def _propose(
+        self, state: State, labels: Labels, rng: np.random.Generator, tuning: bool
+    ) -> tuple[np.ndarray, bool]:
+        target = self.target
+        q, unit = target.vector(state), target.unit_laws(state)
+        if tuning and self._stranded(q):
+            return target.scatter(target.modes[0], rng), True
+        if len(self.modes) == 2 and rng.random() < 0.8:
+            moved, log_jacobian = self._carried(q, *self.modes[:: rng.choice([-1, 1])])
+        else:
+            moved, log_jacobian = self._swapped(q)
+        change = target.log_prior(moved)[0] - target.log_prior(q)[0] + log_jacobian
+        if not math.isfinite(change):
+            return moved, False
+        here, there = (target.conditional(target.parameters(x, unit), labels) for x in (q, moved))
+        moved[target.coefficients] = there.draw(rng)
+        accepted = -rng.standard_exponential() < change + there.log_evidence - here.log_evidence
+        return moved, accepted and math.isfinite(target.log_prior(moved)[0])
 
     def _stranded(self, q: np.ndarray) -> bool:
         modes = self.modes

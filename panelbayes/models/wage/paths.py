@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelbayes.inference import mixture
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.models.wage.records import Panel, Parameters
 
 

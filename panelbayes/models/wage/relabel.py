@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.linalg import draw_index, inlined, kernel
+from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.linalg import draw_index
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, fast_exp
 from panelbayes.models.wage.records import Panel, Parameters
 

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from panelbayes.models.wage.model import WagePanel
 
 _HELD_VALUES = 2e7  # draws x rows in memory at once
-_REDRAW_BUDGET = 1e8  # rows x draws x sweeps of the labels
 _REPORT_BUDGET = 2e6  # rows x simulations in the report's checks
 
 
@@ -41,7 +40,7 @@ class WageFit(Fit):
         central(probability)
         layout, values = self.model._layout, self._parameters(draws)
         rng = np.random.default_rng(random_seed)
-        sweeps = int(np.clip(_REDRAW_BUDGET / (len(values) * len(layout.panel.y)), 5, 40))
+        sweeps = latents.affordable_sweeps(layout.panel, len(values))
         kept = self._draws(draws).get("y_unobserved")
         if kept is not None:
             rows = describe(kept, probability)

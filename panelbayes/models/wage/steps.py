@@ -10,6 +10,7 @@ from scipy import special
 from panelbayes.inference import hamiltonian, mixture, priors
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.mixture import MEAN, NO_NOISE, SCALE
+from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.wage import kalman, latents, paths, relabel
 from panelbayes.models.wage.records import Parameters
@@ -81,7 +82,10 @@ class ConjugateCoefficients(WageStep):
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target = self.target
         labels, q = target.labels(state, rng), target.vector(state)
-        q[target.coefficients] = target.conditional(Parameters.of(state), labels).draw(rng)
+        try:
+            q[target.coefficients] = target.conditional(Parameters.of(state), labels).draw(rng)
+        except NUMERICAL:  # decided by what this step holds fixed, so standing still is exact
+            return
         if math.isfinite(target.log_prior(q)[0]):  # inside any bounds of the prior
             state.update({name: x for name, x in target.values(q).items() if name in COEFFICIENTS})
         self._redraw(state, labels, rng)

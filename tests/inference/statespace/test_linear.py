@@ -82,10 +82,10 @@ def test_path_samplers_equal_the_kalman_smoother(setting, kalman, name):
 
 def test_one_step_ahead_likelihoods_equal_the_kalman_filter(setting, kalman):
     target = setting[1]
-    found = posterior.one_step_ahead(
+    (found,) = posterior.one_step_ahead(
         target, {n: x[None] for n, x in FIXED.items()}, 400, np.random.default_rng(0)
     )
-    np.testing.assert_allclose(found[0, 0], kalman.llf_obs, atol=0.02)
+    np.testing.assert_allclose(found[0], kalman.llf_obs, atol=0.02)
 
 
 def test_peis_recovers_a_gaussian_likelihood_from_flat_sites(setting):

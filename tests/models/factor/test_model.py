@@ -11,6 +11,7 @@ import panelbayes as pb
 from panelbayes.models.factor.target import parameters
 from panelbayes.models.fit import each
 from tests.agreement import assert_agree
+from tests.messages import told
 from tests.models.factor import panels
 from tests.models.factor.panels import COLUMNS, fit, simulate
 
@@ -184,3 +185,9 @@ def test_empty_series_are_dropped_and_those_seen_once_are_used():
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(pb.InputError, match=message):
         model(data, **options)
+
+
+def test_a_group_with_no_more_series_than_local_factors_is_named():
+    lone = DATA[(DATA["country"] == "c0") | (DATA["decile"] == 1)]
+    assert "In c1 there are no more series" in told(model, lone)
+    assert told(model, lone, local=0) == told(model) == ""

@@ -1,6 +1,6 @@
 """A fit's two equations, applied to people and periods that it has not seen."""
 
-import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -48,7 +48,7 @@ class Covariates:
         self.names = [name for name in dict.fromkeys(later.columns + first.columns) if name != self.spec.time]
         types = model.data.dtypes
         self._numbers = {name for name in self.names if types[name].kind in "iuf"}
-        self._smooth = {name for name in self._numbers if not _is_factor(name, terms)}
+        self._smooth = {name for name in self._numbers if not formulas.in_dummies(name, terms)}
         self._categories = {name for name in self.names if isinstance(types[name], pd.CategoricalDtype)}
 
     def read(self, frame: pd.DataFrame, names: list[str]) -> Columns:
@@ -58,6 +58,13 @@ class Covariates:
             else tables.column(frame, name).to_numpy(object, copy=True)
             for name in names
         }
+
+    def observed(self, frame: pd.DataFrame) -> np.ndarray:
+        """The outcome, with any centre or scale that was fitted."""
+        return (self.equations.outcome or formulas.outcome(self.outcome, frame)).values(frame)
+
+    def doubt(self, frame: pd.DataFrame, notes: Counter[str]) -> None:
+        quote(formulas.new_doubts(self.equations.designs, frame, self.spec.time), notes)
 
     def spells(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's spell label."""
@@ -87,10 +94,15 @@ class Covariates:
 
     def _hold(self, design: formulas.Design, terms: str, periods: np.ndarray) -> formulas.Design:
         time = self.spec.time
-        if time not in design.columns or not (self.grid.frequency or _is_factor(time, terms)):
+        if time not in (design.levels or ()) and not formulas.in_dummies(time, terms):
             return design
         self.last_dummy = max(int(periods.max()), self.last_dummy or 0)
         return _HeldDummies(**vars(design), grid=self.grid, fitted=np.unique(periods))
+
+
+def quote(messages: list[str], notes: Counter[str]) -> None:
+    """Add finished messages to notes that are otherwise templates with a count."""
+    notes.update(message.replace("{", "{{").replace("}", "}}") for message in messages)
 
 
 def identifiers(frame: pd.DataFrame, name: str) -> pd.Index:
@@ -113,7 +125,3 @@ def position(grid: TimeGrid, base_year: Any) -> int:
     except InputError:
         example = grid.labels(np.array([grid.length - 1]))[0]
         raise InputError(f"base_year must be a {grid.name!r} such as {example}, not {base_year!r}.") from None
-
-
-def _is_factor(name: str, terms: str) -> bool:
-    return re.search(rf"C\(\s*`?{re.escape(name)}\b", terms) is not None

@@ -6,7 +6,7 @@ These are the sampler's draws of the latents, made from each person's own random
 import numpy as np
 
 from panelbayes.inference import mixture
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.mixture import NO_NOISE, WEIGHT
 from panelbayes.models.wage import latents, paths
 from panelbayes.models.wage.records import Panel, Parameters

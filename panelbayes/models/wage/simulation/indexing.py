@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import tables
+from panelbayes.data import codes, spacing, tables
 from panelbayes.data.timegrid import time_grid
-from panelbayes.errors import InputError, choice
+from panelbayes.errors import DataWarning, InputError, choice, warn
 from panelbayes.models.wage.simulation.covariates import position
 
 
@@ -20,15 +20,17 @@ def index_wages(
     by: str | Sequence[str] | None = None,
     base_year: Any = None,
     log: bool = False,
+    step: int | str | None = None,
 ) -> pd.Series:
     """Each wage times its group's mean wage in the base year over its group's mean wage in its own year.
 
     by: the columns that define the groups; by default there is one.
     base_year: by default the last period with a wage.
     log: the column holds log wages, and so does the result. The means are still those of the wages.
+    step: the length of a period, as in `WagePanel`; "year" pools the interviews of a year.
     """
     frame = tables.as_frame(data)
-    values, (period, grid) = tables.numbers(frame, wage), time_grid(frame, time)
+    values, (period, grid) = tables.numbers(frame, wage), time_grid(frame, time, step)
     seen = ~np.isnan(values)
     if not seen.any():
         raise InputError(f"Column {wage!r} is blank in every row.")
@@ -41,6 +43,9 @@ def index_wages(
         )
     else:
         levels = values
+    doubts = spacing.field_dates(grid) if step is None else []
+    if doubts := doubts + codes.heaps(frame, [wage]):
+        warn(" ".join(doubts), DataWarning)
     base = period[seen].max() if base_year is None else position(grid, base_year)
     names = [] if by is None else [by] if isinstance(by, str) else list(by)
     groups = [tables.labels(frame, name)[0] for name in names] or [np.zeros(len(frame))]

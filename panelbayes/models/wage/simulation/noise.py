@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.errors import whole
-from panelbayes.inference.linalg import kernel
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 
 FIRST, EFFECT, SHOCK, HISTORY = range(4)  # what the numbers are for

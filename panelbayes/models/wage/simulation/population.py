@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, tables
+from panelbayes.data import tables
 from panelbayes.errors import DataWarning, InputError, warn
+from panelbayes.machine import require_memory
 from panelbayes.models.wage.simulation.covariates import Covariates, identifiers, require_same_kind
 from panelbayes.models.wage.simulation.forecast import Forecast
 from panelbayes.models.wage.simulation.history import OUTCOME
@@ -58,13 +59,13 @@ class Population:
         Unknown people and changed spells begin with the first-period equation. People left out stay
         where they are, and catch up when they next appear. After an error nothing has changed.
         """
-        frame, time = self._read(rows)
+        notes: Counter[str] = Counter()
+        frame, time = self._read(rows, notes)
         if np.ptp(time):
             raise InputError(
                 f"A step takes one {self._covariates.spec.time!r}, not {len(np.unique(time))}. "
                 "Step through them in turn, or use forecast."
             )
-        notes: Counter[str] = Counter()
         moved = self._moved(frame, int(time[0]), notes)[0]
         report(notes)
         self._store(moved)
@@ -89,7 +90,7 @@ class Population:
     def __repr__(self) -> str:
         return f"Population of {len(self):,} from {self.base_year}, draws={self._process.draws:,}"
 
-    def _read(self, rows: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    def _read(self, rows: Any, notes: Counter[str]) -> tuple[pd.DataFrame, np.ndarray]:
         frame, spec = tables.as_frame(rows), self._covariates.spec
         time = self._covariates.grid.positions(frame)
         tables.require_unique(frame, {spec.unit: tables.labels(frame, spec.unit)[0], spec.time: time})
@@ -99,15 +100,16 @@ class Population:
                 f"{tables.rows(frame, time <= self._base)}. Leave them out, or choose an earlier base_year."
             )
         require_near(frame, time, self._base, spec.time)
+        self._covariates.doubt(frame, notes)
         return frame, time
 
     def _forecast(self, future: Any, notes: Counter[str]) -> Forecast:
-        frame, time = self._read(future)
+        frame, time = self._read(future, notes)
         covariates, draws = self._covariates, self._process.draws
-        tables.require_memory(8 * draws * len(frame), f"{draws:,} draws of the forecast", "Ask for fewer.")
+        require_memory(8 * draws * len(frame), f"{draws:,} draws of the forecast", "Ask for fewer.")
         observed, scores = np.full((2, len(frame)), np.nan)
         if all(name in frame for name in covariates.outcome_columns):
-            observed = formulas.outcome(covariates.outcome, frame)
+            observed = covariates.observed(frame)
         values = np.empty((draws, len(frame)))
         for rows, moved, shocks in self._run(frame, time, notes):
             values[:, rows] = moved.values[OUTCOME]
@@ -138,7 +140,7 @@ class Population:
         self._people.put(where[known], moved.take(known))
         if not known.all():
             size = self._people.values.nbytes + moved.values[:, :, ~known].nbytes
-            tables.require_memory(size, "The population", "Ask for fewer draws.")
+            require_memory(size, "The population", "Ask for fewer draws.")
             self._people = self._people.joined(moved.take(~known))
 
     def _moved(self, frame: pd.DataFrame, period: int, notes: Counter[str]) -> tuple[People, np.ndarray]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.data.tables import require_memory
 from panelbayes.errors import DataWarning, InputError, choice, warn, whole
 from panelbayes.inference import mixture
 from panelbayes.inference.mixture import SCALE, WEIGHT
+from panelbayes.machine import require_memory
 from panelbayes.models.wage import paths
 from panelbayes.models.wage.simulation.refit import mixture_table, stretched
 

@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, tables
+from panelbayes.data import tables
 from panelbayes.errors import InputError
+from panelbayes.machine import require_memory
 from panelbayes.models.wage.layout import lay_out
 from panelbayes.models.wage.records import Parameters
 from panelbayes.models.wage.simulation import history, noise
-from panelbayes.models.wage.simulation.covariates import Covariates, identifiers, position, require_same_kind
+from panelbayes.models.wage.simulation.covariates import (
+    Covariates,
+    identifiers,
+    position,
+    quote,
+    require_same_kind,
+)
 from panelbayes.models.wage.simulation.population import BLANK, SKIPPED, Population, require_near
 from panelbayes.models.wage.simulation.process import Process
 from panelbayes.models.wage.simulation.state import People
@@ -48,7 +55,8 @@ def start(
         ids = identifiers(frame, spec.unit)
         require_same_kind(spec.unit, ids, only)
         keep &= ids.isin(only)
-    y = formulas.outcome(covariates.outcome, frame)
+    y = covariates.observed(frame)
+    covariates.doubt(frame[keep], notes)
     for name in covariates.names:
         known = tables.column(frame, name).notna().to_numpy()
         lost = keep & (np.bincount(unit, known & keep) == 0)[unit]
@@ -61,16 +69,16 @@ def start(
     frame = frame[[name for name in dict.fromkeys(names) if name in frame]].iloc[order]
     time, unit, seen = time[order], unit[order], ~np.isnan(y[order])
     count = len(np.unique(unit))
-    tables.require_memory(
-        32 * len(values) * count, f"{len(values):,} draws of {count:,} people", "Ask for fewer."
-    )
+    require_memory(32 * len(values) * count, f"{len(values):,} draws of {count:,} people", "Ask for fewer.")
 
     row = np.arange(len(frame))
     last = pd.Series(np.where(seen, row, -1)).groupby(unit).transform("max").to_numpy()
     if spec.fill:
         frame = _filled(frame, covariates.names, unit, row >= last, notes)
     people = _at_last_wage(covariates, values, key, frame, unit, seen, last, notes)
-    population = Population(covariates, Process(values, key, covariates.grid.origin), people, base)
+    population = Population(
+        covariates, Process(values, key, covariates.grid.origin // covariates.grid.step), people, base
+    )
     for _ in population._run(frame[row > last], time[row > last], notes):
         pass
     _bring_to_base(population, notes)
@@ -110,8 +118,7 @@ def _at_last_wage(
     run = np.cumsum(np.r_[True, (np.diff(unit) != 0) | (spell[1:] != spell[:-1])])
     begun = pd.Series(seen).groupby(run).cummax().to_numpy()
     layout = lay_out(frame[begun & (row <= last) & (run == run[last])], spec, covariates.equations)
-    for note in layout.notes:
-        notes[note.replace("{", "{{").replace("}", "}}")] = 1
+    quote(layout.notes, notes)
     ids, panel = identifiers(final, spec.unit), layout.panel
     state = history.condition(noise.personal(key, ids), panel, values)
     time = layout.begins + np.diff(panel.start)

@@ -1,0 +1,250 @@
+"""What a formula may say.
+
+Every formula ends up in a saved fit, so it may call only the functions listed here, and nothing in it
+may take long to work out.
+"""
+
+import ast
+import math
+import re
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from panelbayes.data.tables import column
+from panelbayes.errors import InputError
+
+_NUMPY = (
+    *("abs", "arcsinh", "clip", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2"),
+    *("maximum", "minimum", "power", "sin", "sqrt", "square", "where"),
+)
+_FORMULAIC = ("C", "I", "Q", "bs", "center", "cr", "poly", "scale", "Treatment", "Sum")
+_CONTRASTS = ("Treatment", "Sum", "contr.treatment", "contr.sum")
+_CALLS = {*_NUMPY, *_FORMULAIC, *_CONTRASTS, *(f"np.{name}" for name in _NUMPY)}
+_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
+_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
+_FUNCTIONS = {name: getattr(np, name) for name in _NUMPY}
+CONTEXT = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS)}
+
+_MAX_LENGTH = 100_000  # characters
+_MAX_TERMS = 20_000  # before any that repeat are merged
+_MAX_ORDER = 12  # factors in one interaction
+_MAX_NUMBER = 1e300
+_SIZES = {"poly": {"degree": 1}, "bs": {"df": 1, "knots": 2, "degree": 3}, "cr": {"df": 1, "knots": 2}}
+_MAX_SIZES = {"degree": 50, "df": 1000, "knots": 1000}
+
+
+class Expression:
+    """One factor of a formula, such as `log(x)`, checked. `columns` are those that it reads.
+
+    typed: the table's columns have the types in which they will be evaluated.
+    """
+
+    def __init__(self, source: str, frame: pd.DataFrame, typed: bool = False) -> None:
+        self.source, self.frame, self.typed, self.columns = source, frame, typed, list[str]()
+        self.quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", source))}
+        if re.search(r"""['"]""", re.sub(r"`[^`]*`", "", source)) and any(
+            re.search(r"""['"]""", name) for name in self.quoted.values()
+        ):
+            raise InputError(f"In {source!r}, rename the column that has a quotation mark in its name.")
+        keys = iter(self.quoted)
+        try:
+            self.tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(keys), source).strip(), mode="eval").body
+            self._check(self.tree)
+        except (SyntaxError, RecursionError):
+            raise InputError(f"Cannot read {source[:200]!r} in a formula.") from None
+
+    def width(self) -> int:
+        """About how many columns it makes."""
+        node, name = self.tree, _called(self.tree)
+        if isinstance(node, ast.Call) and name in _SIZES:
+            sizes = self._sizes(node)
+            return int(
+                sizes.get("df") or sizes.get("knots", 0) + sizes.get("degree", 1 if name == "poly" else 3)
+            )
+        if isinstance(node, ast.Call) and name == "C" and node.args:
+            node = node.args[0]
+        elif not self._is_text(node):
+            return 1
+        try:
+            return len(pd.unique(np.ravel(self._value(node))))
+        except (ArithmeticError, NameError, TypeError, ValueError):  # formulaic will say what is wrong
+            return 1
+
+    def _check(self, node: ast.AST) -> bool:
+        """Refuse what is not allowed, innermost first. Returns whether the node reads a column."""
+        before, children = len(self.columns), list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Name):
+            self.columns.append(self.quoted.get(node.id, node.id))
+            column(self.frame, self.columns[-1])
+        elif isinstance(node, ast.Call) and _called(node) in _CALLS:
+            children = [child for child in children[1:] if not _is_contrast(node, child)]
+            for argument in node.args if _called(node) == "Q" else []:
+                self.columns.append(str(column(self.frame, str(getattr(argument, "value", None))).name))
+        elif not isinstance(node, _SYNTAX + _OPERATORS):
+            raise InputError(
+                f"{ast.unparse(node)!r} is not allowed in a formula. Compute it as a column first, or use "
+                f"arithmetic and {', '.join(sorted(_NUMPY + _FORMULAIC))}."
+            )
+        reads = [self._check(child) for child in children]
+        if isinstance(node, ast.BinOp):
+            self._check_arithmetic(node, any(reads))
+        elif isinstance(node, ast.Call) and _called(node) in _SIZES:
+            self._sizes(node)
+        elif isinstance(node, ast.Call) and _called(node).endswith(("power", "square")) and not any(reads):
+            self._number(node)
+        return len(self.columns) > before
+
+    def _check_arithmetic(self, node: ast.BinOp, reads: bool) -> None:
+        if not isinstance(node.op, ast.Add) and (self._is_text(node.left) or self._is_text(node.right)):
+            raise InputError(f"In {self.source!r}, arithmetic is done on text or a list. It needs numbers.")
+        if not reads and not self._is_text(node):
+            self._number(node)
+
+    def _number(self, node: ast.expr) -> float:
+        """The value of a part that reads no column, in floating point, where no power takes long."""
+
+        class Floats(ast.NodeTransformer):
+            def visit_Constant(self, constant: ast.Constant) -> ast.AST:
+                return ast.Constant(float(constant.value))  # type: ignore[arg-type]
+
+            def visit_Compare(self, comparison: ast.Compare) -> ast.AST:
+                return ast.BinOp(self.generic_visit(comparison), ast.Add(), ast.Constant(0.0))  # type: ignore[arg-type]
+
+        try:
+            value = float(self._value(Floats().visit(ast.parse(ast.unparse(node), mode="eval").body)))
+        except (ArithmeticError, NameError, TypeError, ValueError):
+            value = math.nan
+        if not abs(value) <= _MAX_NUMBER:
+            raise InputError(
+                f"In {self.source!r}, {ast.unparse(node)} is too large or is no number; the limit is "
+                f"{_MAX_NUMBER:g}."
+            )
+        return value
+
+    def _sizes(self, call: ast.Call) -> dict[str, float]:
+        """The arguments that decide the size of a polynomial or a spline."""
+        positions = _SIZES[_called(call)]
+        given = {name: call.args[k] for name, k in positions.items() if k < len(call.args)}
+        given |= {word.arg: word.value for word in call.keywords if word.arg in positions}
+        found = {}
+        for name, node in given.items():
+            if ast.unparse(node) != "None":
+                found[name] = len(getattr(node, "elts", ())) if name == "knots" else self._number(node)
+                if found[name] > _MAX_SIZES[name]:
+                    raise InputError(
+                        f"In {self.source!r}, {name} is {found[name]:,.0f}; "
+                        f"the limit is {_MAX_SIZES[name]:,}."
+                    )
+        return found
+
+    def _is_text(self, node: ast.AST) -> bool:
+        """Whether its value may be text or a list, which multiplying would repeat."""
+        if isinstance(node, ast.Name) or _called(node) == "Q":
+            names = [node.id] if isinstance(node, ast.Name) else [a.value for a in node.args]  # type: ignore[attr-defined]
+            return self.typed and any(self.frame[self.quoted.get(n, n)].dtype.kind == "O" for n in names)
+        if isinstance(node, ast.Constant):
+            return isinstance(node.value, str | bytes)
+        if isinstance(node, ast.Call):
+            values = [*node.args, *node.keywords]
+            return (
+                any(self._is_text(x) for x in values if not _is_contrast(node, x))
+                and _called(node) not in _SIZES
+            )
+        if isinstance(node, ast.List | ast.Tuple):
+            return True
+        return not isinstance(node, ast.Compare) and any(map(self._is_text, ast.iter_child_nodes(node)))
+
+    def _value(self, node: ast.expr) -> Any:
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)} - set(CONTEXT)
+        scope = {n: self.frame[c] for n in names if (c := self.quoted.get(n, n)) in self.columns}
+        scope |= {"I": lambda x: x, "Q": self.frame.__getitem__, "__builtins__": {}}
+        with np.errstate(all="ignore"):
+            return eval(ast.unparse(node), CONTEXT | scope)  # only what `_check` has let through
+
+
+def parse(terms: Any) -> Any:
+    """One side of a formula as formulaic's list of terms."""
+    if not isinstance(terms, str):
+        raise InputError(f"Regressors are text like 'x1 + x2', not {terms!r}.")
+    if len(terms) > _MAX_LENGTH:
+        raise InputError(f"A formula has {len(terms):,} characters; the limit is {_MAX_LENGTH:,}.")
+    try:
+        _count(DefaultFormulaParser().get_ast(terms))
+        formula = Formula(re.sub(r"(?<=[,=])(\s*Treatment)\s*\)", r"\1())", terms))
+    except (FormulaicError, SyntaxError, RecursionError, MemoryError) as error:
+        reason = (str(error) or "it is nested too deeply").splitlines()[0]
+        raise InputError(f"Cannot read the formula {terms[:500]!r}: {reason}") from None
+    if type(formula).__name__ != "SimpleFormula":
+        raise InputError(f"{terms!r} must be a plain list of terms, without '~' or '|'.")
+    if (order := max((len(term.factors) for term in formula), default=0)) > _MAX_ORDER:
+        raise InputError(f"An interaction has {order} factors; the limit is {_MAX_ORDER}.")
+    return formula
+
+
+def slips(terms: str, frame: pd.DataFrame) -> list[str]:
+    """Notes on operators that look like arithmetic, but mean something else in a formula."""
+    notes = []
+    for symbol, (left, right) in _pairs(DefaultFormulaParser().get_ast(terms)):
+        written = f"{left}{symbol}{right}"
+        if symbol in ("**", "^") or (symbol in "*:" and left == right):
+            power = f"{left}**{right if symbol in ('**', '^') else 2}"
+            notes.append(f"In a formula, {written} is just {left}. For the power, write I({power}).")
+        elif symbol == "/" and all(n in frame and frame[n].dtype.kind in "iuf" for n in (left, right)):
+            notes.append(
+                f"In a formula, {written} is {left} + {left}:{right}. For the ratio, write I({written})."
+            )
+    return notes
+
+
+def _nodes(tree: Any) -> list[Any]:
+    """The operators of formulaic's syntax tree, each after those inside it."""
+    found = [tree] if hasattr(tree, "operator") else []
+    for node in found:
+        found += [argument for argument in node.args if hasattr(argument, "operator")]
+    return found[::-1]
+
+
+def _pairs(tree: Any) -> Iterator[tuple[str, list[str]]]:
+    for node in _nodes(tree):
+        if len(node.args) == 2 and not any(hasattr(argument, "operator") for argument in node.args):
+            yield node.operator.symbol, [argument.token for argument in node.args]
+
+
+def _count(tree: Any) -> None:
+    """Refuse products and powers that would expand into too many terms."""
+    counts: dict[int, float] = {}
+    for node in _nodes(tree):
+        parts, symbol = [counts.get(id(argument), 1.0) for argument in node.args], node.operator.symbol
+        if symbol in ("**", "^"):
+            power = getattr(node.args[1], "token", "")
+            if not power.isdigit() or len(power) > 2 or int(power) > _MAX_ORDER:
+                raise InputError(
+                    f"In a formula, {symbol} is the order of interactions, a whole number whose limit is "
+                    f"{_MAX_ORDER}. For a power, write I(x**{power or 'k'})."
+                )
+            counts[id(node)] = parts[0] ** int(power)
+        else:
+            counts[id(node)] = {":": math.prod(parts), "*": math.prod(parts) + sum(parts)}.get(
+                symbol, sum(parts)
+            )
+        if counts[id(node)] > _MAX_TERMS:
+            raise InputError(
+                f"The formula expands into {counts[id(node)]:,.0f} terms; the limit is {_MAX_TERMS:,}."
+            )
+
+
+def _called(node: ast.AST) -> str:
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+def _is_contrast(call: ast.Call, argument: ast.AST) -> bool:
+    """The bare name of a contrast, as in C(g, Sum)."""
+    value = argument.value if isinstance(argument, ast.keyword) else argument
+    return _called(call) == "C" and argument not in call.args[:1] and ast.unparse(value) in _CONTRASTS

@@ -1,0 +1,67 @@
+"""The decorators that compile kernels with Numba, and their cache on disk.
+
+Numba checks only a kernel's own file, although the kernels and constants that it takes from other files
+are compiled into it. So the cache's folder is named after all the sources that kernels are made from.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_PACKAGE = Path(__file__).parents[1]
+_COMPILES = re.compile(rb"^@(?:kernel|inlined|density_of|overload)\b", re.MULTILINE)
+_IMPORTS = re.compile(rb"^from panelbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
+    """Compile with Numba, cached on disk. Division by zero gives inf or NaN, as in NumPy."""
+    folder, usual = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)  # Numba reads it now, so other code keeps its own cache
+    try:
+        return numba.njit(cache=folder is not None, error_model="numpy", **options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """A kernel that is compiled into its callers, which spares the reference counts of its arrays."""
+    return kernel(function, forceinline=True)
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """In NUMBA_CACHE_DIR, the package or the user's cache, whichever can be written first. Else None."""
+    own = _PACKAGE / "__pycache__"
+    personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    name = f"panelbayes-kernels-{source_digest(_PACKAGE)}"
+    for base in filter(None, [numba.config.CACHE_DIR, own, personal]):
+        folder = Path(base) / name
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            for stale in set(own.glob("panelbayes-kernels-*")) - {folder}:
+                shutil.rmtree(stale, ignore_errors=True)
+            return folder
+    return None
+
+
+def source_digest(package: Path) -> str:
+    """Of the files that hold kernels, and the files that those import."""
+    sources = {path: path.read_bytes() for path in package.rglob("*.py")}
+    chosen = {path for path, text in sources.items() if _COMPILES.search(text)}
+    for module, names in [found for path in chosen for found in _IMPORTS.findall(sources[path])]:
+        origin = package.joinpath(*module.decode().split("."))
+        chosen |= {
+            origin.with_suffix(".py"),
+            *(origin / f"{n}.py" for n in re.findall(r"\w+", names.decode())),
+        }
+    return hashlib.sha256(b"".join(sources[path] for path in sorted(chosen & set(sources)))).hexdigest()[:16]

@@ -1,0 +1,145 @@
+"""Sheets with several tables, wide tables, and headers of several lines, as statistical offices publish."""
+
+import numpy as np
+import openpyxl
+import pytest
+
+import panelbayes as pb
+from panelbayes.diagnostics.study_file import load_data
+from tests.messages import told
+
+MONTHLY = "date,market,rate\n" + "".join(f"2019{m:02},{m}.5,0.2\n" for m in range(1, 7))
+LABELS = ["Under $15,000", "$15,000 to $49,999", "$50,000 and over"]
+
+
+@pytest.mark.parametrize(
+    ("between", "second"),
+    [
+        ("\nAnnual figures\n", "date,market,rate\n2018,1.5,2\n2019,2.5,3\n"),
+        ("\n", "date,market,rate\n2018,1.5,2\n2019,2.5,3\n"),
+        ("Women\n", MONTHLY),
+        ("\n\n", "region,a,b,c,d\n" + "north,1,2,3,4\n" * 20),
+        ("\n", "region,2018,2019\nnorth,1.5,2.5\nsouth,3.5,4.5\n"),
+    ],
+)
+def test_a_second_table_is_left_out_and_can_be_chosen(between, second, tmp_path):
+    (path := tmp_path / "a.csv").write_text(MONTHLY + between + second)
+    line = (MONTHLY + between).count("\n") + 1
+    assert f"second table begins on line {line}" in told(pb.read_table, path)
+    assert pb.read_table(path)["market"].tolist() == [m + 0.5 for m in range(1, 7)]
+    assert told(pb.read_table, path, header=line) == ""
+    assert pb.read_table(path, header=line).shape == (
+        second.count("\n") - 1,
+        second.split("\n")[0].count(",") + 1,
+    )
+
+
+def test_one_table_is_not_cut(tmp_path):
+    path = tmp_path / "a.csv"
+    for text in "Updated,2024-01-01\nRows,6\n\n" + MONTHLY, MONTHLY.replace("\n", "\n\n"):
+        path.write_text(text)
+        assert told(pb.read_table, path) == "" and len(pb.read_table(path)) == 6
+    path.write_text(MONTHLY + "\n" + MONTHLY)
+    assert "were joined" in told(pb.read_table, path) and len(pb.read_table(path)) == 12
+
+
+def workbook(folder, rows, merged=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(folder / "table.xlsx")
+    return {"file": "table.xlsx"}
+
+
+def test_a_workbook_of_brackets_needs_no_editing(tmp_path):
+    rows = [
+        ["Table 17. Households by total money income"],
+        ["(Income in 2019 dollars)"],
+        ["Race and year", "Number (thousands)", "Percent distribution", None, None, None, "Median income"],
+        [None, None, "Total", *LABELS, "Estimate", "Margin of error"],
+        ["ALL RACES"],
+        [2019, 1280, 100, 9.1, 28.0, 62.9, 68703, 904],
+        ["2018 (40)", 1270, 100, 10.0, 29.2, 60.8, 64324, 704],
+        [2018, 1270, 100, 10.1, 29.4, 60.5, 64100, "(NA)"],
+        ["ASIAN (27)"],
+        [2019, 68, 100, 6.5, 19.0, 74.5, 98174, 3068],
+        ["2018 (40)", 69, 100, 8.3, 21.0, 70.7, 88774, 2855],
+        [],
+        ["(40) A new processing system."],
+        ["Source: a census bureau"],
+    ]
+    section = workbook(tmp_path, rows, ["A3:A4", "B3:B4", "C3:F3", "G3:H3"]) | {
+        "header": [3, 4],
+        "sections": "race",
+        "rename": {"Race and year": "year"},
+        "long": {"names": "bracket", "values": {"share": "Percent distribution"}},
+        "drop": {"bracket": "Total"},
+    }
+    options = {"unit": "race", "time": "year", "upper": "bracket", "share": "share", "sample_size": 1000}
+    with pytest.raises(pb.InputError, match=r"several labels: '2018 \(40\)', '2018'"):
+        pb.GroupedIncome(load_data(section, tmp_path)[0], **options)
+    table, notes = load_data(section | {"drop": {"bracket": "Total", "year": 2018}}, tmp_path)
+    assert table["Median income: Margin of error"].iloc[0] == 904 and "left out: 13" in notes[0]
+    found = pb.GroupedIncome(table, **options)._observations()
+    assert found["unit"].unique().tolist() == ["ALL RACES", "ASIAN (27)"]
+    assert found.query("unit == 'ALL RACES'")[["time", "upper", "count"]].to_numpy().tolist() == [
+        *([2018, 15000, 100], [2018, 50000, 292], [2018, np.inf, 608]),
+        *([2019, 15000, 91], [2019, 50000, 280], [2019, np.inf, 629]),
+    ]
+    assert "option sections" in told(pb.read_table, tmp_path / "table.xlsx", header=[3, 4])
+
+
+def test_a_workbook_of_quantile_limits_with_repeated_names(tmp_path):
+    names = [["Year", "Upper limit", None, "Top 5 percent"], [None, "Lowest", "Second"]]
+    rows = [["Table 1"], ["All"], *names, ["Current"], [2019, 28, 53, 270], ["Real"], [2019, 30, 55, 280]]
+    rows += [[], ["White"], *names, ["Current"], [2019, 31, 57, 290], ["Real"], [2019, 33, 59, 300]]
+    limits = ["Upper limit: Lowest", "Upper limit: Second", "Top 5 percent", np.inf]
+    long = {"names": "group", "values": {"upper": limits, "share": [20, 20, 55, 5]}}
+    table, _ = load_data(
+        workbook(tmp_path, rows) | {"header": [3, 4], "sections": "part", "long": long}, tmp_path
+    )
+    assert table["part"].unique().tolist() == ["All: Current", "All: Real", "White: Current", "White: Real"]
+    assert table[["upper", "share"]].tail(4).to_numpy().tolist() == [
+        [33, 20],
+        [59, 20],
+        [300, 55],
+        [np.inf, 5],
+    ]
+
+
+@pytest.fixture
+def lengthened(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "id,inc01,inc02,income_01,income_03,1990,1991\nA,1,2,3,4,5,6\nB,7,,8,9,10,11\n"
+    )
+    return lambda **long: load_data({"file": "a.csv", "long": {"names": "t"} | long}, tmp_path)[0]
+
+
+def test_wide_panels(lengthened):
+    table = lengthened(values={"inc": "inc", "income": "income"})
+    assert table.fillna(0)[["t", "inc", "income"]][:3].to_numpy().tolist() == [
+        [1, 1, 3],
+        [2, 2, 0],
+        [3, 0, 4],
+    ]
+    assert table.index[-1] == "3 (03)"
+    table = lengthened(values={"pay": {"from": 1990, "to": 1991}})
+    assert table[["id", "t", "pay"]].to_numpy().tolist()[1:3] == [["A", 1991, 6], ["B", 1990, 10]]
+
+
+@pytest.mark.parametrize(
+    ("long", "message"),
+    [
+        ({}, "values of long"),
+        ({"values": {"pay": "wage"}}, "beginning of the names"),
+        ({"values": {"id": "inc"}}, "second column 'id'"),
+        ({"values": {"pay": ["inc01", "inc03"]}}, "Unknown column 'inc03'"),
+        ({"values": {"pay": ["inc01", "inc02"], "share": [1]}}, "as many"),
+        ({"value": {"pay": "inc"}}, "Did you mean 'values'"),
+    ],
+)
+def test_a_bad_reshaping_is_named(lengthened, long, message):
+    with pytest.raises(pb.InputError, match=message):
+        lengthened(**long)
