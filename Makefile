@@ -1,13 +1,16 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check benchmarks calibration notebooks
+.PHONY: demo test test-long check benchmarks calibration notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/panelbayes demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not long"
+
+test-long: $(VENV)/installed
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m long
 
 check: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -1,9 +1,8 @@
 import dataclasses
 import os
+import sys
 
 import pytest
-
-from tests import trials
 
 for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
     os.environ.setdefault(name, "1")
@@ -12,20 +11,31 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 @pytest.fixture(autouse=True)
 def trial(request, monkeypatch):
-    """Give every fit of a statistical test the seed and the length of the present trial."""
+    """In a statistical test, the library's seeds and the length of every fit are the trial's."""
+    import numpy as np  # after the limits above
+
     from panelbayes.models import sampling
+    from tests import trials
 
-    marked = request.node.get_closest_marker("flaky") is not None
-    trials.begin(request.node.execution_count - 1 if marked else None)
-    plain = sampling.Settings
+    marker, settings, generator = (
+        request.node.get_closest_marker("flaky"),
+        sampling.Settings,
+        np.random.default_rng,
+    )
 
-    def settings(*arguments):
-        asked = plain(*arguments)
+    def longer(*arguments):
+        asked = settings(*arguments)
         return dataclasses.replace(
             asked, draws=trials.size(asked.draws), random_seed=trials.seed(asked.random_seed)
         )
 
-    if marked:
-        monkeypatch.setattr(sampling, "Settings", settings)
+    def shifted(seed=None):
+        ours = sys._getframe(1).f_globals["__name__"].startswith("panelbayes")
+        return generator(trials.seed(seed) if ours and isinstance(seed, int) else seed)
+
+    if marker is not None:
+        trials.begin(request.node.execution_count - 1, marker.kwargs.get("larger", True))
+        monkeypatch.setattr(sampling, "Settings", longer)
+        monkeypatch.setattr(np.random, "default_rng", shifted)
     yield
-    trials.begin(None)
+    trials.begin()

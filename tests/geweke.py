@@ -8,7 +8,10 @@ at the start as later. The replicates are independent, which makes the z-scores 
 import numpy as np
 import pandas as pd
 
-LIMIT = 4.5  # with 200 z-scores, a right sampler fails once in 700 seeds
+from tests import trials
+
+LIMIT = 4.5
+CAUGHT = 8.0  # a planted error must pass the limit by far more than chance can take back
 
 
 def z_scores(steps, prior_draws, redraw, features, *, sweeps=10, tune=0, seed=0):
@@ -19,7 +22,7 @@ def z_scores(steps, prior_draws, redraw, features, *, sweeps=10, tune=0, seed=0)
     features(state): name -> number or array; it may read the data.
     tune: sweeps of adaptation on a spare replicate, after which the steps' memory is frozen.
     """
-    rng = np.random.default_rng(seed)
+    rng = trials.rng(seed)
     fixed = steps[0].graph.fixed
     count = len(next(iter(prior_draws.values())))
     states = [{**fixed, **{name: np.array(x[r]) for name, x in prior_draws.items()}} for r in range(count)]
@@ -68,6 +71,4 @@ def assert_passes(scores):
 
 
 def assert_fails(scores):
-    assert scores.abs().max() > LIMIT, (
-        f"the planted error went unnoticed: largest z is {scores.abs().max():.1f}"
-    )
+    assert scores.abs().max() > CAUGHT, f"the planted error shows too faintly: z is {scores.abs().max():.1f}"

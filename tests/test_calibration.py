@@ -5,12 +5,14 @@ from importlib import import_module
 import pytest
 
 import panelbayes as pb
-from tests import toy
+from tests import toy, trials
 from tests.models.wage.paper_rule import flawed_example
 
 QUICK = {"random_seed": 0, "progressbar": False, "cores": 1}
 
 
+@pytest.mark.long
+@trials.statistical
 @pytest.mark.parametrize("name", ["wage", "sur", "grouped", "volatility", "factor"])
 def test_each_model_is_calibrated(name):
     result = pb.calibrate(
@@ -24,10 +26,13 @@ def test_each_model_is_calibrated(name):
     assert result.passed, result
 
 
+@pytest.mark.long
+@trials.statistical
 def test_the_wage_papers_imputation_rule_is_caught():
-    assert not pb.calibrate(flawed_example(), 48, draws=60, tune=40, **QUICK).passed
+    assert pb.calibrate(flawed_example(), 48, draws=60, tune=40, **QUICK).p_value < 1e-4
 
 
+@trials.statistical_as_long
 def test_a_right_and_an_overconfident_sampler(monkeypatch):
     result = pb.calibrate(toy.sample(), 60, draws=50, tune=5, **QUICK)
     assert result.passed

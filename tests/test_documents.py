@@ -33,6 +33,7 @@ def test_every_public_name_is_documented():
     assert [name for name in pb.__all__ if not re.search(rf"\b{name}\b", text)] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
@@ -42,3 +43,11 @@ def test_notebook(path, tmp_path):
     shorten = f"import runpy; runpy.run_path({quick.__file__!r})['install']()"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(shorten))
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+
+
+def test_progress_in_a_notebook_is_one_output_and_no_warning():
+    fit = "from tests import toy; fit = toy.sample().fit(400, cores=1, random_seed=1)"
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(fit)])
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": ROOT}}).execute()
+    (output,) = notebook.cells[0].outputs
+    assert "1800/1800" in output["data"]["text/plain"]

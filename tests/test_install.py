@@ -51,6 +51,7 @@ def lend_compiled_kernels(target, source):
             shutil.copy2(cached, cache / subfolder(installed))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_copy_runs_the_demo(source, tmp_path, origin):
     package, target = f"git+{source.as_uri()}", tmp_path / "site"

@@ -4,7 +4,6 @@ import bz2
 import gzip
 import lzma
 import re
-import threading
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -141,16 +140,13 @@ def test_a_dask_worker_gets_its_blas_threads_back(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    inside, together = [], threading.Barrier(2)
-    monkeypatch.setattr(workers, "advance", lambda *_: (together.wait(), inside.append(threads())))
+    inside = []
+    monkeypatch.setattr(workers, "advance", lambda *_: inside.append(threads()))
     packed = "key", workers.cloudpickle.dumps(None)
     with threadpoolctl.threadpool_limits(2):
         before = threads()
-        tasks = [threading.Thread(target=workers._advance_packed, args=(packed, None)) for _ in range(2)]
-        for action in "start", "join":
-            for task in tasks:
-                getattr(task, action)()
-        assert inside == [{1}, {1}] and threads() == before
+        workers._advance_packed(packed, None)
+        assert inside == [{1}] and threads() == before
 
 
 def test_terms_come_back_by_point(monkeypatch):

@@ -11,18 +11,21 @@ PANELBAYES_TRIAL=k moves every statistical test to other random numbers.
 import functools
 import os
 
+import numpy as np
 import pytest
 
-statistical = pytest.mark.flaky(reruns=2, only_rerun=["AssertionError"])
+statistical = pytest.mark.flaky(reruns=2, only_rerun=["AssertionError", "Failed"])
+# For a test that a longer chain would not sharpen, such as one that follows two chains draw by draw.
+statistical_as_long = pytest.mark.flaky(reruns=2, only_rerun=["AssertionError", "Failed"], larger=False)
 
 _LARGER = 3
 current = {"shift": 0, "factor": 1}
 
 
-def begin(attempt):
+def begin(attempt=None, larger=True):
     """Attempt 0 is a statistical test's first run, and None any other test."""
     elsewhere = 0 if attempt is None else 3 * int(os.environ.get("PANELBAYES_TRIAL", 0)) + attempt
-    current.update(shift=100_003 * elsewhere, factor=_LARGER if attempt else 1)
+    current.update(shift=100_003 * elsewhere, factor=_LARGER if attempt and larger else 1)
 
 
 def seed(base=0):
@@ -33,7 +36,18 @@ def size(count):
     return count * current["factor"]
 
 
-def once_a_trial(function):
-    """Cache what several tests share, without carrying it into the runs that are to be independent."""
-    cached = functools.cache(lambda trial, *arguments: function(*arguments))
-    return functools.wraps(function)(lambda *arguments: cached(tuple(current.values()), *arguments))
+def rng(base=0):
+    return np.random.default_rng(seed(base))
+
+
+def fixture(function):
+    """Like a module's fixture, but made afresh for the runs that are to be independent."""
+    made = {}
+
+    @functools.wraps(function)
+    def cached(**fixtures):
+        if (trial := tuple(current.values())) not in made:
+            made[trial] = function(**fixtures)
+        return made[trial]
+
+    return pytest.fixture(cached)

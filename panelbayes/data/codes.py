@@ -34,7 +34,8 @@ def outside(frame: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]) -> l
         margin = (high - low) / 2
         far = (coded < low - margin) | (coded > high + margin) | ((coded < 0) & (low > 0))
         ordinary = values[~is_code(values)]
-        if len(ordinary):  # a trend may pass through a code
+        far &= (coded < 0) | (coded > 9) | (high <= 1)  # a trend may pass through a code
+        if len(ordinary):
             far &= (coded < ordinary.min() - 1) | (coded > ordinary.max() + 1)
         found[name] = dict(zip(*np.unique(coded[far], return_counts=True), strict=True))
     return _note(found)

@@ -47,7 +47,7 @@ def decile_growth(
     choice("log", log, [True, False])
     if group == time or {group, time} & set(_RESULTS):
         raise InputError(f"group and time must be different columns, and none of {listing(_RESULTS)}.")
-    positions, grid = time_grid(frame, time, step, np.arange(len(frame)))
+    positions, grid = time_grid(frame, time, step)
     member, groups = (
         (np.zeros(len(frame), int), pd.Index([""])) if group is None else tables.labels(frame, group)
     )

@@ -163,10 +163,13 @@ def dependent_columns(matrix: np.ndarray) -> dict[int, list[int]]:
     norm = np.sqrt(np.diag(gram))
     gram = gram / np.outer(*[np.where(norm > 0, norm, 1.0)] * 2)
     kept: list[int] = []
-    found = {}
+    found, inverse = {}, np.zeros(gram.shape)  # of the Cholesky factor of the kept columns' products
     for j in range(len(gram)):
-        weights = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, j])
-        if gram[j, j] - weights @ gram[kept, j] > _COLLINEAR:
+        known = inverse[: len(kept), : len(kept)]
+        half = known @ gram[kept, j]
+        weights, left = half @ known, gram[j, j] - half @ half
+        if left > _COLLINEAR:
+            inverse[len(kept), : len(kept) + 1] = np.append(-weights, 1) / np.sqrt(left)
             kept.append(j)
         else:
             found[j] = [k for k, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-6]
@@ -196,7 +199,11 @@ def coefficient_scales(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def new_doubts(designs: Iterable[Design], frame: pd.DataFrame, time: str | None = None) -> list[str]:
     """Notes on new data that seem to hold codes for missing values."""
-    return codes.outside(frame, {n: x for d in designs for n, x in (d.ranges or {}).items() if n != time})
+    ranges: dict[str, tuple[float, float]] = {}
+    for name, fitted in (item for design in designs for item in (design.ranges or {}).items()):
+        both = (*fitted, *ranges.get(name, ()))
+        ranges[name] = min(both), max(both)
+    return codes.outside(frame, {name: x for name, x in ranges.items() if name != time})
 
 
 def _factors(formula: Any) -> list[Any]:

@@ -97,6 +97,8 @@ def time_grid(
         values, frequency, code = _read_numbers(name, values, step)
     elif frequency is None and values.dtype.kind == "M":
         frequency = coarsest(values, None if step is None else units)
+        if step not in (None, 1) and units is None and frequency in (None, "D", "W"):
+            frequency = "Y"  # the dates of interviews
         if frequency is None:
             raise InputError(
                 f"Column {name!r} has several times in one day. Number the periods, or give a step such "

@@ -106,7 +106,10 @@ def decode(numbers: pd.Series, unit: str | None = None) -> tuple[pd.Series, str]
 def encode(periods: pd.PeriodIndex, form: str) -> pd.Index:
     """The inverse of `decode`."""
     codes, distinct = pd.factorize(periods)
-    return pd.Index(np.array(distinct.strftime(form), np.int64)[codes], name=periods.name)
+    return pd.Index(
+        np.array((distinct if "%q" in form else distinct.start_time).strftime(form), np.int64)[codes],
+        name=periods.name,
+    )
 
 
 def _numbers(text: pd.Series) -> pd.Series:

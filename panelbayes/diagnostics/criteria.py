@@ -4,10 +4,9 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import arviz as az
 import numpy as np
 import pandas as pd
-import xarray as xr
+from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from panelbayes.errors import InputError
@@ -39,11 +38,10 @@ def pointwise_criteria(log_lik: np.ndarray, relative_ess: float = 1.0) -> pd.Dat
     elpd_loo, pareto_k = fitted.copy(), np.zeros(len(fitted))
     varies = np.ptp(flat, axis=0) > 1e-10  # a constant term has nothing to smooth
     if varies.any():
-        values = xr.Dataset({"y": (("chain", "draw", "point"), log_lik[..., varies])})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # high Pareto k is counted in the comparison
-            loo = az.loo(xr.DataTree.from_dict({"log_likelihood": values}), pointwise=True, reff=relative_ess)
-        elpd_loo[varies], pareto_k[varies] = loo.elpd_i.values, loo.pareto_k.values
+        with warnings.catch_warnings(action="ignore"):  # high Pareto k is counted in the comparison
+            elpd_loo[varies], pareto_k[varies], _ = array_stats.loo(
+                log_lik[..., varies], chain_axis=0, draw_axis=1, r_eff=relative_ess
+            )
     terms = {"elpd_loo": elpd_loo, "p_loo": fitted - elpd_loo, "elpd_waic": fitted - p_waic, "p_waic": p_waic}
     return pd.DataFrame(terms | {"pareto_k": pareto_k, "mean_log_lik": flat.mean(axis=0)})
 

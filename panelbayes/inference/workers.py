@@ -25,6 +25,7 @@ _SEGMENT_SECONDS = 1.0
 _WINDOWS_WORKERS = 61  # the most that a process can wait for there
 _inherited: list[Plan] = []  # in a local worker process
 _unpacked = threading.local()  # in a dask worker's thread
+_one_at_a_time = threading.Lock()  # BLAS has one limit for a process, and kernels hold the GIL anyway
 
 
 class Pool(NamedTuple):
@@ -140,27 +141,5 @@ def _pack(key: str, payload: bytes) -> tuple[str, bytes]:
 def _advance_packed(packed: tuple[str, bytes], chain: Chain) -> tuple[Chain, Segment]:
     if getattr(_unpacked, "key", None) != packed[0]:
         _unpacked.key, _unpacked.plan = packed[0], cloudpickle.loads(packed[1])
-    with _one_blas_thread:
+    with _one_at_a_time, threadpool_limits(1):  # the worker's other tasks get their BLAS threads back
         return advance(_unpacked.plan, chain, 2 * _SEGMENT_SECONDS)
-
-
-class _SharedLimit:
-    """Holds BLAS to one thread while any thread of this process is inside, and then restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limit = threadpool_limits(1)
-            self.users += 1
-
-    def __exit__(self, *error: Any) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.restore_original_limits()
-
-
-_one_blas_thread = _SharedLimit()

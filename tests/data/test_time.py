@@ -9,10 +9,9 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.data.timegrid import time_grid
-from tests import surveys
+from tests import surveys, trials
 from tests.messages import told
 from tests.surveys import QUICK, deciles, factor, grouped, people, volatility, wage
-from tests.trials import statistical
 
 ON_A_GRID = [wage, factor, grouped, deciles]
 MONTHS = pd.date_range("2018-09-01", periods=9, freq="MS", tz="Europe/London")
@@ -28,7 +27,7 @@ def respelt(labels):
 def interviews(years):
     table = people(years)
     days = np.random.default_rng(1).integers(50, 300, len(table))
-    return table.assign(t=pd.to_datetime(table["t"], format="%Y") + pd.to_timedelta(days, "D"))
+    return table.assign(t=pd.to_datetime(table["t"].astype(str), format="%Y") + pd.to_timedelta(days, "D"))
 
 
 def length(made):
@@ -142,7 +141,7 @@ def test_waves_that_no_single_step_fits():
         (MONTHS, "year", "into one period"),
         ([20181231, 20191231], None, "step such as 'year'"),
         (pd.Categorical(WORDS), None, "ordered categories"),
-        (["2001/02", "2002/05"], None, "'2002/05'"),
+        (["2001/02", "2002/15"], None, "'2002/15'"),
     ],
 )
 def test_what_cannot_be_placed_is_refused(labels, step, message):
@@ -176,7 +175,7 @@ def test_statas_labelled_waves_keep_their_distances_and_its_half_years_are_perio
     assert told(wage, table) == "" and length(wage(table)) == 4
 
 
-@statistical
+@trials.statistical
 def test_a_step_of_two_estimates_the_persistence_between_waves():
     model = wage(people(range(2001, 2016, 2), 800), step=2, priors={"rho": 0.0, "rho_first": 0.0})
     fit = model.fit(**QUICK | {"draws": 200, "tune": 100})
@@ -188,11 +187,17 @@ def sign_findings(model):
     return [f.level for f in model.fit(**QUICK).diagnose().findings if f.topic == "Unidentified sign"]
 
 
-def test_a_sign_that_neither_data_nor_prior_settle_is_a_problem():
+def test_an_unidentified_sign_is_a_problem():
+    table = people(range(2001, 2012, 2), 6)
+    assert (sign_findings(wage(table)), sign_findings(wage(table, step=2))) == (["problem"], [])
+
+
+@pytest.mark.long
+def test_a_sign_is_a_problem_only_if_neither_data_nor_prior_settle_it():
     table, positive = people(range(2001, 2012, 2), 6), pb.Prior("Uniform", lower=0, upper=1)
-    for model in wage(table), wage(table, priors={"rho": 0.0}), factor(table), grouped(table, priors="paper"):
+    for model in wage(table, priors={"rho": 0.0}), factor(table), grouped(table, priors="paper"):
         assert sign_findings(model) == ["problem"]
-    for model in wage(table, step=2), wage(table, priors={"gamma": positive}), grouped(table):
+    for model in wage(table, priors={"gamma": positive}), grouped(table):
         assert sign_findings(model) == []
     assert sign_findings(wage(people(range(2001, 2014, 3), 6))) == []
 

@@ -1,6 +1,7 @@
 import pytest
 
 import panelbayes as pb
+from tests import trials
 from tests.models.factor.panels import COLUMNS, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelbayes.errors.ConvergenceWarning")
@@ -15,6 +16,8 @@ OPTIONS = {
 }
 
 
+@pytest.mark.long
+@trials.statistical
 @pytest.mark.parametrize("truth", [(2, 1), (1, 0)])
 def test_the_true_numbers_are_chosen(truth):
     model = pb.DynamicFactor(simulate((7, 7, 7), 80, *truth, gaps=True), **COLUMNS)

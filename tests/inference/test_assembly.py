@@ -12,7 +12,7 @@ from scipy import stats
 
 import panelbayes as pb
 from panelbayes.inference import priors
-from tests import toy
+from tests import toy, trials
 
 RUN = {"draws": 1000, "tune": 150, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 MU, SD = np.meshgrid(np.linspace(-2, 3, 1001) + 0.0025, np.linspace(0.2, 3, 561))
@@ -31,6 +31,7 @@ def assert_posterior(model, posterior, log_prior):
             assert error < 0.1 * draws.std()
 
 
+@trials.statistical
 def test_the_plain_graph_needs_no_correction():
     model = toy.sample(8)
     with warnings.catch_warnings():
@@ -39,6 +40,7 @@ def test_the_plain_graph_needs_no_correction():
     assert_posterior(model, model.fit(**RUN).idata.posterior, MU_PRIOR + SD_PRIOR)
 
 
+@trials.statistical
 def test_other_priors_a_constraint_and_an_observed_variable():
     model = toy.sample(
         8, priors={"mu": pb.Prior("Laplace", mu=0, b=0.5), "sd": pb.Prior("HalfNormal", sigma=1)}
@@ -53,11 +55,12 @@ def test_other_priors_a_constraint_and_an_observed_variable():
     assert "wall" in fit.notes[-1]
     with pytest.warns(pb.SamplerWarning):
         again = model.fit(**RUN | {"draws": 20}).extend(10, cores=1, progressbar=False)
-    assert np.array_equal(again.idata.posterior["mu"], fit.idata.posterior["mu"][:, :30])
+    assert np.array_equal(again.idata.posterior["mu"], fit.idata.posterior["mu"][:, : trials.size(20) + 10])
     with pytest.raises(pb.InputError, match="changed by hand"):
         model.variant(priors=None)
 
 
+@trials.statistical
 def test_a_parameter_tied_to_a_new_variable():
     model = toy.sample(8)
     with model.graph:
@@ -70,14 +73,17 @@ def test_a_parameter_tied_to_a_new_variable():
     )
 
 
+@trials.statistical
 def test_pm_sample_with_a_variable_bounded_by_a_parameter():
     model = toy.sample(8)
     with model.graph as graph, pytest.warns(pb.SamplerWarning):
         pm.Uniform("part", 0, graph["sd"])
-        trace = pm.sample(**RUN, step=model.steps(), compute_convergence_checks=False)
+        run = RUN | {"draws": trials.size(1000), "random_seed": trials.seed(1)}
+        trace = pm.sample(**run, step=model.steps(), compute_convergence_checks=False)
     assert_posterior(model, trace.posterior, MU_PRIOR + SD_PRIOR)
 
 
+@trials.statistical
 @pytest.mark.parametrize("how", ["do", "observe", "priors"])
 def test_a_fixed_parameter(how):
     model = toy.sample(8, priors={"sd": 0.5} if how == "priors" else None)
@@ -170,3 +176,9 @@ def test_tables_are_the_graphs_priors(prior):
 def test_bad_priors(make, message):
     with pytest.raises(pb.InputError, match=message):
         toy.sample(priors=make())
+
+
+@trials.statistical
+def test_nuts_samples_the_same_graph():
+    model = toy.sample(8)
+    assert_posterior(model, model.fit(**RUN, sampler="nuts").idata.posterior, MU_PRIOR + SD_PRIOR)

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 from panelbayes.inference import hamiltonian, mixture, mixture_update
+from tests import trials
 
 Q = np.array([-1.0, 1.2, 0.7, 0.1, -0.3, 0.5, 1.1, 0.9])
 LAW = mixture_update._law(Q)
@@ -43,15 +44,16 @@ def test_likelihood_labels_gradient_and_compression(noisy):
     assert mixture_update._likelihood(near, points, gradient) - here == pytest.approx(exact, abs=0.3)
 
 
+@trials.statistical
 def test_hamiltonian_paths_bounce_off_bounds_and_hold_fixed_coordinates():
-    rng, free = np.random.default_rng(0), np.array([True, True, False])
+    rng, free = trials.rng(), np.array([True, True, False])
     precision = np.linalg.inv([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]])
     bounds, memory = (
         np.array([[0, -np.inf, -np.inf], [1.5, np.inf, np.inf]]),
         hamiltonian.new_memory(precision, free, 0),
     )
     draws = [np.array([1.0, 0.0, 7.0])]
-    for _ in range(10_000):
+    for _ in range(trials.size(10_000)):
         draws.append(
             hamiltonian.move(
                 lambda q: (-q @ precision @ q / 2, -precision @ q), draws[-1], memory, bounds, rng, 1.6

@@ -97,6 +97,13 @@ model(components=2).fit(**{LONG | {"draws": 10**5}}, cores=2, checkpoint={str(pa
     assert_same(wage.fit(**LONG, cores=2, checkpoint=path), unbroken)
 
 
+def test_a_cluster(wage, short):
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        assert_same(wage.fit(**RUN, client=client), short)
+
+
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker(wage, short, unbroken):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:

@@ -10,9 +10,8 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import panelbayes as pb
-from tests import toy
+from tests import toy, trials
 from tests.surveys import QUICK, factor, grouped, people, volatility, wage
-from tests.trials import statistical
 
 TABLE = people(range(2001, 2011), 6).eval("w = sin(40 * y)")
 RAGGED = TABLE.assign(y=TABLE["y"].mask(TABLE.index % 7 == 3))
@@ -72,7 +71,7 @@ def test_a_changed_graph_warns_too_unless_the_prior_is_asked_for():
         pm.sample_posterior_predictive(idata, model.graph, sample_vars=["x", "y"], **UNCOMPILED)
 
 
-@statistical
+@trials.statistical
 @pytest.mark.parametrize("build", [wage, system, volatility, factor])
 def test_redrawn_latents_have_the_law_of_kept_ones(build):
     model = build(RAGGED)

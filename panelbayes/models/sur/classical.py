@@ -17,6 +17,7 @@ from panelbayes.models.sur.system import Moments, System
 
 _SINGULAR = 1e-10  # an eigenvalue of cross-products of orthonormal regressors or standardised residuals
 _BOUNDARY = 1e-6  # an effect variance, relative to the error's, that counts as zero
+_ADRIFT = 3  # failed rounds beside a singular covariance, after which the likelihood counts as unbounded
 _PROJECTED = "The moment estimate of cov_effect was indefinite; its negative part is set to zero."
 _ON_BOUNDARY = "The maximum is on the boundary: cov_effect is singular."
 TWO_MAXIMA = (
@@ -153,7 +154,8 @@ class Classical:
         covariances = Covariances(np.eye(size), np.eye(size) * (structure["effect"] != "none"))
         if sample.ragged is None:  # this also refuses a sample too small for the likelihood to have a maximum
             covariances = self._moment_covariances(sample, eta)[0]
-        while not converged and iterations < limit:
+        adrift = 0
+        while not converged and iterations < limit and adrift < _ADRIFT:
             closed = self._closed_form(sample, eta)
             covariances, solved = (
                 (closed, True) if closed else sample.maximise(eta, covariances, structure, iterations < 3)
@@ -162,6 +164,8 @@ class Classical:
             precision, shift = sample.normal_equations(covariances)
             previous, (eta, spread), iterations = eta, _solve(precision, shift), iterations + 1
             converged = solved and (eta - previous) @ precision @ (eta - previous) < tolerance**2
+            regular = Maximum(eta, spread, covariances, 0.0, converged, iterations).regular
+            adrift = 0 if solved or regular else adrift + 1
         height = sample.log_likelihood(eta, covariances)[0]
         return Maximum(eta, spread, covariances, height, converged, iterations)
 

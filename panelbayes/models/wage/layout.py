@@ -142,11 +142,9 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     fitting = equations is None
     if equations is None:
         entries = None if spec.entry is None else tables.labels(head_rows, spec.entry)[1]
-        first = formulas.design(first_terms, first_table)
+        later, first = formulas.design(terms, later_table), formulas.design(first_terms, first_table)
         kept = _identified(first, first_table, spec, notes)
-        equations = Equations(
-            grid, formulas.design(terms, later_table), first, kept, entries, seen_periods, left
-        )
+        equations = Equations(grid, later, first, kept, entries, seen_periods, left)
     x = equations.later.matrix(later_table)
     del later_table
     if fitting:

@@ -14,6 +14,7 @@ from panelbayes.inference.statespace.observation import density_of
 from panelbayes.inference.statespace.prior import path_variable
 from panelbayes.inference.statespace.space import Space
 from panelbayes.inference.statespace.target import PathTarget
+from tests import trials
 
 PHI, SIGMA, BETA, LOADING = np.array([0.9, -0.5]), np.array([0.4, 0.7]), np.array([0.3, -0.2]), (1.0, 0.6)
 Y = np.array([np.nan, 0.5, 1.9, np.nan, 2.4, 0.3, 1.1])
@@ -63,13 +64,14 @@ def kalman():
     return smoother.smooth()
 
 
+@trials.statistical
 @pytest.mark.parametrize("name", steps.PATH_SAMPLERS)
 def test_path_samplers_equal_the_kalman_smoother(setting, kalman, name):
     graph, target = setting
-    step, rng = steps.sweep(graph, target, name, 4)[0], np.random.default_rng(0)
+    step, rng = steps.sweep(graph, target, name, 4)[0], trials.rng()
     state = graph.fixed | target.start(rng)
     memory, paths = step.new_memory(state, 0), []
-    for _ in range(8000 if name == "bootstrap" else 1600):
+    for _ in range(trials.size(8000 if name == "bootstrap" else 1600)):
         step.transition(state, memory, rng, False)
         paths.append(target.path(state))
     scores = (np.array(paths) - kalman.smoothed_state.T) / np.sqrt(np.diagonal(kalman.smoothed_state_cov))
@@ -80,18 +82,17 @@ def test_path_samplers_equal_the_kalman_smoother(setting, kalman, name):
         assert error.max() < 0.08
 
 
+@trials.statistical
 def test_one_step_ahead_likelihoods_equal_the_kalman_filter(setting, kalman):
     target = setting[1]
-    (found,) = posterior.one_step_ahead(
-        target, {n: x[None] for n, x in FIXED.items()}, 400, np.random.default_rng(0)
-    )
+    (found,) = posterior.one_step_ahead(target, {n: x[None] for n, x in FIXED.items()}, 400, trials.rng())
     np.testing.assert_allclose(found[0], kalman.llf_obs, atol=0.02)
 
 
 def test_peis_recovers_a_gaussian_likelihood_from_flat_sites(setting):
     target = setting[1]
     law, space = target.law(target.space.theta(FIXED)), target.space
-    found = steps.regressed_sites(target.data, law, space.flat_sites(), space.cells, np.random.default_rng(0))
+    found = steps.regressed_sites(target.data, law, space.flat_sites(), space.cells, trials.rng())
     for fitted, exact in zip(found, target.fit(law)[1], strict=True):
         np.testing.assert_allclose(fitted, exact, atol=1e-7)
 

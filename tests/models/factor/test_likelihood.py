@@ -8,6 +8,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from panelbayes.inference.assembly import starting_state
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.target import parameters
+from tests import trials
 from tests.models.factor.panels import coefficients, dense_law, given, simulate, tight
 
 SIZES = [(1, 1, 1, 1), (2, 1, 2, 2), (1, 2, 4, 2), (0, 1, 1, 3), (1, 0, 0, 0), (0, 0, 1, 2)]
@@ -70,10 +71,11 @@ def test_each_period_equals_statsmodels_kalman_filter():
     np.testing.assert_allclose(Filter(layout).log_likelihood(theta), kalman.loglikeobs(), atol=1e-8)
 
 
+@trials.statistical
 @pytest.mark.parametrize("sizes", SIZES[1:4])
 def test_redrawn_latents_have_the_exact_conditional_law(sizes):
     model, _, theta = case(*sizes)
-    layout, rng, count = model._layout, np.random.default_rng(0), 3000
+    layout, rng, count = model._layout, trials.rng(), trials.size(3000)
     mean, covariance = dense_law(layout, theta)
     mean, covariance = given(
         mean, covariance, np.r_[np.full(len(mean) - layout.x.size, np.nan), layout.x.ravel()]
@@ -88,10 +90,11 @@ def test_redrawn_latents_have_the_exact_conditional_law(sizes):
     assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 4.5 * np.sqrt(2 / count)
 
 
+@trials.statistical
 def test_the_graph_and_the_replicates_draw_from_the_same_law():
     model, state, theta = case(1, 1, 2, 2)
     fixed = model.variant(priors={name: state[name] for name in model.priors})
-    layout, rng, count = model._layout, np.random.default_rng(0), 1500
+    layout, rng, count = model._layout, trials.rng(), trials.size(1500)
     seen = np.isfinite(layout.x.ravel())
     mean, covariance = dense_law(layout, theta)
     mean, covariance = mean[-seen.size :][seen], covariance[-seen.size :, -seen.size :][np.ix_(seen, seen)]

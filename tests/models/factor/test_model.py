@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import panelbayes as pb
 from panelbayes.models.factor.target import parameters
 from panelbayes.models.fit import each
+from tests import trials
 from tests.agreement import assert_agree
 from tests.messages import told
 from tests.models.factor import panels
@@ -22,20 +23,21 @@ def model(data=DATA, **options):
     return pb.DynamicFactor(data, **COLUMNS | options)
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def fitted():
     return fit(model(), 500)
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def rotating():
     return fit(model(simulate((6, 6), 60, world=2), world=2), 200, sweeps=1)
 
 
+@trials.statistical_as_long
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 1000), rate=st.floats(1e-4, 1e6), standardize=st.booleans())
 def test_row_order_names_absent_rows_and_currency_change_nothing(seed, rate, standardize):
-    other = DATA.dropna().sample(frac=1, random_state=seed)
+    other = DATA.dropna().sample(frac=1, random_state=trials.seed(seed))
     other = other.assign(growth=other["growth"] * rate, country="x" + other["country"])
     other["year"] = pd.to_datetime(other["year"].astype(str))
     a, b = (fit(model(d, standardize=standardize), 3, 0, chains=1, sweeps=1) for d in (DATA, other))
@@ -43,6 +45,7 @@ def test_row_order_names_absent_rows_and_currency_change_nothing(seed, rate, sta
     np.testing.assert_allclose(a.forecast(2) * rate, b.forecast(2), rtol=1e-4)
 
 
+@trials.statistical
 def test_labels_that_sort_otherwise_give_the_same_posterior(fitted):
     other = fit(
         model(DATA.assign(country=DATA["country"].map({"c0": "z", "c1": "a"}), decile=-DATA["decile"])), 500
@@ -76,6 +79,7 @@ def test_shares_are_those_of_the_stationary_law():
     np.testing.assert_allclose(found.variance_shares().to_dataarray()[:, 0, 0, 0, 0], parts / parts.sum())
 
 
+@trials.statistical
 def test_imputations_and_forecasts_follow_the_dense_law():
     state = next(each(fit(model(lags=2, error_lags=2), 1, 20, chains=1)._draws()))
     fixed = model(lags=2, error_lags=2)
@@ -97,12 +101,14 @@ def test_imputations_and_forecasts_follow_the_dense_law():
     np.testing.assert_allclose(table["sd"], sd, rtol=4.5 / np.sqrt(4000))
 
 
+@trials.statistical
 def test_kept_latents_give_the_same_results_as_redrawn_ones(fitted):
     for names in ["factors"], ["factors", "y_unobserved"]:
         a, b = fitted.impute(), fit(model(), 500, var_names=names).impute()
         assert (np.abs(a["mean"] - b["mean"]) < 4.5 * a["sd"] * np.sqrt(2 / 1000)).all()
 
 
+@trials.statistical_as_long
 def test_alignment_keeps_fitted_values_and_sharpens_the_factors(rotating):
     layout, aligned = rotating._layout, rotating.factors()
     theta, paths = rotating._paths(1000, 0)
@@ -114,6 +120,7 @@ def test_alignment_keeps_fitted_values_and_sharpens_the_factors(rotating):
     np.testing.assert_allclose(rotating.contributions()["world_and_local"], expected.ravel())
 
 
+@trials.statistical_as_long
 def test_the_plug_in_point_survives_signs_and_swaps(rotating):
     draws, rng = rotating._draws(), np.random.default_rng(0)
     scrambled = {name: x.copy() for name, x in draws.items()}

@@ -12,7 +12,7 @@ from panelbayes.inference import banded
 from panelbayes.models.factor.simulation import simulate_errors
 from panelbayes.models.factor.steps import MOVES, FactorSweep
 from panelbayes.models.factor.target import parameters
-from tests import geweke
+from tests import geweke, trials
 from tests.agreement import assert_agree
 from tests.models.factor.panels import fit, simulate, tight
 
@@ -21,10 +21,10 @@ SHARES = ["world_share", "local_share", "error_variance", "error_pacf"]
 
 def prior_draws(**options):
     graph = (model := tight(simulate((3, 2), 7, gaps=True), **options))._view()
-    return model, graph.draw(graph.free, 500, np.random.default_rng(0))
+    return model, graph.draw(graph.free, trials.size(500), trials.rng())
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def rich():
     return prior_draws(world=2, local=2, lags=2, error_lags=2)
 
@@ -64,11 +64,14 @@ def scores(model, draws, moves=None, plant=None, sweeps=3):
     return geweke.z_scores([step], draws, redraw, features, sweeps=sweeps)
 
 
+@trials.statistical
 def test_geweke_with_all_moves(rich):
     assert len(rich[0].steps()[0].moves) == len(MOVES)
     geweke.assert_passes(scores(*rich))
 
 
+@pytest.mark.long
+@trials.statistical
 @pytest.mark.parametrize(
     "options",
     [
@@ -94,6 +97,8 @@ def wrong_priors(target):
         rows[:, 1] += 0.7
 
 
+@pytest.mark.long
+@trials.statistical
 @pytest.mark.parametrize("move", MOVES)
 def test_each_move_passes_alone_and_fails_with_a_planted_error(rich, move):
     model, draws = rich
@@ -112,6 +117,8 @@ def test_the_steps_match_the_graph(sizes):
     assert step.correction is None and set(step.changes) == set(model._view().free)
 
 
+@pytest.mark.long
+@trials.statistical
 def test_tempering_leaves_the_posterior_alone():
     priors = {"error_variance": pb.Prior("InverseGamma", alpha=1, beta=0.01)}
     model = tight(simulate((3, 2), 10, gaps=True), priors=priors)
@@ -139,6 +146,8 @@ def test_pm_sample_takes_the_steps():
     assert (trace["posterior"]["world_share"].std("draw") > 0).all()
 
 
+@pytest.mark.long
+@trials.statistical
 def test_gibbs_agrees_with_nuts_on_a_changed_graph():
     """A non-conjugate prior, a fixed parameter and a Potential, all at once."""
     priors = {"error_variance": pb.Prior("LogNormal", mu=-0.5, sigma=0.4), "factor_constant": 0.0}

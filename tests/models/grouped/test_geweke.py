@@ -4,8 +4,10 @@ import pytest
 import panelbayes as pb
 from panelbayes.inference.statespace import gaussian, joint, observation, steps
 from panelbayes.models.grouped import layout, outcome
-from tests import geweke
+from tests import geweke, trials
 from tests.models.grouped.calibration import table, tight
+
+pytestmark = [pytest.mark.long, trials.statistical]
 
 CASES = {
     "brackets": {},
@@ -50,7 +52,7 @@ def scores(case, replicates=100):
         pivots = {"fit": fit, "misfit": misfit, "shocks": shocks, "x": state["x"][[0, 1, -1]]}
         return {name: state[name] for name in graph.free} | pivots
 
-    prior = graph.draw(graph.free, replicates, np.random.default_rng(0))
+    prior = graph.draw(graph.free, trials.size(replicates), trials.rng())
     return geweke.z_scores(sweep, prior, redraw, features, sweeps=4, tune=40)
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import panelbayes as pb
+from tests import trials
 from tests.agreement import assert_agree
 from tests.models.grouped.calibration import example, table, tight
 
@@ -17,7 +18,7 @@ QUIET = {"cores": 1, "progressbar": False, "random_seed": 0}
 COLUMNS = {"time": "year", "upper": "upper", "count": "count"}
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def limits():
     options = {
         "time": "year",
@@ -32,6 +33,7 @@ def limits():
         return model.fit(300, 300, 2, sweeps=1, **QUIET)
 
 
+@trials.statistical
 def test_census_limits_converge_and_give_the_published_medians(limits):
     assert limits.summary()["r_hat"].max() < 1.03
     published = pb.datasets.income_limits().groupby("year")["median"].first()
@@ -44,6 +46,7 @@ def test_census_limits_converge_and_give_the_published_medians(limits):
     assert limits.update_rate().min() > 0.5
 
 
+@trials.statistical
 def test_forecasts_follow_the_transition_and_need_their_regressors(limits):
     future = pd.DataFrame({"year": [2014, 2013], "gdp_per_head": [53000, 52000]})
     ahead, last = limits.forecast(2, future, 200), limits.inequality(200).isel(time=-1)
@@ -76,6 +79,7 @@ def test_the_effect_on_the_gini_of_a_fisk_is_known():
     np.testing.assert_allclose(fit.gini_effects(2).sel(term="z"), expected, rtol=1e-3)
 
 
+@trials.statistical
 def test_a_missing_mean_is_flagged():
     data = table().assign(upper=lambda d: d["upper"] ** 4)
     fit = pb.GroupedIncome(data, family="fisk", **COLUMNS).fit(20, 40, 1, **QUIET)
@@ -86,6 +90,7 @@ def test_a_missing_mean_is_flagged():
     assert found["median"].notnull().all()
 
 
+@trials.statistical
 def test_a_stuck_bootstrap_path_is_reported():
     model = pb.GroupedIncome(table(size=1e6), path_sampler="bootstrap", particles=2, **COLUMNS)
     with pytest.warns(pb.SamplerWarning, match="path sticks"):
@@ -93,6 +98,7 @@ def test_a_stuck_bootstrap_path_is_reported():
     assert fit.update_rate().min() < 0.1
 
 
+@trials.statistical
 def test_compare_chooses_the_true_family():
     rng, edges = np.random.default_rng(0), np.array([0, 0.3, 0.5, 0.8, 1.2, 1.8, 3, 5, np.inf])
     scales = np.exp(rng.normal(0, 0.05, 8).cumsum())
@@ -108,6 +114,7 @@ def test_compare_chooses_the_true_family():
     assert found["dic"].idxmin() == found["elpd_loo"].idxmax() == "singh-maddala"
 
 
+@trials.statistical_as_long
 @settings(derandomize=True, max_examples=3, deadline=None)
 @given(st.integers(0, 1000), st.sampled_from([0.01, 100.0, 7.3]))
 def test_row_order_labels_and_currency_change_nothing(seed, rate):
@@ -120,6 +127,8 @@ def test_row_order_labels_and_currency_change_nothing(seed, rate):
     np.testing.assert_allclose(rate * a["median"], b["median"], rtol=1e-4)
 
 
+@pytest.mark.long
+@trials.statistical
 def test_gibbs_agrees_with_nuts_given_an_odd_prior_a_fixed_parameter_and_a_potential():
     priors = tight([0.4, 0.0]) | {"phi": 0.9, "beta": pb.Prior("Laplace", mu=0.03, b=0.03)}
     model = pb.GroupedIncome(table(3), family="lognormal", priors=priors, **COLUMNS)
@@ -189,17 +198,19 @@ def test_bad_input_names_its_cause(change, options, message):
         pb.GroupedIncome(data, **COLUMNS | options)
 
 
+@trials.statistical
 @pytest.mark.parametrize("constant", [None, ["p", "q"]])
 def test_the_filter_is_precise_on_a_large_survey(limits, constant):
     data = limits.model.data.query("year > 2000")
     fit = limits.model.variant(data=data, regressors="1", constant=constant).fit(
         60, 100, 1, sweeps=1, **QUIET
     )
-    (found,) = fit.model._log_likelihood(fit._draws(), np.random.default_rng(0))
+    (found,) = fit.model._log_likelihood(fit._draws(), trials.rng())
     assert np.median(np.abs(found[0] - found[1]).sum(axis=1)) < 4
     assert np.median(np.abs((found[0] - found[1]).sum(axis=1))) < 1.5
 
 
+@trials.statistical
 def test_a_posterior_cut_off_by_the_need_for_a_variance_is_reported():
     data = table(size=2000).assign(
         upper=lambda d: d["upper"] ** 2, mean=np.tile([np.nan, 0.65, np.nan, np.nan], 4)

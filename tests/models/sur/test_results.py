@@ -7,19 +7,20 @@ from scipy import stats
 import panelbayes as pb
 from panelbayes.models.sur import model as model_module
 from panelbayes.models.sur import results
+from tests import trials
 from tests.models.sur import panels
 
 DRAWS = 2000
 BETA = np.array([1, 0.5, -1, -1, 0.5, 0, 2, 1])
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def fit():
     model = panels.system(panels.table(40, missing=0.15), shared="x", names=["$a$", "b", "c"])
     return model.fit(100, 100, 2, **panels.QUIET)
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def known(fit):
     """Every draw is the same, so that all results are those of one Gaussian."""
     posterior = fit.idata["posterior"].to_dataset().isel(chain=[0], draw=[0] * DRAWS)
@@ -54,12 +55,14 @@ def test_the_unit_likelihood_is_exact(known):
     assert_allclose(found, panels.dense_log_likelihood(fit.model, *parameters), rtol=1e-10)
 
 
+@trials.statistical
 def test_unit_effects_have_their_conditional_law(known):
     fit, *parameters = known
     mean, variance = np.array(list(dense_effects(fit.model, *parameters))).swapaxes(0, 1)
     assert_normal(fit.unit_effects(DRAWS), mean.ravel(), variance.ravel())
 
 
+@trials.statistical
 def test_imputed_outcomes_have_their_conditional_law(known):
     fit, beta, effect, error = known
     means, variances = [], []
@@ -73,6 +76,7 @@ def test_imputed_outcomes_have_their_conditional_law(known):
     assert fit.model.data.loc[table.index[table["equation"] == "b"], "b"].isna().all()
 
 
+@trials.statistical
 def test_prediction_for_old_and_new_units(known):
     fit, beta, effect, error = known
     new = pd.DataFrame({"id": [7, 1000, 3], "x": 1.0, "w": 2.0, "v": -1.0}, index=list("pqr"))
@@ -91,6 +95,7 @@ def test_prediction_for_old_and_new_units(known):
         assert list(fit.predict(new.assign(v=np.nan), draws=10)["mean"].isna()) == [False, False, True] * 3
 
 
+@trials.statistical
 def test_the_conditional_deviance_is_that_of_the_errors(known):
     fit, beta, effect, error = known
     effects = np.array([mean for mean, _ in dense_effects(fit.model, beta, effect, error)])
@@ -98,10 +103,11 @@ def test_the_conditional_deviance_is_that_of_the_errors(known):
     for alpha, (y, x, omega) in zip(effects, panels.dense_units(fit.model, 0 * effect, error), strict=True):
         seen, mean = ~np.isnan(y), x @ beta + np.tile(alpha, len(y) // 3)
         expected -= 2 * stats.multivariate_normal.logpdf(y[seen], mean[seen], omega[np.ix_(seen, seen)])
-    deviance, at_mean = fit.model._conditional_deviance(fit._draws(), np.random.default_rng(0))
+    deviance, at_mean = fit.model._conditional_deviance(fit._draws(), trials.rng())
     assert at_mean == pytest.approx(expected, abs=2) and deviance.mean() > at_mean + 30
 
 
+@trials.statistical
 def test_simulation_is_recovered_by_ml():
     model = panels.system(panels.table(3000, missing=0.1).sample(frac=1, random_state=0))
     outcomes = model.simulate(2 * BETA, panels.ERROR, panels.EFFECT, random_seed=0)
@@ -140,6 +146,8 @@ def test_tables_and_figures(fit):
         assert [ax.get_title("left") for ax in figure.axes] == [r"\$a\$", "b", "c"]
 
 
+@pytest.mark.long
+@trials.statistical
 @pytest.mark.parametrize("truth", ["correlated", "diagonal", "none"])
 def test_compare_chooses_the_true_effects(truth):
     effect = {

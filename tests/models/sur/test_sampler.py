@@ -14,7 +14,7 @@ from panelbayes.inference import covariance
 from panelbayes.models.sur import slices
 from panelbayes.models.sur.steps import MISSING
 from panelbayes.models.sur.system import System
-from tests import agreement, geweke
+from tests import agreement, geweke, trials
 from tests.models.sur import panels
 from tests.models.sur.calibration import PRIORS, example
 
@@ -76,15 +76,19 @@ def joint_scores(options, plant=None):
         gaps = {"gaps": np.log(np.mean(within[~seen] ** 2))}
         return {name: state[name] for name in graph.free} | products | gaps
 
-    draws = graph.draw([name for name in graph.free if name != MISSING], 300, np.random.default_rng(1))
+    draws = graph.draw([name for name in graph.free if name != MISSING], trials.size(300), trials.rng(1))
     return geweke.z_scores(steps, draws, redraw, features, sweeps=6, tune=20)
 
 
+@pytest.mark.long
+@trials.statistical
 @pytest.mark.parametrize("name", ["full", "restricted"])
 def test_geweke(name):
     geweke.assert_passes(joint_scores(VARIANTS[name]))
 
 
+@pytest.mark.long
+@trials.statistical
 @pytest.mark.parametrize("step", ["coefficients", "covariances", "missing"])
 def test_geweke_notices_a_planted_error(step, monkeypatch):
     def plant(steps):
@@ -99,16 +103,17 @@ def test_geweke_notices_a_planted_error(step, monkeypatch):
     geweke.assert_fails(joint_scores({}, plant))
 
 
+@trials.statistical
 @pytest.mark.parametrize("moves", ["lines", "pairs"])
 def test_each_kind_of_slice_move_keeps_the_lkj_law(moves):
     """Without data the law is the prior, under which every correlation of four variables has variance 1/5."""
-    rng, shapes = np.random.default_rng(0), covariance.lkj_shapes(4)
+    rng, shapes = trials.rng(), covariance.lkj_shapes(4)
     rows, free = np.zeros((20, 6)), np.arange(20) >= 14
     rows[free] = [[5, shape, shape, 0, -1, 1] for shape in shapes]
     lines, pairs = np.eye(20)[free] + 0.3 * free, np.ones(6)
     directions = (lines, pairs[:0]) if moves == "lines" else (lines[:0], pairs)
     values, found = np.tile(np.r_[np.ones(4), np.zeros(6)], 2), []
-    for _ in range(6000):
+    for _ in range(trials.size(6000)):
         values = slices.sweep(
             rng, values, *directions, free, rows, np.ones(20), np.zeros(0), np.zeros(0), np.zeros((0, 4, 4))
         )
@@ -118,6 +123,8 @@ def test_each_kind_of_slice_move_keeps_the_lkj_law(moves):
     assert (np.abs(found.mean(axis=0) - 0.2) < 4.5 * az.mcse(found[None], chain_axis=0, draw_axis=1)).all()
 
 
+@pytest.mark.long
+@trials.statistical
 def test_gibbs_agrees_with_nuts_under_an_odd_prior_a_fixed_parameter_and_a_potential():
     priors = {"beta": pb.Prior("Laplace", mu=0, b=1), "effect_sd": pb.Prior("Exponential", lam=1)}
     model = panels.system(panels.table(16, missing=0.1), 2, priors=priors, shared="x")
@@ -130,6 +137,7 @@ def test_gibbs_agrees_with_nuts_under_an_odd_prior_a_fixed_parameter_and_a_poten
     agreement.assert_agree(gibbs, nuts, ["beta", "effect_sd", "effect_corr", "error_corr", MISSING])
 
 
+@trials.statistical
 @pytest.mark.parametrize("zeros", [[0], [0, 1, 2]])
 def test_mixing_and_the_answer_when_effect_variances_are_zero(zeros):
     effect = panels.EFFECT.copy()
@@ -144,6 +152,7 @@ def test_mixing_and_the_answer_when_effect_variances_are_zero(zeros):
     assert [finding.topic for finding in fit._findings()] == ["Vanishing effect"] * len(zeros)
 
 
+@trials.statistical
 def test_a_vanishing_variance_has_the_posterior_that_quadrature_gives():
     priors = {"beta": [1, 0.5, -1], "error_sd": 0.7, "effect_sd": pb.Prior("HalfCauchy", beta=1)}
     data = panels.table(400, effect=np.zeros((3, 3)))
@@ -170,6 +179,7 @@ def test_a_sweep_reads_nothing_that_grows_with_complete_rows():
     assert shapes(20) == shapes(2000)
 
 
+@trials.statistical
 def test_the_graph_draws_from_the_prior_predictive_and_pm_sample_takes_the_steps():
     priors = {
         "beta": 0.0,
@@ -179,7 +189,7 @@ def test_the_graph_draws_from_the_prior_predictive_and_pm_sample_takes_the_steps
         "effect_partial_corr": -0.5,
     }
     model = panels.system(panels.table(8), 2, priors=priors)
-    y = model._view().draw(["y"], 1500, np.random.default_rng(0))["y"]
+    y = model._view().draw(["y"], 1500, trials.rng())["y"]
     expected = np.kron(np.eye(2), [[1, 0.5], [0.5, 1]]) + np.kron(np.ones((2, 2)), [[4, -2], [-2, 4]])
     assert_allclose(np.cov(y[:, 2:6].T), expected, atol=4.5 * 5 * np.sqrt(2 / 1500))
     model = example()
@@ -189,6 +199,7 @@ def test_the_graph_draws_from_the_prior_predictive_and_pm_sample_takes_the_steps
     assert trace["posterior"]["beta"].std("draw").min() > 0
 
 
+@trials.statistical
 @pytest.mark.parametrize("ragged", [False, True])
 def test_the_higher_of_two_modes_is_found(ragged):
     """The slope is 1 within units and 0 between them. Least squares leads to a maximum 600 lower."""

@@ -4,8 +4,10 @@ import pytest
 import panelbayes as pb
 from panelbayes.inference.statespace import gaussian, steps
 from panelbayes.models.volatility.likelihood import Returns
-from tests import geweke
+from tests import geweke, trials
 from tests.models.volatility.calibration import PRIORS
+
+pytestmark = [pytest.mark.long, trials.statistical]
 
 
 def scores(replicates=200, periods=30, **options):
@@ -30,7 +32,7 @@ def scores(replicates=200, periods=30, **options):
         pivots |= {"both": errors @ shocks, "first shock": shocks[0], "ends": state["x"][[0, -1]]}
         return {name: state[name] for name in graph.free if name != "x"} | pivots
 
-    prior = graph.draw(graph.free, replicates, np.random.default_rng(0))
+    prior = graph.draw(graph.free, trials.size(replicates), trials.rng())
     return geweke.z_scores(sweep, prior, redraw, features, sweeps=4, tune=60)
 
 

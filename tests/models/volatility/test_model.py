@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import panelbayes as pb
+from tests import trials
 from tests.agreement import assert_agree
 from tests.models.volatility.calibration import PRIORS, example
 
@@ -27,7 +28,7 @@ def simulated():
     return pd.DataFrame({"day": pd.bdate_range("2020-01-06", periods=400), "y": y, "z": z, "x": x})
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def fit(simulated):
     with warnings.catch_warnings():
         warnings.simplefilter("error", pb.SamplerWarning)
@@ -35,6 +36,7 @@ def fit(simulated):
         return model.fit(400, 200, 2, var_names=["x"], **QUIET)
 
 
+@trials.statistical
 def test_the_truth_is_recovered_with_zero_and_missing_returns(fit, simulated):
     table = fit.summary()
     assert np.all(np.abs(table["mean"] - [0.8, 0.25, 0.5, 1.5]) < 3.5 * table["sd"])
@@ -43,20 +45,23 @@ def test_the_truth_is_recovered_with_zero_and_missing_returns(fit, simulated):
     assert ((lower < truth) & (truth < upper)).mean() > 0.85
 
 
+@trials.statistical
 def test_redrawn_paths_have_the_law_of_kept_ones(fit):
-    draws, rng = fit._draws(), np.random.default_rng(0)
+    draws, rng = fit._draws(), trials.rng()
     kept = fit.model._paths(draws, rng)[:, 1:]
     redrawn = fit.model._paths({name: x for name, x in draws.items() if name != "x"}, rng)[:, 1:]
     assert np.abs((kept.mean(axis=0) - redrawn.mean(axis=0)) / kept.std(axis=0)).max() < 0.25
     assert (redrawn.std(axis=0) / kept.std(axis=0)).mean() == pytest.approx(1, abs=0.02)
 
 
+@trials.statistical
 def test_compare_chooses_the_true_regressors(fit):
     plain = fit.model.variant(regressors=None).fit(100, 100, 2, **QUIET)
     found = pb.compare({"plain": plain, "weekly": fit}, draws=100)
     assert found["dic"].idxmin() == found["elpd_loo"].idxmax() == "weekly"
 
 
+@trials.statistical
 def test_one_step_ahead_likelihoods_equal_a_grid_filter():
     y, grid = np.array([0.4, -2.5, np.nan, 0.0, 1.2]), np.linspace(-9, 9, 1200)
     draws = {"phi": np.array([0.8]), "sigma": np.array([0.5]), "scale": np.array([0.7])}
@@ -67,10 +72,11 @@ def test_one_step_ahead_likelihoods_equal_a_grid_filter():
         if not np.isnan(value):
             weights *= stats.norm.pdf(value, 0, 0.7 * np.exp(grid / 2))
             expected.append(np.log(weights.sum()))
-    (found,) = pb.StochasticVolatility(y)._log_likelihood(draws, np.random.default_rng(0))
+    (found,) = pb.StochasticVolatility(y)._log_likelihood(draws, trials.rng())
     np.testing.assert_allclose(found.mean(axis=0)[0], expected, atol=0.05)
 
 
+@trials.statistical
 def test_forecasts_follow_the_transition(fit):
     ahead, draws = fit.forecast(2, {"z": [0.0, 1.0]}, None), fit.idata["posterior"]
     x = 2 * np.log(ahead["volatility"] / draws["scale"])
@@ -87,6 +93,7 @@ def test_an_array_is_saved_and_loaded(tmp_path):
     assert pb.load(tmp_path / "fit.nc").volatility().identical(fit.volatility())
 
 
+@trials.statistical_as_long
 @settings(derandomize=True, max_examples=3, deadline=None)
 @given(st.integers(0, 1000), st.sampled_from([0.01, 100.0, 7.3]))
 def test_row_order_and_units_change_nothing(simulated, seed, rate):
@@ -98,6 +105,8 @@ def test_row_order_and_units_change_nothing(simulated, seed, rate):
     np.testing.assert_allclose(rate * a, b, rtol=1e-4)
 
 
+@pytest.mark.long
+@trials.statistical
 def test_gibbs_agrees_with_nuts_given_an_odd_prior_a_fixed_parameter_and_a_potential():
     priors = PRIORS | {"phi": 0.6, "scale": pb.Prior("Weibull", alpha=4, beta=1)}
     model = pb.StochasticVolatility(np.array([0.3, -2.0, np.nan, 0.0, 1.5, 0.2]), priors=priors)
@@ -128,10 +137,11 @@ def test_bad_input_names_its_cause(returns, options, message):
         pb.StochasticVolatility(returns, **options)
 
 
+@trials.statistical
 def test_a_bounded_initial_state_is_respected_in_redrawn_paths():
     model = example().variant(priors={"x0": pb.Prior("Uniform", lower=2.9, upper=3.1)})
     draws = {name: np.full(30, x) for name, x in {"phi": 0.9, "sigma": 0.05, "scale": 1.0, "x0": 3.0}.items()}
-    np.testing.assert_allclose(model._paths(draws, np.random.default_rng(0))[:, 1], 2.7, atol=0.25)
+    np.testing.assert_allclose(model._paths(draws, trials.rng())[:, 1], 2.7, atol=0.25)
 
 
 def test_a_fixed_start_overrides_the_stationary_one():

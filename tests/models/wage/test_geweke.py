@@ -9,9 +9,11 @@ import panelbayes as pb
 from panelbayes.inference import mixture, mixture_update
 from panelbayes.models.wage import kalman, modes, paths, relabel, steps, target
 from panelbayes.models.wage.records import Parameters
-from tests import geweke
+from tests import geweke, trials
 from tests.models.wage.helpers import TIGHT, model, table
 from tests.models.wage.paper_rule import PaperImputation
+
+pytestmark = [pytest.mark.long, trials.statistical]
 
 ALL = ["ConjugateCoefficients", "GammaRhoSwap", "ConjugateDynamics", "ExactImputation"]
 ALL += ["CollapsedDynamics", "ShockHandover", "ErrorLaws"]
@@ -31,11 +33,12 @@ def set_up(components, units, fixed):
         }
     wage = model(table(units, 6, 0.35), entry="group", components=components, priors=priors)
     graph = wage._view()
-    return graph, *wage._sampler(graph), graph.draw(graph.free, 300, np.random.default_rng(1))
+    return graph, *wage._sampler(graph)
 
 
-def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True):
-    graph, posterior, sweep, prior = set_up(components, units, fixed)
+def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, replicates=300):
+    graph, posterior, sweep = set_up(components, units, fixed)
+    prior = graph.draw(graph.free, trials.size(replicates), trials.rng(1))
     panel = posterior.panel
     sweep = [
         step for step in [*sweep, PaperImputation(graph, posterior)] if step.name in names and step.usable

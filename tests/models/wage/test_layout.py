@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import panelbayes as pb
+from tests import trials
 from tests.models.wage.helpers import fit, model, table
 
 
@@ -80,21 +79,22 @@ def test_bad_specifications(options, message):
         model(**options)
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def reference():
     return fit(model(components={"shock": 2}), 300)
 
 
-@settings(max_examples=3, deadline=None, derandomize=True)
-@given(st.permutations(range(len(table()))))
-def test_row_order_leaves_the_draws_unchanged(reference, order):
+@pytest.mark.parametrize("seed", range(3))
+def test_row_order_leaves_the_draws_unchanged(reference, seed):
+    order = np.random.default_rng(seed).permutation(len(table()))
     shuffled = fit(model(table().iloc[list(order)], components={"shock": 2}), 10, chains=1)
     assert np.array_equal(shuffled.idata.posterior["beta"], reference.idata.posterior["beta"][:1, :10])
 
 
-@settings(max_examples=3, deadline=None, derandomize=True)
-@given(st.permutations(range(40)), st.sampled_from([0.01, 7.46, 1e4]), st.booleans())
-def test_labels_and_currency_leave_the_posterior_unchanged(reference, labels, rate, in_logs):
+@trials.statistical
+@pytest.mark.parametrize(("rate", "in_logs"), [(0.01, False), (7.46, True), (1e4, False)])
+def test_labels_and_currency_leave_the_posterior_unchanged(reference, rate, in_logs):
+    labels = trials.rng().permutation(40)
     data = table().assign(id=lambda d: [f"p{labels[i]}" for i in d["id"]])
     data["y"] = data["y"] + np.log(rate) if in_logs else data["y"] * rate
     names = ["gamma", "rho", "phi", "shock_sd", "beta[x]"]

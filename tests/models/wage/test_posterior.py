@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import panelbayes as pb
+from tests import trials
 from tests.agreement import assert_agree
 from tests.models.wage.helpers import TIGHT, fit, model, table
 
@@ -23,12 +24,16 @@ def test_every_step_matches_the_graph(components, priors):
     assert all(step.correction is None for step in steps)
 
 
+@pytest.mark.long
+@trials.statistical
 def test_gibbs_and_nuts_agree():
     wage = model(table(30), entry="group", components={"shock": 2, "effect": 2}, priors=TIGHT)
     nuts = fit(wage, 1500, tune=400, sampler="nuts", sweeps=None)
     assert_agree(fit(wage, 1000), nuts, [*NAMES, "beta", "beta_first", "shock_scales", "effect_weights"])
 
 
+@pytest.mark.long
+@trials.statistical
 def test_they_agree_with_another_prior_a_fixed_parameter_and_a_potential():
     wage = model(table(30), priors=TIGHT | {"beta": pb.Prior("Laplace", mu=0, b=0.2)})
     wage.graph = pm.do(wage.graph, {"rho_first": 0.2})
@@ -42,6 +47,8 @@ def test_they_agree_with_another_prior_a_fixed_parameter_and_a_potential():
     assert_agree(gibbs, nuts, [name for name in NAMES if name != "rho_first"] + ["beta", "effect"])
 
 
+@pytest.mark.long
+@trials.statistical
 def test_pm_sample_under_spawn_and_predictive_draws():
     wage = model(table(12), components=2, priors=TIGHT)
     options = {
@@ -49,21 +56,23 @@ def test_pm_sample_under_spawn_and_predictive_draws():
         "chains": 2,
         "cores": 2,
         "mp_ctx": "spawn",
-        "random_seed": 1,
+        "random_seed": trials.seed(1),
         "progressbar": False,
     }
     kept = [name for name in wage._view().free if name not in wage._latent]
-    trace = pm.sample(600, step=wage.steps(), model=wage.graph, var_names=kept, **options)
+    trace = pm.sample(trials.size(600), step=wage.steps(), model=wage.graph, var_names=kept, **options)
     assert_agree(trace, fit(wage, 600), NAMES)
     graph = wage._view()
-    drawn = graph.draw([*kept, "y"], 2000, np.random.default_rng(0))
+    drawn = graph.draw([*kept, "y"], 2000, trials.rng())
     states = [{name: x[s] for name, x in drawn.items()} for s in range(2000)]
-    ours = np.array([wage._replicate(state, np.random.default_rng(s)) for s, state in enumerate(states)])
+    ours = np.array([wage._replicate(state, trials.rng(s)) for s, state in enumerate(states)])
     for power in 1, 2:
         change = (np.tanh(drawn["y"]) ** power - np.tanh(ours) ** power)[:, ~np.isnan(ours[0])]
         assert np.abs(change.mean(axis=0) / change.std(axis=0)).max() * np.sqrt(2000) < 4.5
 
 
+@pytest.mark.long
+@trials.statistical
 def test_impute_matches_gaps_kept_while_sampling():
     wage = model(table(30, heavy=True), components=2)
     result = fit(wage, 600)
@@ -79,6 +88,7 @@ def test_impute_matches_gaps_kept_while_sampling():
     assert len(az.summary(result.idata)) > 0
 
 
+@trials.statistical
 @pytest.mark.parametrize("heavy", [False, True])
 def test_the_true_variant_is_chosen(heavy):
     wage = model(table(300, heavy=heavy))
@@ -96,6 +106,8 @@ def nlswork():
     return pb.WagePanel("ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year")
 
 
+@pytest.mark.long
+@trials.statistical
 def test_nlswork_matches_maximum_likelihood(nlswork):
     found = nlswork.fit(random_seed=0, progressbar=False).summary()
     errors = np.array([0.012, 0.036, 0.005, 0.029, 0.004, 0.009, 0.001])
@@ -108,6 +120,8 @@ def test_nlswork_matches_maximum_likelihood(nlswork):
     assert np.all(np.abs(found["mean"][7:] - coefficients) < found["sd"][7:] / 2)
 
 
+@pytest.mark.long
+@trials.statistical
 def test_nlswork_with_three_components(nlswork):
     found = fit(nlswork.variant(components=3), 150, chains=1).summary().loc[NAMES]
     assert np.all(
@@ -115,9 +129,10 @@ def test_nlswork_with_three_components(nlswork):
     )
 
 
+@trials.statistical
 def test_the_swap_leaves_the_false_mode_after_warm_up(nlswork):
     swap = next(step for step in nlswork.steps() if step.name == "GammaRhoSwap")
-    rng = np.random.default_rng(0)
+    rng = trials.rng()
     state = swap.target._start_near(swap.target.modes[1], rng)
     assert state["gamma"] > 0.6
     for _ in range(20):
@@ -125,6 +140,7 @@ def test_the_swap_leaves_the_false_mode_after_warm_up(nlswork):
     assert state["gamma"] < -0.3
 
 
+@trials.statistical
 def test_chains_visit_a_minor_mode_and_come_back():
     wage = model(table(60, 10, gamma=0.7, rho=-0.3), "y ~ 1")  # without x, the other mode has some mass
     posterior = fit(wage, 1000).idata.posterior

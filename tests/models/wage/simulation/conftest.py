@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
+from tests import trials
 from tests.models.wage.simulation.known import QUICK, with_posterior
 
 
@@ -13,13 +14,13 @@ def register():
     return data.assign(degree=np.where((data.person % 10 == 0) & (data.year > 3), "b", "a"))
 
 
-@pytest.fixture(scope="package")
+@trials.fixture
 def fit(register):
     model = pb.WagePanel("ln_wage ~ x1", register, unit="person", time="year", entry="entry", spell="degree")
     return model.fit(**QUICK | {"draws": 100, "tune": 100})
 
 
-@pytest.fixture(scope="package")
+@trials.fixture
 def known(fit):
     """A fit whose every draw is `known.VALUES`."""
     return with_posterior(fit)

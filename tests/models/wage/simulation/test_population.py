@@ -160,7 +160,7 @@ def test_dates_text_ids_factors_and_period_dummies(register, tmp_path):
     level, first = beta["Intercept"] + beta["region[T.1]"] + beta.iloc[-1], p.beta_first @ [1, 0, 1, 0]
     expected = [first, p.gamma * (p.gamma * first + level) + level + beta["union"]]
     np.testing.assert_allclose(forecast.values[:, 2:].mean(axis=0), expected, atol=0.015)
-    with pytest.raises(pb.InputError, match="Cannot evaluate"):
+    with pytest.raises(pb.InputError, match="not among the categories that were fitted"):
         fit.forecast(future.assign(region=7))
 
 

@@ -6,11 +6,14 @@ import pytest
 import panelbayes as pb
 from panelbayes.inference import mixture
 from panelbayes.models.wage.simulation import refit
+from tests import trials
 
 EDUCATIONS = ["primary", "secondary", "vocational", "short_tertiary", "medium_tertiary", "long_tertiary"]
 Preset = pb.simulation.Preset
 
 
+@pytest.mark.long
+@trials.statistical
 def test_a_fit_gives_back_the_parameters_of_males_with_primary_school():
     preset = Preset("male", "primary")
     data = preset.simulate(4000, 8, coefficients=[0.05, -0.02], missing=0.2, random_seed=0)

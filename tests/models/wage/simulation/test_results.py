@@ -11,16 +11,18 @@ import panelbayes as pb
 from panelbayes.inference import mixture
 from panelbayes.models.wage import plots
 from panelbayes.models.wage.simulation import checks, refit
+from tests import trials
 from tests.models.wage.simulation.known import QUICK, VALUES, rows, with_posterior
 
 
-@pytest.fixture(scope="module")
+@trials.fixture
 def hours_fit(register):
     data = register[register.person <= 200]
     data = data.assign(hours=np.exp(data.ln_wage + 2.4))
     return pb.WagePanel("log(hours) ~ 1", data, unit="person", time="year").fit(**QUICK)
 
 
+@trials.statistical
 def test_earnings_multiply_matching_rows_with_independent_shocks(fit, hours_fit):
     future = rows([1, 2, -1], 7, 0.0).assign(months=[12, 0, 3])
     wages, hours = fit.forecast(future, draws=2000), hours_fit.forecast(future[::-1], draws=2000)
@@ -81,6 +83,7 @@ def test_bic_finds_the_size_and_the_law():
     assert found.bic.bic["one", 1] == pytest.approx(2 * np.log(3000) - 2 * normal)
 
 
+@trials.statistical
 def test_refitted_shapes_reach_the_simulation(fit):
     found = fit.refit_mixtures()
     assert len(found.mixtures.loc["shock"]) > 1
@@ -111,6 +114,7 @@ def test_mobility_ranks_within_periods():
         checks.mobility(sample, 1, 2, 0.9)
 
 
+@trials.statistical
 def test_checks_tell_a_fair_model_from_a_wrong_one(fit, known, register):
     table = fit.check_distribution(by_period=True, draws=30)
     assert table.observed[3, "p90"] == pytest.approx(register.ln_wage[register.year == 3].quantile(0.9))
@@ -129,6 +133,7 @@ def test_checks_tell_a_fair_model_from_a_wrong_one(fit, known, register):
         fit.forecast(rows(1, [7], 0.0)).check_mobility()
 
 
+@trials.statistical
 def test_tables_by_group(fit, known, hours_fit):
     preset, table = pb.simulation.Preset("male", "primary"), pb.simulation.group_table
     groups = {("m", "known"): known, ("m", "paper"): preset}
