@@ -114,3 +114,17 @@ def test_exports_keep_labels_as_text_and_numbers_as_numbers(tmp_path):
     assert r"\begin{tabular}{lrr}" in tex and "$-$0.333" in tex and "<" not in tex
     with pytest.raises(pb.InputError, match=r"\.tex, \.md, \.csv"):
         pb.export_table(table, tmp_path / "t.docx")
+
+
+@pytest.mark.parametrize(
+    ("label", "expected"),
+    [
+        ("γ ≥ 0", r"$\gamma$ $\geq$ 0"),
+        ("Σ λ Α", r"$\Sigma$ $\lambda$ A"),
+        ("σ² β₁", r"$\sigma$\textsuperscript{2} $\beta$\textsubscript{1}"),
+        ("Bækgaard é", "Bækgaard é"),
+    ],
+)
+def test_latex_gets_greek_letters_and_signs_as_mathematics(label, expected, tmp_path):
+    text = pb.export_table(pd.DataFrame({"x": [1]}, [label]), tmp_path / "t.tex").read_text(encoding="utf-8")
+    assert f"{expected} & 1" in text

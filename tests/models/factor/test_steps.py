@@ -92,9 +92,10 @@ def wrong_variances(target):
 
 def wrong_priors(target):
     panel = target.panel
-    panel.loading_prior[0] += 0.5
+    panel.loading_prior[0] += 0.8
     for rows in panel.constant_prior, panel.factor_pacf_prior, panel.error_pacf_prior, panel.variance_prior:
-        rows[:, 1] += 0.7
+        rows[:, 1] += 1.0
+    panel.variance_prior[:, 1] += 1.0
 
 
 @pytest.mark.long

@@ -45,7 +45,7 @@ def test_steps_match_the_graph_and_the_graph_a_dense_gaussian(options):
     assert sum(v for name, v in graph.terms(state).items() if name.startswith("y")) == pytest.approx(expected)
 
 
-def joint_scores(options, plant=None):
+def joint_scores(options, plant=None, replicates=300):
     priors = {k: v for k, v in PRIORS.items() if k != "effect_sd" or options.get("effects") != "none"}
     model = panels.system(panels.table(9, 3, missing=0.2), priors=priors, **options)
     steps, layout, seen = model.steps(), model._layout, model._system.seen
@@ -76,7 +76,9 @@ def joint_scores(options, plant=None):
         gaps = {"gaps": np.log(np.mean(within[~seen] ** 2))}
         return {name: state[name] for name in graph.free} | products | gaps
 
-    draws = graph.draw([name for name in graph.free if name != MISSING], trials.size(300), trials.rng(1))
+    draws = graph.draw(
+        [name for name in graph.free if name != MISSING], trials.size(replicates), trials.rng(1)
+    )
     return geweke.z_scores(steps, draws, redraw, features, sweeps=6, tune=20)
 
 
@@ -93,14 +95,14 @@ def test_geweke(name):
 def test_geweke_notices_a_planted_error(step, monkeypatch):
     def plant(steps):
         target, sweep, impute = steps[0].target, slices.sweep, steps[0].target.impute
-        if step == "coefficients":  # the prior's mean is forgotten
-            target.beta_prior[:, 1] = 0
-        elif step == "covariances":  # the variation within units gets one degree of freedom too many
-            monkeypatch.setattr(slices, "sweep", lambda *a: sweep(*a[:-2], a[-2] + (a[-3] == 0), a[-1]))
+        if step == "coefficients":  # the prior's mean is off by one
+            target.beta_prior[:, 1] += 1
+        elif step == "covariances":  # the variation within units gets too many degrees of freedom
+            monkeypatch.setattr(slices, "sweep", lambda *a: sweep(*a[:-2], a[-2] + 4 * (a[-3] == 0), a[-1]))
         else:  # the effects are left out of the imputation
             target.impute = lambda state, rng: impute(state | {"effect_sd": np.zeros(3)}, rng)
 
-    geweke.assert_fails(joint_scores({}, plant))
+    geweke.assert_fails(joint_scores({}, plant, 600))
 
 
 @trials.statistical

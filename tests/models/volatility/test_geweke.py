@@ -53,7 +53,7 @@ def test_particles_that_forget_the_reference_are_noticed(monkeypatch):
         exact(rng, data, sites, chain, h, *others)
 
     monkeypatch.setattr(steps, "conditional_sweep", wrong)
-    geweke.assert_fails(scores(path_sampler="bootstrap"))
+    geweke.assert_fails(scores(1200, path_sampler="bootstrap"))
 
 
 def test_peis_weights_that_ignore_the_proposal_are_noticed(monkeypatch):
@@ -63,7 +63,7 @@ def test_peis_weights_that_ignore_the_proposal_are_noticed(monkeypatch):
         exact(rng, data, gaussian.Sites(0 * sites.shift, 0 * sites.precision), *others)
 
     monkeypatch.setattr(steps, "conditional_sweep", wrong)
-    geweke.assert_fails(scores(path_sampler="peis"))
+    geweke.assert_fails(scores(800, path_sampler="peis"))
 
 
 def test_a_regression_with_the_wrong_priors_is_noticed(monkeypatch):
@@ -85,4 +85,4 @@ def test_a_scale_move_that_leaves_the_path_behind_is_noticed(monkeypatch):
         state.update(path)
 
     monkeypatch.setattr(steps.CentredScale, "update", wrong)
-    geweke.assert_fails(scores(500, path_sampler="bootstrap"))
+    geweke.assert_fails(scores(1800, path_sampler="bootstrap"))

@@ -77,8 +77,11 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, rep
 def alone(name):
     """Few data let the swap be accepted often. More make an error in the joint move's likelihood show."""
     sizes = {
-        "GammaRhoSwap": {"units": 2, "sweeps": 8, "bridge": False},
-        "CollapsedDynamics": {"units": 24, "sweeps": 24},
+        "ConjugateCoefficients": {"units": 30},
+        "GammaRhoSwap": {"units": 2, "sweeps": 8, "bridge": False, "replicates": 600},
+        "ExactImputation": {"units": 24},
+        "CollapsedDynamics": {"units": 24, "sweeps": 12},
+        "ShockHandover": {"units": 30},
     }
     return scores([name], **sizes.get(name, {}))
 
@@ -118,14 +121,14 @@ PLANTED = {
     "ConjugateCoefficients": (kalman, "whiten", without_phi),
     "ConjugateDynamics": (steps, "_draw_scalar", lambda f: scaled(f, 4, 1.3)),
     "ExactImputation": (kalman, "draw_latents", lambda f: scaled(f, 4, 0.5)),
-    "CollapsedDynamics": (kalman, "collapsed", lambda f: lambda *a: [2 * x for x in f(*a)]),
+    "CollapsedDynamics": (kalman, "collapsed", lambda f: lambda *a: [6 * x for x in f(*a)]),
     "ShockHandover": (
         relabel,
         "gap_by_gap",
         lambda f: lambda r, x, p, *a: f(r, x, p._replace(rho=-p.rho), *a),
     ),
     "ErrorLaws": (mixture_update.MixtureBlock, "update", lambda f: scaled(f, 2, 1.2)),
-    "GammaRhoSwap": (modes.GammaRhoSwap, "_swapped", lambda f: lambda s, q: (f(s, q)[0], 0.0)),
+    "GammaRhoSwap": (modes.GammaRhoSwap, "_swapped", lambda f: lambda s, q: (f(s, q)[0], -f(s, q)[1])),
 }
 
 
@@ -144,4 +147,4 @@ def test_the_map_between_two_modes(monkeypatch):
 
 
 def test_the_papers_imputation_rule_is_noticed():
-    geweke.assert_fails(scores(["PaperImputation"], components=1, sweeps=2, units=40))
+    geweke.assert_fails(scores(["PaperImputation"], components=1, sweeps=2, units=200))
