@@ -5,15 +5,18 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from panelbayes.data import tables
 from panelbayes.errors import listing
 
 _NINES = [10.0**digits - k for digits in range(2, 13) for k in range(1, 6 if digits > 3 else 4)]
 _REPEATS = [digit * (10.0**digits - 1) / 9 for digits in range(2, 13) for digit in (6, 7, 8)]
+_OTHERS = [95.0, 96.0, 995.0, 996.0, *(10.0**digits - 10 for digits in range(3, 10))]
 _FRACTIONS = [10.0**digits - 10.0**-places for digits in range(2, 10) for places in (1, 2, 3)]
-_LONG = np.array([*_NINES, *_REPEATS, *_FRACTIONS])
-_CODES = np.unique([*range(-10, 0), 7, 8, 9, *_LONG, *-_LONG])
+_LONG = np.array([*_NINES, *_REPEATS, *_OTHERS, *_FRACTIONS])
+_CODES = np.unique([*range(-15, 0), -9.99, -9.9, 7, 8, 9, *_LONG, *-_LONG])
 _SINGLE = _CODES.astype(np.float32)  # in single precision, 999999999 is 1e9
 _CODES = np.union1d(_CODES, _SINGLE[(_SINGLE % 1 > 0) | (np.abs(_CODES) > 2**24)])
+_CLIFF = 20  # rows at the last ordinary value, after which an empty stretch is no thin tail
 _NEIGHBOURS = 3  # distinct values on each side, against which a heap is judged
 
 
@@ -43,7 +46,7 @@ def outside(frame: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]) -> l
 
 def _numeric(frame: pd.DataFrame, names: Iterable[str]) -> Iterable[tuple[str, np.ndarray]]:
     for name in dict.fromkeys(names):
-        series = frame[name].infer_objects()
+        series = tables.without_decimals(frame[name].infer_objects())
         if series.dtype.kind in "iuf":
             values = series.to_numpy(float, na_value=np.nan)
             yield name, values[np.isfinite(values)]
@@ -67,8 +70,8 @@ def _note(found: Mapping[str, Mapping[float, int]]) -> list[str]:
 
 def _shown(code: float) -> str:
     """As it was before any rounding to single precision."""
-    exact = code if abs(code) <= 10 or abs(code) in _LONG else _LONG[_LONG.astype(np.float32) == abs(code)][0]
-    return f"{np.copysign(exact, code):.13g}"
+    exact = code if abs(code) <= 15 or abs(code) in _LONG else _LONG[_LONG.astype(np.float32) == abs(code)][0]
+    return f"{np.copysign(exact, code):.{13 if abs(code) > 15 else 3}g}"
 
 
 def _suspects(values: np.ndarray) -> dict[float, int]:
@@ -111,9 +114,15 @@ def _apart(distinct: np.ndarray, counts: np.ndarray, k: int, rest: slice) -> boo
     if code < 0 <= values[0]:  # only codes are negative
         if len(values) == 2 and gap <= span:
             return bool(share < 0.05 and 3 <= count < near_counts.min() / 2)
-        return bool(gap > 1.5 * spacing or (count >= 5 and count > 3 * near_counts.max()))
+        return bool(
+            gap > 1.5 * spacing or (count >= 5 and count > (1.5 if span > 10 else 3) * near_counts.max())
+        )
     if 0 < code < 10:  # "no answer" on a short scale
-        return bool(spacing == 1 and values[0] in (0, 1) and gap >= 3 and share < 0.2 and count >= 3)
-    if gap > 3 * span:
+        apart = gap >= 3 or (gap == 2 and min(near_counts[0], count) >= _CLIFF)
+        usual = share < (0.5 if gap > 5 else 0.2) and count >= 3 and (code == 9 or share > 0.005)
+        return bool(spacing == 1 and values[0] in (0, 1) and apart and usual)
+    if gap > 3 * span or (gap > 5 * spacing and min(near_counts.min(), count) >= _CLIFF / 4):
         return True
+    if -15 <= code < values[0] < 0 and gap <= spacing:  # a scale that runs on below zero
+        return False
     return bool(count >= 3 and (gap > max(span / 2, 3 * spacing) or count > max(4, 3 * near_counts.max())))

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from panelbayes.data import codes, syntax
+from panelbayes.data import codes, spacing, syntax
 from panelbayes.data.tables import column, marks, numbers, rows
 from panelbayes.errors import InputError, listing
 from panelbayes.machine import require_memory
@@ -144,8 +144,10 @@ def design(terms: str, frame: pd.DataFrame) -> Design:
 def doubts(sides: list[str], frame: pd.DataFrame, time: str | None = None) -> list[str]:
     """Notes on what these sides of formulas, or the columns that they read, may not have meant."""
     notes = [note for side in sides for note in syntax.slips(side, frame)]
-    used = [n for side in sides for n in columns(side, frame) if n != time and not in_dummies(n, side)]
-    for name in dict.fromkeys(used):
+    quantities = list(dict.fromkeys(name for side in sides for name in _quantities(side, frame)))
+    notes += [note for name in quantities for note in spacing.coded_trend(frame[name])]
+    used = [name for name in quantities if name != time]
+    for name in used:
         labels = frame[name].cat.categories if frame[name].dtype == "category" else pd.Index([])
         if labels.inferred_type == "string" and len(labels) > 3:
             amounts = labels.str.extract(f"^{_QUANTITY}$")[0]
@@ -204,6 +206,17 @@ def new_doubts(designs: Iterable[Design], frame: pd.DataFrame, time: str | None 
         both = (*fitted, *ranges.get(name, ()))
         ranges[name] = min(both), max(both)
     return codes.outside(frame, {name: x for name, x in ranges.items() if name != time})
+
+
+def _quantities(terms: str, frame: pd.DataFrame) -> Iterator[str]:
+    """The columns that are read other than as C(column), where each value has a dummy of its own."""
+    for factor in _factors(syntax.parse(terms)):
+        if factor.eval_method.value != "python":
+            yield factor.expr
+            continue
+        for name in syntax.Expression(factor.expr, frame).columns:
+            if not re.match(rf"C\(\s*`?{re.escape(name)}`?\s*[,)]", factor.expr):
+                yield name
 
 
 def _factors(formula: Any) -> list[Any]:
@@ -294,4 +307,18 @@ def _evaluate(formula: Any, table: pd.DataFrame) -> Any:
             warnings.simplefilter("error", DataMismatchWarning)
             return formula.get_model_matrix(table, context=syntax.CONTEXT, **options)
     except (FormulaicError, DataMismatchWarning) as error:
-        raise InputError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from None
+        raise InputError(f"Cannot evaluate the formula: {_cause(str(error).splitlines()[0])}") from None
+
+
+def _cause(message: str) -> str:
+    """formulaic's commonest complaints, in the user's terms."""
+    if found := re.search(r"\{(.*)\}\. They are being", message):
+        values = re.sub(r"np\.\w+\((.*?)(?:\.0)?\)", r"\1", found[1])
+        return f"a term in C(...) has the value {values}, which is not among the categories that were fitted."
+    if "extrapolation" in message:
+        term = re.search("`(.*?)`", message)
+        return (
+            f"{term[1] if term else 'a spline'} gets values outside the range that was fitted. Fit it with "
+            "extrapolation='extend', or with a lower_bound and an upper_bound that cover the new data."
+        )
+    return message + (" For a power write **, not ^." if "xor" in message else "")

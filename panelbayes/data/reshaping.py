@@ -32,6 +32,12 @@ def lengthen(frame: pd.DataFrame, spec: Any) -> pd.DataFrame:
         if len(values[name]) != len(values[listed[0]]):
             raise InputError(f"In long, {name} and {listed[0]} must list as many columns or numbers.")
         sources[name] = dict(zip(sources[listed[0]], values[name], strict=True))
+    (leader, first), *others = sources.items()
+    for name, found in others:  # and so do any whose labels have nothing in common
+        if not set(found) & set(first):
+            if len(found) != len(first):
+                raise InputError(f"In long, {name} and {leader} have neither the same labels nor as many.")
+            sources[name] = dict(zip(first, found.values(), strict=True))
     rest = frame.drop(columns=[x for found in sources.values() for x in found.values() if isinstance(x, str)])
     new = [spec["names"], *values]
     if twice := [name for name in new if name in rest or new.count(name) > 1]:

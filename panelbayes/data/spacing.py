@@ -49,8 +49,12 @@ def doubts(
         if grid.frequency is None:
             yield from two_digit_years(grid.name, values)
             yield from _coded(grid, values, units)
-        elif step is None and values.dtype.kind == "M":
-            yield from field_dates(grid) if records else _interviews(grid, values, units)
+            yield from _serial_days(grid, values)
+        elif values.dtype.kind == "M" and not records:
+            yield from _interviews(grid, values, units) if step is None else ()
+            yield from _uneven(grid, values, positions, units)
+        elif values.dtype.kind == "M" and step is None:
+            yield from field_dates(grid)
         yield from _stray_period(frame, grid, positions)
         yield from _regular_gaps(grid, positions, units, seen)
 
@@ -77,9 +81,24 @@ def two_digit_years(name: str, numbers: pd.Series) -> list[str]:
     if holes.max() < max(10, 3 * around, 2 * np.sort(np.r_[0, holes])[-2]):
         return []
     k = holes.argmax()
+    if k == len(holes) - 1 and (numbers // size == years[-1]).mean() < _STRAYS:
+        return []  # a few 99s are a code for a blank
     return [
         f"Column {name!r} seems to hold two-digit years, so that {years[0]:02.0f} to {years[k]:02.0f} come "
         f"before {years[k + 1]:.0f} to {years[-1]:.0f}. Write the years with four digits."
+    ]
+
+
+def coded_trend(column: pd.Series) -> list[str]:
+    """A note if a column that a formula takes for a quantity holds codes such as 201912."""
+    if column.dtype.kind not in "iuf" or not 17_000 < column.min() < column.max() < 1e8:
+        return []
+    distinct = column.dropna().drop_duplicates()
+    if len(distinct) < 3 or (distinct % 1).any() or times.decode(distinct) is None:
+        return []
+    return [
+        f"Column {column.name!r} holds calendar codes such as {column.max():.0f}, so as a number in a "
+        "formula it jumps at each new year. For a trend, add a column that counts the periods."
     ]
 
 
@@ -93,9 +112,38 @@ def field_dates(grid: TimeGrid) -> list[str]:
 def _coded(grid: TimeGrid, numbers: pd.Series, units: np.ndarray) -> Iterator[str]:
     occur = numbers.nunique()
     if grid.length > occur and (unit := coded_unit(numbers, units)):
+        halves = numbers.max() < 100_000 and set(numbers % 10) == {1, 2}
         yield (
             f"Column {grid.name!r} seems to hold calendar codes such as {numbers.max():.0f}. As plain "
-            f"numbers they span {grid.length:,} periods, of which {occur:,} occur. Give step={unit!r}."
+            f"numbers they span {grid.length:,} periods, of which {occur:,} occur. "
+            + ("Write half-years like 2019h2." if halves else f"Give step={unit!r}.")
+        )
+
+
+def _serial_days(grid: TimeGrid, numbers: pd.Series) -> Iterator[str]:
+    """Spreadsheets, Stata and SAS count days from an origin."""
+    distances = np.diff(np.unique(numbers))
+    for unit in "month", "quarter", "year":
+        counts = distances / _DAYS[UNITS[unit]]
+        if len(set(distances)) > 1 and counts.min() > 0.9 and np.abs(counts - counts.round()).max() < 0.09:
+            yield (
+                f"Column {grid.name!r} seems to count days, with a {unit} or so between its values, so the "
+                f"grid has {grid.length:,} periods. Turn it into dates, or number the periods."
+            )
+
+
+def _uneven(grid: TimeGrid, dates: pd.Series, positions: np.ndarray, units: np.ndarray) -> Iterator[str]:
+    """Dates are about equally far apart, but the grid's periods cut them unequally."""
+    days, steps = intervals(ordinals(dates, "D"), units), intervals(positions, units)
+    if len(steps) < 2 or np.bincount(steps).max() >= (1 - _STRAYS) * len(steps):
+        return
+    months = np.unique(intervals(ordinals(dates, "M"), np.zeros_like(units)))
+    ratio = days / np.median(days)
+    if np.mean(np.abs(ratio - 1) < 0.35) > 0.95 and grid.frequency in ("Y", "Q", "M"):
+        cure = f"Give step={months[0]}" if len(months) == 1 and months[0] > 1 else "Number the waves"
+        yield (
+            f"A unit's dates in {grid.name!r} are about {np.median(days):,.0f} days apart, but from "
+            f"{steps.min()} to {steps.max()} periods of one {_unit(grid)}, which invents gaps. {cure}."
         )
 
 
@@ -106,12 +154,15 @@ def _interviews(grid: TimeGrid, dates: pd.Series, units: np.ndarray) -> Iterator
         return
     frequency = coarsest(dates, units)
     unit = next(name for name, letter in UNITS.items() if _DAYS[letter] < 1.5 * usual)
-    if UNITS[unit] != grid.frequency:
+    common = np.gcd.reduce(intervals(ordinals(dates, grid.frequency), np.zeros_like(units)))
+    apart = frequency is not None and _DAYS[frequency] >= _DAYS[UNITS[unit]]
+    if UNITS[unit] != grid.frequency and (apart or common == 1):
         every = int(np.gcd.reduce(intervals(ordinals(dates, frequency), units)))
+        cure = f"Give step={every if every > 1 and frequency == UNITS[unit] else unit!r}"
         yield (
             f"A unit's dates in {grid.name!r} are about {usual:,.0f} days apart, but they fall on different "
             f"days, so the grid has {grid.length:,} periods of one {_unit(grid)}. "
-            f"Give step={every if every > 1 and frequency == UNITS[unit] else unit!r}."
+            f"{cure if apart else 'Number the waves'}."
         )
 
 

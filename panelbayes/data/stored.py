@@ -14,6 +14,7 @@ from panelbayes.data.unpacking import library, readable, require_cells
 from panelbayes.errors import InputError, choice, listing
 
 _SAS = bytes(12) + b"\xc2\xea\x81\x60"
+_XPORT_RECORD = 80  # bytes
 _MAX_WAVES = 200  # a column with more labels than this is no time column
 
 
@@ -30,7 +31,7 @@ def read(content: bytes, ending: str, options: Mapping[str, Any], notes: list[st
         ("Stata", _stata, (b"<stata_dta>",), (".dta",)),
         ("SPSS", _readstat("read_sav"), (b"$FL2", b"$FL3"), ()),
         ("SPSS portable", _readstat("read_por"), (), (".por",)),
-        ("SAS", _readstat("read_sas7bdat"), (_SAS,), ()),
+        ("SAS", _readstat("read_sas7bdat"), (_SAS,), (".sas7bdat",)),
         ("SAS transport", _readstat("read_xport"), (b"HEADER RECORD*******",), ()),
         ("R data", _r_data, (b"RDX", b"RDA2\n", b"RDA3\n", b"X\n\0"), (".rds", ".rda", ".rdata")),
     ]
@@ -74,6 +75,8 @@ def _stata(content: bytes, options: Mapping[str, Any]) -> Stored:
 
 def _readstat(function: str) -> Any:
     def reader(content: bytes, options: Mapping[str, Any]) -> Stored:
+        if function == "read_xport" and len(content) % _XPORT_RECORD:
+            raise InputError("This SAS transport file ends in the middle of a record, so rows are lost.")
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder) / "data").write_bytes(content)
             given = {"encoding": options["encoding"]} if options["encoding"] else {}
@@ -120,7 +123,7 @@ def _tidy(stored: Stored, options: Mapping[str, Any], notes: list[str]) -> pd.Da
     for name in options["text"]:
         choice("column", name, frame.columns)
     for name, series in frame.items():
-        series, known = blanks.mask(series, name), stored.labels.get(name, {})
+        series, known = blanks.mask(tables.without_decimals(series), name), stored.labels.get(name, {})
         if known:  # a code may be named by its label too
             series = series.mask(series.isin(known) & blanks.mask(series.map(known), name).isna())
         if known and options["labels"]:

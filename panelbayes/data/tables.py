@@ -75,6 +75,14 @@ def renamed(frame: pd.DataFrame, names: Mapping[str, Any]) -> pd.DataFrame:
     return new
 
 
+def without_decimals(series: pd.Series) -> pd.Series:
+    """A database's decimal type as floats, unless its numbers are too long for them."""
+    if series.dtype.kind != "O" or pd.api.types.infer_dtype(series) != "decimal":
+        return series
+    floats = series.astype(object).where(series.notna(), np.nan).astype(float)
+    return series if floats.abs().max() >= 2**53 else floats
+
+
 def _from_polars(series: Any) -> Any:
     kind = type(series.dtype).__name__
     if kind == "Enum":

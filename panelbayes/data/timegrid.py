@@ -16,6 +16,7 @@ type Step = int | str | None
 UNITS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
 _MIN_SPAN_LIMIT = 1000
 _SPAN_PER_PERIOD = 20
+_MAX_STEP = 10**12
 
 
 @dataclass(frozen=True)
@@ -91,14 +92,18 @@ def time_grid(
     """
     if step is not None:
         step = choice("step", step, UNITS) if isinstance(step, str) else whole("step", step)
+        if not isinstance(step, str) and step > _MAX_STEP:
+            raise InputError(f"step is {step:,}; the limit is {_MAX_STEP:,}.")
     found = times.read(frame, name)
     values, frequency, code = _whole(frame, name, found.values), UNITS.get(str(step)), None
     if values.dtype.kind == "i":
-        values, frequency, code = _read_numbers(name, values, step)
+        values, frequency, code = _read_numbers(name, values, step, units)
     elif frequency is None and values.dtype.kind == "M":
         frequency = coarsest(values, None if step is None else units)
         if step not in (None, 1) and units is None and frequency in (None, "D", "W"):
             frequency = "Y"  # the dates of interviews
+        if isinstance(step, int) and frequency is not None and found.stride == 1:
+            frequency = _fitting_unit(values, frequency, step) or frequency
         if frequency is None:
             raise InputError(
                 f"Column {name!r} has several times in one day. Number the periods, or give a step such "
@@ -145,8 +150,20 @@ def coded_unit(numbers: pd.Series, units: np.ndarray | None = None) -> str | Non
     return next(name for name, letter in UNITS.items() if letter == frequency)
 
 
-def _read_numbers(name: str, numbers: pd.Series, step: Step) -> tuple[pd.Series, str | None, str | None]:
+def _fitting_unit(dates: pd.Series, longest: str, step: int) -> str | None:
+    """The longest calendar period, down to a month, of which all dates are whole steps apart."""
+    shorter = [f for f in list(UNITS.values())[list(UNITS.values()).index(longest) :] if f not in "WD"]
+    return next((f for f in shorter if not np.ptp(ordinals(dates, f) % step)), None)
+
+
+def _read_numbers(
+    name: str, numbers: pd.Series, step: Step, units: np.ndarray | None
+) -> tuple[pd.Series, str | None, str | None]:
     """The values, their frequency and their code. Numbers stay numbers unless the calendar is meant."""
+    if isinstance(step, int) and step > 1 and (unit := coded_unit(numbers, units)):
+        periods = _read_numbers(name, numbers, unit, units)[0]
+        if letter := _fitting_unit(periods, UNITS[unit], step):
+            return _read_numbers(name, numbers, next(n for n, f in UNITS.items() if f == letter), units)
     if step is None and np.ptp(numbers) < 12 and coded_unit(numbers) == "month":
         step = "month"  # within one year it is the same grid, and a forecast then passes December
     if not isinstance(step, str) or (step == "year" and numbers.max() < 10_000):

@@ -12,13 +12,16 @@ import pandas as pd
 from panelbayes.data import tables
 from panelbayes.errors import InputError
 
-_FOOTNOTE = r"(?:\s*(?:\(\w{1,3}(?:, ?\w{1,3})*\)|\[\w{1,3}\]|[*†‡⁰¹²³⁴-⁹]+|[a-z]{1,2}\)?)|\s+\d\d?[/)])*"
+_FOOTNOTE = (
+    r"(?:\s*(?:\((?:\w{1,3}|[a-z]+)(?:, ?\w{1,3})*\)|\[\w{1,3}\]|[*†‡⁰¹²³⁴-⁹]+|[a-z]{1,2}\)?)|\s+\d\d?[/)])*"
+)
 _YEAR = re.compile(rf"(?i:FY ?)?(\d{{4}})(?: ?[-/–—] ?(\d\d|\d{{4}}))?{_FOOTNOTE}")
 _YEAR_AND_PART = re.compile(rf"(\d{{4}})[-\s:.]?([HSQMWhsqmw])(\d\d?){_FOOTNOTE}")
 _PART_AND_YEAR = re.compile(rf"([HSQhsq])(\d)[-\s/](\d{{4}}){_FOOTNOTE}")
 _WAVE = re.compile(r"([^\W\d_]+)[ _.]?(\d{1,4})")
 _OFFSET = r"(\d:\d\d(?:\.\d+)?) ?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _MONTH_NAMES = ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y"]
+_MONTH_NAMES += ["%b-%Y", "%Y %b", "%Y %B", "%m/%Y"]
 _CENTURIES = 1700, 2200  # the years that a code such as 201912 may begin with
 
 

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from panelbayes.errors import InputError
 from panelbayes.models.fit import Fit
 
-_MIN_DRAWS = 30  # Pareto smoothing needs a tail of five
+MIN_DRAWS = 30  # Pareto smoothing needs a tail of five
 _SLICE = 250_000  # draws x points
 _NOISE_EFFECT = {"elpd_loo": 1, "p_loo": -1, "elpd_waic": 1, "p_waic": -1, "pareto_k": 0, "mean_log_lik": 0.5}
 
@@ -50,8 +50,8 @@ def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
     posterior = fit._thinned(draws)
     sample, shape = fit._flat(posterior), (posterior.sizes["chain"], posterior.sizes["draw"])
     count = shape[0] * shape[1]
-    if count < _MIN_DRAWS:
-        raise InputError(f"A comparison needs at least {_MIN_DRAWS} draws from each fit, not {count}.")
+    if count < MIN_DRAWS:
+        raise InputError(f"A comparison needs at least {MIN_DRAWS} draws from each fit, not {count}.")
     relative_ess = min(1.0, float(np.nan_to_num(fit._summary["ess_bulk"].median(), nan=count)) / count)
     tables, total, deviations, noise, removed = [], np.zeros(count), np.zeros((1, count)), 0.0, 0.0
     for chunk in _slices(fit.model._log_likelihood(sample, rng)):

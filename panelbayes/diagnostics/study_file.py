@@ -12,6 +12,7 @@ import pandas as pd
 from panelbayes.data import datasets, delimited, reading, tables
 from panelbayes.data.reshaping import lengthen
 from panelbayes.data.unpacking import read_bytes
+from panelbayes.diagnostics.criteria import MIN_DRAWS
 from panelbayes.errors import InputError, choice, unknown, whole
 
 _KEYS: dict[str, type | tuple[type, ...]] = {
@@ -151,7 +152,7 @@ def _check(spec: dict[str, Any]) -> None:
                 raise InputError(f"{key} belongs at the top of the file, above the first [section].")
             choice(f"[{section}] setting", key, known)
     report = spec.get("report", {})
-    whole("[report] draws", report.get("draws", 1))
+    whole("[report] draws", report.get("draws", MIN_DRAWS), MIN_DRAWS)
     whole("[report] random_seed", report.get("random_seed", 0), 0)
     choice("value of conditional", report.get("conditional", False), [True, False])
 

@@ -1,5 +1,7 @@
 """Codes for missing values: made blank on request in every format, and named when they are left in."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -143,3 +145,40 @@ def test_the_bundled_data_raise_no_doubt():
     assert told(pb.WagePanel, "ln_wage ~ ttl_exp", data.nlswork(), unit="idcode", time="year").startswith(
         "Filled"
     )
+
+
+@pytest.mark.parametrize(
+    ("values", "code", "share"),
+    [((0, 2), 9, 0.25), ((18, 81), 99, 0.03), ((0, 60), -1, 0.04), ((1, 8), 9, 0.03), ((0, 19), -11, 0.03)],
+)
+def test_codes_beside_a_bounded_scale(values, code, share):
+    clean = np.random.default_rng(0).integers(*values, 4000)
+    assert codes.heaps(pd.DataFrame({"x": clean}), ["x"]) == []
+    coded = np.where(np.arange(4000) < 4000 * share, code, clean)
+    assert f"[{code}]" in codes.heaps(pd.DataFrame({"x": coded}), ["x"])[0]
+
+
+def test_a_heap_inside_a_scale_that_runs_below_zero_is_no_code():
+    assert codes.heaps(pd.DataFrame({"x": [*range(-10, 11)] * 20 + [-7] * 80}), ["x"]) == []
+
+
+def test_a_column_in_a_comparison_is_checked_and_one_of_dummies_is_not():
+    table = people(count=100)
+    table.loc[table["id"] % 25 == 0, "school"] = -9
+    assert "is -9" in told(system, table, "y ~ C(school > 12)")
+    assert told(system, table, "y ~ C(school)") == ""
+
+
+def test_decimals_from_a_database(tmp_path):
+    table = people(count=100)
+    table["y"] = [Decimal("-9.00" if k % 20 == 0 else f"{y:.2f}") for k, y in enumerate(table["y"])]
+    table.to_parquet(tmp_path / "a.parquet")
+    assert pb.read_table(tmp_path / "a.parquet", missing=[-9])["y"].isna().sum() == 30
+    assert "is -9" in told(system, table)
+
+
+def test_a_transport_file_that_was_cut_short(tmp_path):
+    pyreadstat.write_xport(people(), str(path := tmp_path / "a.xpt"))
+    path.write_bytes(path.read_bytes()[:4007])
+    with pytest.raises(pb.InputError, match="rows are lost"):
+        pb.read_table(path)

@@ -131,3 +131,16 @@ def test_a_polars_enum_keeps_its_base_level():
         {"size": pl.Series(["large", "small", "medium"], dtype=pl.Enum(["small", "medium", "large"]))}
     )
     assert formulas.design("size", as_frame(table)).names == ["Intercept", "size[T.medium]", "size[T.large]"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("C(x)", "has the value 70, which is not among"),
+        ("bs(x, df=4)", r"bs\(x, df=4\) gets values outside the range"),
+        ("I(x^2)", r"write \*\*"),
+    ],
+)
+def test_formulaics_complaints_are_put_in_the_users_terms(terms, message):
+    with pytest.raises(pb.InputError, match=message):
+        formulas.design(terms, pd.DataFrame({"x": np.arange(9.0)})).matrix(pd.DataFrame({"x": [70.0]}))

@@ -143,3 +143,10 @@ def test_wide_panels(lengthened):
 def test_a_bad_reshaping_is_named(lengthened, long, message):
     with pytest.raises(pb.InputError, match=message):
         lengthened(**long)
+
+
+def test_ranges_with_different_names_go_side_by_side(tmp_path):
+    (tmp_path / "a.csv").write_text("id,y1,y2,x1,x2\n7,1,2,3,4\n")
+    values = {"y": {"from": "y1", "to": "y2"}, "x": {"from": "x1", "to": "x2"}}
+    table = load_data({"file": "a.csv", "long": {"names": "t", "values": values}}, tmp_path)[0]
+    assert table[["y", "x"]].to_numpy().tolist() == [[1, 3], [2, 4]]

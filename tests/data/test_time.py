@@ -244,3 +244,50 @@ def test_time_as_categories_gives_dummies_unless_it_is_counted_with():
         np.testing.assert_array_equal(found, expected)
     fit, future = wage(categories, "y ~ t").fit(**QUICK), table.query("t == 2005").assign(t=2006)
     assert "after the last period dummy" in told(fit.forecast, future)
+
+
+@pytest.mark.parametrize(
+    ("labels", "step"),
+    [
+        (pd.date_range("2018-01-01", periods=6, freq="4MS"), 4),
+        (pd.date_range("2018-01-01", periods=6, freq="28D"), 4),
+        (pd.date_range("2018-01-01", periods=6, freq="6MS"), 2),
+        ([201806, 201812, 201906, 201912], 2),
+    ],
+)
+def test_following_the_advice_ends_in_a_grid_without_gaps(labels, step):
+    table, advised = respelt(labels), None
+    for _ in range(3):
+        if note := told(wage, table, step=advised):
+            advised = re.search(r"Give step='?(\w+)", note)[1]
+            advised = int(advised) if advised.isdigit() else advised
+    assert (note, advised, length(wage(table, step=step))) == ("", step, len(labels))
+
+
+def test_a_step_may_count_months():
+    for labels in [201806, 201812, 201906], pd.date_range("2018-06-01", periods=3, freq="6MS"):
+        assert list(time_grid(respelt(labels), "t", 6)[1].labels(np.arange(3))) == list(labels)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        ([43831, 43862, 43891, 43922], "seems to count days"),
+        ([20191, 20192, 20201, 20202], "half-years like 2019h2"),
+    ],
+)
+def test_other_numbers_that_are_no_count_of_periods(labels, message):
+    assert message in told(wage, respelt(labels))
+
+
+def test_fieldwork_that_runs_over_new_year():
+    table = interviews(range(2001, 2010, 2))
+    assert "Number the waves" in told(wage, table.assign(t=table["t"] + pd.Timedelta(days=200)), step="year")
+
+
+@pytest.mark.parametrize("build", [wage, surveys.system])
+def test_a_calendar_code_is_no_trend(build):
+    table = respelt([201910, 201911, 201912, 202001])
+    options = {"step": "month"} if build is wage else {}
+    assert "jumps at each new year" in told(build, table, "y ~ t", **options)
+    assert "jumps" not in told(build, table, "y ~ C(t)", **options)

@@ -32,7 +32,11 @@ def upper_limits(data: pd.DataFrame, name: str, table: np.ndarray) -> np.ndarray
     if pd.api.types.is_numeric_dtype(labels) or not labels.astype(str).map(_has_words, "ignore").any():
         return tables.numbers(data, name, infinite=True)
     labels, upper = labels.astype(str), np.full(len(data), np.nan)
-    brackets = {label: _read(label) for label in labels.dropna().unique()}
+    point = labels.str.contains(r"(?<![\d.,])0\.\d{3}(?!\d)").any()  # so 1.500 is no thousand either
+    brackets = {
+        label: _read(re.sub(r"\.\d{3}(?!\d)", r"\g<0>0", label) if point else label)
+        for label in labels.dropna().unique()
+    }
     if (unread := labels.isin([label for label, found in brackets.items() if found is None])).any():
         if pd.to_numeric(labels, errors="coerce").notna().any():
             return tables.numbers(data, name, infinite=True)  # which names the text among the numbers

@@ -64,3 +64,8 @@ def test_shares_of_income_are_told_from_shares_of_people(cuts, design):
 
 def test_a_top_heavy_table_of_brackets_raises_no_doubt():
     assert told(model, [10_000, 15_000, 25_000, 40_000, np.inf], [5.0, 9.6, 14.6, 22.5, 48.3]) == ""
+
+
+def test_three_decimals_are_not_thousands():
+    labels = ["Under 0.125", "0.125 to 1.500", "1.500 or more"]
+    assert model(labels)._observations()["upper"].tolist() == [0.125, 1.5, np.inf]

@@ -77,11 +77,11 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, rep
 def alone(name):
     """Few data let the swap be accepted often. More make an error in the joint move's likelihood show."""
     sizes = {
-        "ConjugateCoefficients": {"units": 30},
+        "ConjugateCoefficients": {"replicates": 1200},
         "GammaRhoSwap": {"units": 2, "sweeps": 8, "bridge": False, "replicates": 600},
         "ExactImputation": {"units": 24},
         "CollapsedDynamics": {"units": 24, "sweeps": 12},
-        "ShockHandover": {"units": 30},
+        "ShockHandover": {"units": 12, "replicates": 900},
     }
     return scores([name], **sizes.get(name, {}))
 
