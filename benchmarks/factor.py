@@ -38,7 +38,7 @@ def deciles(groups=3, size=10, periods=30):
 
 def peer(model, centred=True):
     """The same posterior as a PyMC user would write it, with factors as paths or through their shocks."""
-    layout = model._layout
+    layout = model.definition.layout
     x, (paths, loadings), which = layout.x, layout.components, layout.columns
     (n, periods), count = x.shape, len(paths)
     with pm.Model() as graph:
@@ -73,8 +73,8 @@ def peer(model, centred=True):
 
 def sweep_seconds(**shape):
     model = pb.DynamicFactor(deciles(**shape), **COLUMNS)
-    graph, rng = model._view(), np.random.default_rng(0)
-    target, (step,) = model._sampler(graph)
+    graph, rng = model.definition.view(), np.random.default_rng(0)
+    target, (step,) = model.definition.sampler(graph)
     state, times = starting_state(graph, target, rng), []
     for _ in range(harness.scaled(200)):
         start = time.process_time()

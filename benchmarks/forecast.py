@@ -48,7 +48,9 @@ def main():
     for name, components in MODELS.items():
         formula = "ln_wage ~ grade + ttl_exp + black"
         model = pb.WagePanel(formula, past, unit="idcode", time="year", components=components)
-        fit = model.fit(scaled(400), scaled(model._tune), chains=2, cores=1, random_seed=1, progressbar=False)
+        fit = model.fit(
+            scaled(400), scaled(model.definition.tune), chains=2, cores=1, random_seed=1, progressbar=False
+        )
         start = time.process_time()
         forecast = fit.forecast(future, draws=scaled(2000))
         seconds, found[name] = time.process_time() - start, scores(forecast)

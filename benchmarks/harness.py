@@ -14,8 +14,8 @@ import numpy as np
 import nutpie
 import pandas as pd
 
+from panelbayes.diagnostics.convergence import r_hat, scalars, summarise
 from panelbayes.inference.assembly import starting_state
-from panelbayes.inference.convergence import summarise
 
 # PANELBAYES_BENCHMARK_SCALE=0.05 shortens every run, to see that the programs work.
 SCALE = float(os.environ.get("PANELBAYES_BENCHMARK_SCALE", 1))
@@ -38,7 +38,8 @@ def scaled(count):
 
 
 def measure(posterior, names, seconds, compilation=0.0):
-    table = summarise(posterior[list(names)], 0.9)
+    draws = scalars(posterior[list(names)])
+    table = summarise(draws, 0.9).assign(r_hat=r_hat(draws))
     ess = table["ess_bulk"].fillna(0) if table["ess_bulk"].isna().all() else table["ess_bulk"]
     return Result(seconds, ess.min(), table["r_hat"].max(), ess.idxmin(), compilation)
 
@@ -50,9 +51,9 @@ def ours(model, names=None, draws=1000, tune=None, **options):
         warnings.simplefilter("ignore")
         model.fit(**options | {"draws": 10, "tune": 30, "chains": 1})  # loads or compiles the kernels
         start = time.process_time()
-        fit = model.fit(scaled(draws), scaled(model._tune if tune is None else tune), **options)
+        fit = model.fit(scaled(draws), scaled(model.definition.tune if tune is None else tune), **options)
     seconds = time.process_time() - start
-    posterior = fit._monitored() if names is None else fit.idata["posterior"].to_dataset()
+    posterior = fit.run.monitored() if names is None else fit.idata["posterior"].to_dataset()
     return measure(posterior, names or posterior.data_vars, seconds)
 
 
@@ -69,8 +70,8 @@ def nuts(graph, names, draws=1000, tune=1000, chains=2, compile_options=None, **
 
 def nuts_on_our_graph(model, names, **options):
     """nutpie on `model.graph`, from one of our own starting points."""
-    graph = model._view()
-    state = starting_state(graph, model._sampler(graph)[0], np.random.default_rng(1))
+    graph = model.definition.view()
+    state = starting_state(graph, model.definition.sampler(graph)[0], np.random.default_rng(1))
     start = {"initial_points": {name: state[name] for name in graph.free}, "jitter_rvs": set()}
     return nuts(model.graph, names, compile_options=start, **options)
 

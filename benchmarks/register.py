@@ -35,7 +35,7 @@ def fit_register(people, options):
     errors = (summary["mean"] - preset.parameters) / summary["sd"]
     return {
         "seconds": seconds,
-        "cpu_ms_per_sweep": 1e3 * fit._record["cpu_seconds"] / sweeps,
+        "cpu_ms_per_sweep": 1e3 * fit.run.record["cpu_seconds"] / sweeps,
         "r_hat": summary["r_hat"].max(),
         "ess": summary["ess_bulk"].min(),
         "worst": summary["ess_bulk"].idxmin() if summary["ess_bulk"].notna().any() else "",

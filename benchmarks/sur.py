@@ -149,7 +149,7 @@ def sweep_cost(data):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pb.ConvergenceWarning)
             fit = model.fit(sweeps, 200, chains=1, cores=1, random_seed=1, progressbar=False)
-        print(f"{len(model.data):>9,} rows: {1e6 * fit._record['cpu_seconds'] / (sweeps + 200):.0f} µs")
+        print(f"{len(model.data):>9,} rows: {1e6 * fit.run.record['cpu_seconds'] / (sweeps + 200):.0f} µs")
 
 
 def main():

@@ -182,7 +182,7 @@ def main(sizes=(1, 3)):
             model = pb.WagePanel(
                 "ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year", components=size
             )
-        panel = centred(model._layout.panel)
+        panel = centred(model.definition.layout.panel)
         run = {"draws": 600 if size == 1 else 150, "tune": 400 if size == 1 else 150, "chains": 1}
         results = {
             "panelbayes": harness.ours(model, NAMES, draws=600, chains=2),

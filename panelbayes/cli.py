@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from panelbayes import __version__
 from panelbayes.errors import InputError
+from panelbayes.version import __version__
 
-_TEMPLATES = Path(__file__).parent / "diagnostics" / "templates"
+_TEMPLATES = Path(__file__).parent / "workflow" / "templates"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -95,7 +95,7 @@ def _init(arguments: argparse.Namespace) -> None:
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from panelbayes.diagnostics.study_file import read_study
+    from panelbayes.workflow.study_file import read_study
 
     _run(read_study(arguments.study), arguments)
 
@@ -104,20 +104,20 @@ def _demo(arguments: argparse.Namespace) -> None:
     print(
         "The first run after installing also compiles the samplers, which takes a minute or two.", flush=True
     )
-    from panelbayes.diagnostics.study import demo
+    from panelbayes.workflow.study import demo
 
     _run(demo(arguments.output, arguments.quick), arguments)
 
 
 def _run(study: Any, arguments: argparse.Namespace) -> None:
-    from panelbayes.diagnostics.study import run
+    from panelbayes.workflow.study import run
 
     say = functools.partial(print, flush=True)
     run(study, say, cores=arguments.cores, client=arguments.client, progressbar=sys.stderr.isatty())
 
 
 def _finished(arguments: argparse.Namespace) -> tuple[Any, dict[Any, Any], dict[str, Any]]:
-    from panelbayes.diagnostics.study import finished
+    from panelbayes.workflow.study import finished
 
     study, fits = finished(arguments.fits)
     return (
@@ -128,8 +128,8 @@ def _finished(arguments: argparse.Namespace) -> tuple[Any, dict[Any, Any], dict[
 
 
 def _compare(arguments: argparse.Namespace) -> None:
-    from panelbayes.diagnostics.export import export_table
-    from panelbayes.diagnostics.study import comparison_table, comparison_text
+    from panelbayes.display.export import export_table
+    from panelbayes.workflow.study import comparison_table, comparison_text
 
     _, fits, options = _finished(arguments)
     print(comparison_text(fits, **options))
@@ -138,7 +138,7 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from panelbayes.diagnostics.reporting import report
+    from panelbayes.workflow.reporting import report
 
     study, fits, options = _finished(arguments)
     path = arguments.output or (study.output if study else Path()) / "report.html"

@@ -36,6 +36,10 @@ def listing(items: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(names[:limit]) + rest
 
 
+def counted(count: Any, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def unknown(kind: str, name: Any, known: Iterable[Any]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
     names = [str(k) for k in known]
@@ -51,6 +55,12 @@ def choice(name: str, value: Any, allowed: Iterable[Any]) -> Any:
     if value not in options:
         raise unknown(name, value, options)
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if type(value).__name__ != "bool":  # Python's or NumPy's
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def whole(name: str, value: Any, minimum: int = 1) -> int:

@@ -3,7 +3,7 @@
 import arviz as az
 import numpy as np
 
-from panelbayes.inference.convergence import scalars
+from panelbayes.diagnostics.convergence import scalars
 
 LIMIT = 4.5
 

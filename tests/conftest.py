@@ -14,7 +14,7 @@ def trial(request, monkeypatch):
     """In a statistical test, the library's seeds and the length of every fit are the trial's."""
     import numpy as np  # after the limits above
 
-    from panelbayes.models import sampling
+    from panelbayes.core import sampling
     from tests import trials
 
     marker, settings, generator = (

@@ -1,6 +1,6 @@
 """Cut every fit to a few draws, so that documents and notebooks can be run as tests."""
 
-from panelbayes.models import sampling
+from panelbayes.core import sampling
 
 _settings = sampling.Settings
 

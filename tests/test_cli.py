@@ -7,12 +7,12 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.cli import main
-from panelbayes.diagnostics import study as studies
-from panelbayes.diagnostics.study_file import read_study
 from panelbayes.inference import workers
-from panelbayes.models.loading import MODELS
+from panelbayes.workflow import study as studies
+from panelbayes.workflow.loading import MODELS
+from panelbayes.workflow.study_file import read_study
 from tests import toy
-from tests.diagnostics.pages import Page
+from tests.workflow.pages import Page
 
 STUDY = """
 by = "g"
@@ -38,7 +38,7 @@ def run(tmp_path, capsys, monkeypatch):
     """Write a study and run a command on it, from another folder."""
     y = np.r_[np.nan, np.random.default_rng(0).normal(size=39)]
     pd.DataFrame({"g": ["a", "b"] * 20, "y": y}).to_csv(tmp_path / "data.csv", index=False)
-    monkeypatch.setattr(toy.NormalSample, "_statistics", lambda *_: {})  # fewer figures to draw
+    monkeypatch.setattr(toy.SampleDefinition, "statistics", lambda *_: {})  # fewer figures to draw
 
     def runner(command, study=STUDY, *arguments):
         (tmp_path / "s.toml").write_bytes(study.encode() if isinstance(study, str) else study)

@@ -8,7 +8,7 @@ import nbformat
 import pytest
 
 import panelbayes as pb
-from panelbayes.models import sampling
+from panelbayes.core import sampling
 from tests import quick
 
 ROOT = Path(__file__).parents[1]

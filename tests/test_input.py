@@ -12,10 +12,10 @@ import polars as pl
 import pytest
 
 import panelbayes as pb
+from panelbayes.core.prior import describe
+from panelbayes.diagnostics import sensitivity
 from panelbayes.inference.assembly import starting_state
-from panelbayes.models import sensitivity
-from panelbayes.models.prior import describe
-from tests.diagnostics.pages import LABELS, Page
+from tests.workflow.pages import LABELS, Page
 
 FORMULA = LABELS[1]
 IDS = ["01", "1", "A", *LABELS]
@@ -104,7 +104,7 @@ def fit(case):
 def assert_same_posterior(model, fit):
     """The same priors, and the same likelihood at some of the fit's draws."""
     found, expected = (
-        np.concatenate(list(m._log_likelihood(fit._draws(2), np.random.default_rng(0))), axis=2)
+        np.concatenate(list(m.definition.log_likelihood(fit.run.draws(2), np.random.default_rng(0))), axis=2)
         for m in (model, fit.model)
     )
     np.testing.assert_allclose(found, expected, rtol=1e-9)
@@ -148,7 +148,7 @@ def test_a_spreadsheets_csv_is_the_same_table(case, fit, tmp_path):
 
 
 def test_every_observed_value_is_used_and_ids_stay_distinct(case, fit):
-    observations = fit.model._observations()
+    observations = fit.model.definition.observations()
     assert len(observations) == case.values
     assert "unit" not in case.data or set(IDS) <= set(observations.to_numpy(object).ravel())
     assert np.isfinite(fit.summary()["mean"]).all()
@@ -198,13 +198,15 @@ def test_outcomes_that_add_up_are_named():
 
 def test_shares_and_top_limits():
     case = made(grouped)
-    expected = case.model()._outcome()
-    np.testing.assert_array_equal(case.model(case.data.fillna({"upper": np.inf}))._outcome(), expected)
+    expected = case.model().definition.outcome()
+    np.testing.assert_array_equal(
+        case.model(case.data.fillna({"upper": np.inf})).definition.outcome(), expected
+    )
     for total in 1, 99.8:
         model = case.model(
             case.data.assign(y=case.data["y"] * total / 500), count=None, share="y", sample_size=500
         )
-        np.testing.assert_allclose(model._outcome(), expected)
+        np.testing.assert_allclose(model.definition.outcome(), expected)
 
 
 @pytest.mark.parametrize("builder", [wage, sur, grouped, volatility])

@@ -16,9 +16,9 @@ import threadpoolctl
 
 import panelbayes as pb
 from panelbayes import machine
+from panelbayes.core import spool
 from panelbayes.data import formulas
 from panelbayes.inference import workers
-from panelbayes.models import spool
 from tests import toy
 
 FRAME = pd.DataFrame({"x": [1.0, 2, 4, 8], "z": [3, 1, 2, 5], "g": list("uvuv")})
@@ -159,8 +159,8 @@ def test_terms_come_back_by_point(monkeypatch):
 
 def test_the_memory_of_a_comparison_does_not_grow_with_the_draws():
     fit, peaks = toy.sample(600).fit(1000, cores=1, random_seed=1, progressbar=False), []
-    whole = fit.model._log_likelihood
-    fit.model._log_likelihood = lambda draws, rng: spool.by_points(
+    whole = fit.model.definition.log_likelihood
+    fit.model.definition.log_likelihood = lambda draws, rng: spool.by_points(
         next(whole({name: x[[s]] for name, x in draws.items()}, rng))[:, 0] for s in range(len(draws["mu"]))
     )
     for draws in 1000, 4000:

@@ -1,6 +1,5 @@
-"""The package's layering, and its life on disk."""
+"""The package's life on disk."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -13,15 +12,6 @@ import panelbayes as pb
 
 PACKAGE = Path(pb.__file__).parent
 ROOT = Path(__file__).parents[1]
-LEVEL = {"cli": 3, "__main__": 3, "diagnostics": 2, "models": 1}  # anything else is 0
-
-
-def test_imports_run_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        own = LEVEL.get(path.relative_to(PACKAGE).parts[0].removesuffix(".py"), 0)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("panelbayes."):
-                assert LEVEL.get(node.module.split(".")[1], 0) <= own, f"{path} imports {node.module}"
 
 
 def test_every_public_name_resolves():

@@ -5,11 +5,13 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
+from panelbayes.core.definition import Definition
+from panelbayes.core.fit import Fit
+from panelbayes.core.model import Model
+from panelbayes.core.prior import Prior
 from panelbayes.data import tables
 from panelbayes.inference import priors
 from panelbayes.inference.steps import GibbsStep
-from panelbayes.models.base import Model
-from panelbayes.models.prior import Prior
 
 
 class SampleTarget:
@@ -44,47 +46,54 @@ class ConjugateScale(GibbsStep):
         )
 
 
-class NormalSample(Model):
-    _tune = 50
-    _reported = ("mu", "sd")
+class SampleDefinition(Definition):
+    tune = 50
+    reported = ("mu", "sd")
 
-    def __init__(self, data, *, value, priors=None):
-        super().__init__(data, value=value, priors=priors)
-        self._y = tables.numbers(self.data, value)
-        self._finish()
+    def __init__(self, data, options):
+        super().__init__(data, options)
+        self.y = tables.numbers(self.data, options["value"])
+        self.finish()
 
-    def _default_priors(self, paper):
+    def default_priors(self, paper):
         return {"mu": Prior("Normal", mu=0, sigma=2), "sd": Prior("SqrtInverseGamma", alpha=3, beta=2)}
 
-    def _build(self):
-        mu, sd = self._variable("mu"), self._variable("sd", lower=0)
+    def build(self):
+        mu, sd = self.variable("mu"), self.variable("sd", lower=0)
         pm.Deterministic("ratio", mu / sd)
-        pm.Normal("y", mu, sd, observed=self._y)
+        pm.Normal("y", mu, sd, observed=self.y)
 
-    def _sampler(self, graph):
-        target = SampleTarget(graph, self._y)
+    def sampler(self, graph):
+        target = SampleTarget(graph, self.y)
         return target, [ConjugateMean(graph, target, ["mu"]), ConjugateScale(graph, target, ["sd"])]
 
-    def _points(self):
+    def points(self):
         return self.data.index
 
-    def _observations(self):
-        return pd.DataFrame({"row": self.data.index, "value": self._y})
+    def observations(self):
+        return pd.DataFrame({"row": self.data.index, "value": self.y})
 
-    def _log_likelihood(self, draws, rng):
-        yield stats.norm.logpdf(self._y, draws["mu"][:, None], draws["sd"][:, None])[None]
+    def log_likelihood(self, draws, rng):
+        yield stats.norm.logpdf(self.y, draws["mu"][:, None], draws["sd"][:, None])[None]
 
-    def _outcome(self):
-        return self._y
+    def outcome(self):
+        return self.y
 
-    def _replicate(self, values, rng):
-        return rng.normal(values["mu"], values["sd"], len(self._y))
+    def replicate(self, values, rng):
+        return rng.normal(values["mu"], values["sd"], len(self.y))
 
-    def _table(self, outcome):
-        return {"data": self.data.assign(**{self._options["value"]: outcome})}
+    def arguments_for(self, outcome):
+        return {"data": self.data.assign(**{self.options["value"]: outcome})}
 
-    def _statistics(self, outcome):
+    def statistics(self, outcome):
         return {"Skewness": stats.skew(outcome), "Kurtosis": stats.kurtosis(outcome)}
+
+
+class NormalSample(Model):
+    fit_class = Fit
+
+    def __init__(self, data, *, value, priors=None):
+        super().__init__(SampleDefinition(data, {"value": value, "priors": priors}))
 
 
 def sample(size=20, **options):

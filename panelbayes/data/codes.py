@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.data import tables
-from panelbayes.errors import listing
+from panelbayes.errors import counted, listing
 
 _NINES = [10.0**digits - k for digits in range(2, 13) for k in range(1, 6 if digits > 3 else 4)]
 _REPEATS = [digit * (10.0**digits - 1) / 9 for digits in range(2, 13) for digit in (6, 7, 8)]
@@ -55,7 +55,7 @@ def _numeric(frame: pd.DataFrame, names: Iterable[str]) -> Iterable[tuple[str, n
 def _note(found: Mapping[str, Mapping[float, int]]) -> list[str]:
     found = {name: counts for name, counts in found.items() if counts}
     parts = [
-        f"{name!r} is " + listing(f"{_shown(x)} in {n:,} row{'s' * int(n > 1)}" for x, n in counts.items())
+        f"{name!r} is " + listing(f"{_shown(x)} in {counted(n, 'row')}" for x, n in counts.items())
         for name, counts in found.items()
     ]
     if not parts:

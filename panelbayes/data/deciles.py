@@ -27,18 +27,42 @@ def decile_growth(
     log: bool = True,
     step: int | str | None = None,
 ) -> pd.DataFrame:
-    """The mean of each decile by group and period, and its growth since the period before, in per cent.
+    """The mean of each decile by group and period, and its growth since the period before.
 
-    weight: a column of survey weights. A record that straddles a limit is split between the two deciles,
-        so each holds exactly its share of the weight, and ties and row order do not matter.
-    deflator: a price index that values are divided by: a column, or a mapping from time or (group, time).
-    trim: the share of the weight removed from each end, in each group and period, before the cut.
-    bins: the number of equal parts; 5 gives quintiles.
-    log: growth as 100 times the change in the logarithm, or else as a plain percentage.
-    step: the length of a period: a number, such as 2 for a survey held every second year, or "year",
+    Parameters
+    ----------
+    data : table
+        One row a household or person, and period.
+    time, value : str
+        The columns of the period and of the income.
+    group : str, optional
+        A column, such as the country, whose groups get deciles of their own.
+    weight : str, optional
+        A column of survey weights. A record that straddles a limit is split between the two deciles, so
+        each holds exactly its share of the weight, and ties and row order do not matter.
+    deflator : str, mapping or Series, optional
+        A price index that values are divided by: a column, or a mapping from time or (group, time).
+    trim : float, default 0.01
+        The share of the weight removed from each end, in each group and period, before the cut.
+    bins : int, default 10
+        The number of equal parts; 5 gives quintiles.
+    log : bool, default True
+        Growth as 100 times the change in the logarithm, or else as a plain percentage.
+    step : int or str, optional
+        The length of a period: a number, such as 2 for a survey held every second year, or "year",
         "quarter", "month", "week" or "day".
 
-    Every period from a group's first to its last gets rows. Growth is blank unless both means are positive.
+    Returns
+    -------
+    DataFrame
+        A row for each decile and every period from a group's first to its last, with `mean` in the units of
+        `value` and `growth` in per cent. Growth is blank unless both means are positive.
+
+    Examples
+    --------
+    >>> women = pb.datasets.nlswork().query("year <= 73").eval("wage = exp(ln_wage)")
+    >>> list(pb.decile_growth(women, time="year", value="wage"))
+    ['year', 'decile', 'mean', 'growth']
     """
     frame = tables.as_frame(data)
     if isinstance(trim, bool) or not isinstance(trim, Real) or not 0 <= float(trim) < 0.5:

@@ -35,13 +35,35 @@ def read_table(
 ) -> pd.DataFrame:
     """Read text, xlsx, Parquet, Stata, SPSS, SAS or R data. What is ambiguous is named, with its option.
 
-    encoding, separator, decimal: of a text file, such as "cp1250", ";" and ",".
-    header: the line that holds the column names, counted from 1; or several, whose cells are joined.
-    sheet: a workbook's sheet, or an R file's data frame, if there are several.
-    dayfirst: whether 01/02/2024 is in February.
-    text: columns to keep exactly as written.
-    missing: further codes for a blank cell, such as [-9]; or by column, such as {"hours": [99]}.
-    labels: False keeps the codes of Stata's and SPSS's labelled columns.
+    Parameters
+    ----------
+    path : path
+        The file, which may be compressed.
+    encoding, separator, decimal : str, optional
+        Of a text file, such as "cp1250", ";" and ",".
+    header : int or list of int, optional
+        The line that holds the column names, counted from 1; or several, whose cells are joined.
+    sheet : str, optional
+        A workbook's sheet, or an R file's data frame, if there are several.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    text : list of str, optional
+        Columns to keep exactly as written.
+    missing : list, or mapping of columns to lists, optional
+        Further codes for a blank cell, such as [-9] or {"hours": [99]}.
+    labels : bool, default True
+        False keeps the codes of Stata's and SPSS's labelled columns.
+
+    Returns
+    -------
+    DataFrame
+        With blanks as NaN, and rows numbered from 0.
+
+    Examples
+    --------
+    >>> pb.datasets.empl_uk().to_csv("firms.csv", sep=";", decimal=",", index=False)
+    >>> len(pb.read_table("firms.csv", missing=[-9]))
+    1031
     """
     options = {name: value for name, value in locals().items() if name in OPTIONS}
     frame, notes = read_numbered(path, options | others)

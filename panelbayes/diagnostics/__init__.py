@@ -1,1 +1,1 @@
-"""Comparison, calibration and reports."""
+"""Convergence, diagnosis, sensitivity, predictive checks, criteria, comparison and calibration."""

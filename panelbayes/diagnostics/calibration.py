@@ -1,44 +1,50 @@
 """Simulation-based calibration (Talts and others, 2018): does the sampler recover draws from the prior?"""
 
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import batched
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy import stats
 
-from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, choice, whole
-from panelbayes.inference.convergence import scalars
-from panelbayes.inference.progress import progress_bar
-from panelbayes.models import sampling
-from panelbayes.models.base import Model
-from panelbayes.models.fit import each
-from panelbayes.models.plotting import COLOURS, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from panelbayes.diagnostics.convergence import scalars
+from panelbayes.display.plotting import COLOURS, panels
 
 _LEVEL = 0.01  # the chance that a right sampler fails
-_BATCH = 8  # replications set up at once
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """`ranks` has a row for each replication: the share of posterior draws below each true value.
+    """The result of `pb.calibrate`.
 
-    With a right sampler every column is uniform.
+    Attributes
+    ----------
+    ranks : DataFrame
+        (replications, quantities): the share of posterior draws below each true value. With a right sampler
+        every column is uniform.
+
+    Examples
+    --------
+    >>> model = pb.StochasticVolatility("pound", pb.datasets.exchange_rates()[:30], stationary=True)
+    >>> result = pb.calibrate(model, 10)
     """
 
     ranks: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
-        """For each quantity: coverage of central intervals, and tests of uniformity.
+        """The coverage of central intervals, and a test of uniformity.
 
-        `p_value` is three times the least of three: Kolmogorov-Smirnov, the ranks' mean, their spread.
+        Returns
+        -------
+        DataFrame
+            One row a quantity. `p_value` is three times the least of three: Kolmogorov-Smirnov, the ranks'
+            mean, their spread.
+
+        Examples
+        --------
+        >>> list(result.summary())
+        ['mean_rank', 'coverage_50', 'coverage_90', 'p_value']
         """
         ranks, count = self.ranks.to_numpy(), len(self.ranks)
         distance = np.abs(ranks - 0.5)
@@ -61,10 +67,26 @@ class Calibration:
 
     @property
     def passed(self) -> bool:
+        """Whether `p_value` is at least 0.01."""
         return self.p_value >= _LEVEL
 
-    def plot(self, limit: int = 24) -> "Figure":
-        """The ranks' distribution function less the uniform's, for the `limit` least uniform quantities."""
+    def plot(self, limit: int = 24) -> Figure:
+        """The ranks' distribution function less the uniform's.
+
+        Parameters
+        ----------
+        limit : int, default 24
+            How many of the least uniform quantities to show.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = result.plot()
+        """
         names = self.summary()["p_value"].nsmallest(limit).index
         figure, axes = panels(list(names), columns=4, size=(2.6, 1.8), sharey=True)
         grid, count = np.linspace(0, 1, 101), len(self.ranks)
@@ -83,66 +105,8 @@ class Calibration:
         return f"{head}\n{self.summary().to_string(max_rows=40, float_format='{:.3g}'.format)}"
 
 
-def calibrate(
-    model: Model,
-    replications: int = 200,
-    *,
-    draws: int = 200,
-    var_names: Sequence[str] | None = None,
-    random_seed: int | None = None,
-    progressbar: bool = True,
-    **options: Any,
-) -> Calibration:
-    """Draw parameters from the prior, simulate data with the model's design, refit, and rank the truth.
-
-    The model's priors must be proper, and tight enough that their data are usable. Each replication is
-    one chain of `draws`; other `options` go to `fit`. Long autocorrelation looks like overconfidence,
-    so raise `draws` before blaming the sampler.
-    """
-    if not isinstance(model, Model):
-        raise InputError(f"calibrate takes a model, not a {type(model).__name__}.")
-    rng, graph = np.random.default_rng(random_seed), model._view()
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the model gave the same one
-        frozen = model.variant(priors=model._options["priors"] | model.priors)  # not to follow the data
-    free = [name for name in graph.free if name not in model._latent]
-    try:
-        truth = graph.draw(free, whole("replications", replications, 10), rng)
-    except NotImplementedError:
-        raise InputError("Calibration draws from the priors, so none may be improper (Flat).") from None
-    truth |= graph.derived(truth, skip=model._latent)
-    wanted = [choice("variable", name, truth) for name in var_names] if var_names else model._reported
-    names = [name for name in wanted if name in truth]
-    rows = []
-    with warnings.catch_warnings(), progress_bar(progressbar) as progress:
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", DataWarning)
-        bar = progress.add_task("Calibrating", total=replications)
-        for batch in batched(enumerate(each(truth)), _BATCH):
-            models = {r: _simulated(frozen, graph.fixed | values, rng) for r, values in batch}
-            seeds = {r: int(rng.integers(2**31)) for r in models}
-            fits = dict(
-                sampling.sample(
-                    models, **{"chains": 1} | options, draws=draws, random_seed=seeds, progressbar=False
-                )
-            )
-            rows += [
-                _ranks(fits[r].idata["posterior"].to_dataset()[names], values, rng) for r, values in batch
-            ]
-            progress.update(bar, completed=len(rows), refresh=True)
-    return Calibration(pd.DataFrame(rows).dropna(axis=1, how="all"))
-
-
-def _simulated(model: Model, values: dict[str, np.ndarray], rng: np.random.Generator) -> Model:
-    try:
-        with np.errstate(all="ignore"):
-            return model.variant(**model._table(model._replicate(values, rng)))
-    except InputError as error:
-        raise InputError(
-            f"A draw from the prior gave data that cannot be fitted ({error}) Use tighter priors."
-        ) from error
-
-
-def _ranks(posterior: xr.Dataset, values: dict[str, np.ndarray], rng: np.random.Generator) -> pd.Series:
+def rank(posterior: xr.Dataset, values: dict[str, np.ndarray], rng: np.random.Generator) -> pd.Series:
+    """The share of draws below each true value; NaN for a constant."""
     draws = scalars(posterior)
     flat = draws.values.reshape(-1, draws.sizes["scalar"])
     truth = np.concatenate([np.ravel(values[str(name)]) for name in posterior.data_vars])

@@ -9,24 +9,43 @@ import pandas as pd
 from scipy.special import softmax
 
 from panelbayes.diagnostics.criteria import Criteria, conditional_dic, criteria
+from panelbayes.diagnostics.protocols import Fitted, Sampled
 from panelbayes.errors import InputError, whole
-from panelbayes.models.fit import Fit
 
 type Group = tuple[tuple[str, Any], ...]  # each column with its value
 
 # By draws and seed, so that a report after a comparison does not evaluate the likelihood again.
-_computed: WeakKeyDictionary[Fit, dict[tuple[int, int], Criteria]] = WeakKeyDictionary()
+_computed: WeakKeyDictionary[Sampled, dict[tuple[int, int], Criteria]] = WeakKeyDictionary()
 
 
 def compare(
-    fits: Mapping[Any, Fit], *, draws: int = 1000, conditional: bool = False, random_seed: int = 0
+    fits: Mapping[Any, Fitted], *, draws: int = 1000, conditional: bool = False, random_seed: int = 0
 ) -> pd.DataFrame:
-    """DIC, WAIC and LOO with latents integrated out, one row a fit, best by LOO first.
+    """DIC, WAIC and LOO with latents integrated out. Groups from `fit_all` are compared apart.
 
-    Variants that `fit_all` split by group are compared within each group.
+    Parameters
+    ----------
+    fits : mapping of names to Fit
+        Fits of the same observations.
+    draws : int, default 1000
+        About how many evenly spaced posterior draws to use.
+    conditional : bool, default False
+        Add the DIC given the latents, which rewards extra latents.
+    random_seed : int, default 0
+        Of the random numbers.
 
-    draws: how many evenly spaced draws of each fit to use.
-    conditional: add the DIC given the latents, which rewards extra latents.
+    Returns
+    -------
+    DataFrame
+        One row a fit, the best by LOO first. elpd is in natural logarithms, summed over units or periods;
+        higher is better, and for DIC lower.
+
+    Examples
+    --------
+    >>> model = pb.SUR(["log(emp) ~ log(wage)"], pb.datasets.empl_uk(), unit="firm")
+    >>> fits = pb.fit_all({"effects": model, "pooled": model.variant(effects="none")})
+    >>> pb.compare(fits).index[0]
+    'effects'
     """
     groups = split_by_group(fits)
     if len(groups) == 1 or all(len(members) == 1 for members in groups.values()):
@@ -45,30 +64,30 @@ def stacked(tables: Mapping[Group, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables.values()).set_axis(pd.MultiIndex.from_tuples(keys, names=names))
 
 
-def split_by_group(fits: Any) -> dict[Group, dict[Any, Fit]]:
+def split_by_group[F: Fitted](fits: Mapping[Any, F]) -> dict[Group, dict[Any, F]]:
     """Fits under their own names, within the groups that `fit_all` split the data into."""
     _require_fits(fits)
-    found = {key: tuple(map(tuple, fit._record.get("group", ()))) for key, fit in fits.items()}
+    found = {key: tuple(map(tuple, fit.run.record.get("group", ()))) for key, fit in fits.items()}
     if not all(found.values()) or len({tuple(c for c, _ in group) for group in found.values()}) > 1:
         return {(): dict(fits)}
-    groups: dict[Group, dict[Any, Fit]] = {}
+    groups: dict[Group, dict[Any, F]] = {}
     for key, fit in fits.items():
         labels = tuple(label for _, label in found[key])
         parts = key if isinstance(key, tuple) else (key,)
-        name = type(fit.model).__name__ if parts == labels else parts[-1] if parts[:-1] == labels else key
+        name = fit.run.definition.name if parts == labels else parts[-1] if parts[:-1] == labels else key
         groups.setdefault(found[key], {})[name] = fit
     return groups
 
 
-def _rank(fits: Mapping[Any, Fit], draws: int, conditional: bool, random_seed: int) -> pd.DataFrame:
+def _rank(fits: Mapping[Any, Fitted], draws: int, conditional: bool, random_seed: int) -> pd.DataFrame:
     require_comparable(fits)
     whole("draws", draws)
     whole("random_seed", random_seed, 0)
     rows, pointwise = {}, {}
     for name, fit in fits.items():
-        known = _computed.setdefault(fit, {})
+        known = _computed.setdefault(fit.run, {})
         if (draws, random_seed) not in known:
-            known[draws, random_seed] = criteria(fit, draws, np.random.default_rng(random_seed))
+            known[draws, random_seed] = criteria(fit.run, draws, np.random.default_rng(random_seed))
         found = known[draws, random_seed]
         terms = pointwise[name] = found.pointwise
         rows[name] = {
@@ -82,11 +101,11 @@ def _rank(fits: Mapping[Any, Fit], draws: int, conditional: bool, random_seed: i
             "max_pareto_k": terms["pareto_k"].max(),
             "high_pareto_k": int((terms["pareto_k"] > found.good_k).sum()),
             "likelihood_mcse": found.likelihood_mcse,
-            "max_r_hat": fit._summary["r_hat"].max(),
-            "converged": fit._converged,
+            "max_r_hat": fit.run.summary["r_hat"].max(),
+            "converged": fit.run.converged,
         }
         if conditional:
-            dic, penalty = conditional_dic(fit, draws, np.random.default_rng(random_seed))
+            dic, penalty = conditional_dic(fit.run, draws, np.random.default_rng(random_seed))
             rows[name] |= {"dic_conditional": dic, "p_dic_conditional": penalty}
     order = sorted(rows, key=lambda name: -rows[name]["elpd_loo"])
     table = pd.DataFrame([rows[name] for name in order], index=pd.Index(order, tupleize_cols=False))
@@ -117,7 +136,7 @@ def _require_fits(fits: Any) -> None:
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("Give the fits by name, as in {'normal': a, 'mixture': b}.")
     for name, fit in fits.items():
-        if not isinstance(fit, Fit):
+        if not isinstance(fit, Fitted):
             raise InputError(f"{name!r} is a {type(fit).__name__}, not a fit. Call its fit() first.")
 
 
@@ -133,7 +152,7 @@ def require_comparable(fits: Any) -> None:
             reason = f"{len(expected):,} and {len(found):,} observed values"
         elif not all(_same(found[j], expected[j]) for j in found):
             reason = "the same number of values, but other values or labels"
-        elif set(map(str, fit.model._points())) != set(map(str, reference.model._points())):
+        elif set(map(str, fit.run.definition.points())) != set(map(str, reference.run.definition.points())):
             reason = "the same values, grouped into other units or periods"
         else:
             continue
@@ -143,8 +162,8 @@ def require_comparable(fits: Any) -> None:
         )
 
 
-def _sorted_observations(fit: Fit) -> pd.DataFrame:
-    table = fit.model._observations()
+def _sorted_observations(fit: Fitted) -> pd.DataFrame:
+    table = fit.run.definition.observations()
     columns = [x.astype(float) if x.dtype.kind in "biuf" else x.astype(str) for _, x in table.items()]
     return pd.DataFrame(dict(enumerate(columns))).sort_values(list(range(len(columns))), ignore_index=True)
 

@@ -9,8 +9,8 @@ import pandas as pd
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
+from panelbayes.diagnostics.protocols import Sampled
 from panelbayes.errors import InputError
-from panelbayes.models.fit import Fit
 
 MIN_DRAWS = 30  # Pareto smoothing needs a tail of five
 _SLICE = 250_000  # draws x points
@@ -46,15 +46,15 @@ def pointwise_criteria(log_lik: np.ndarray, relative_ess: float = 1.0) -> pd.Dat
     return pd.DataFrame(terms | {"pareto_k": pareto_k, "mean_log_lik": flat.mean(axis=0)})
 
 
-def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
-    posterior = fit._thinned(draws)
-    sample, shape = fit._flat(posterior), (posterior.sizes["chain"], posterior.sizes["draw"])
+def criteria(run: Sampled, draws: int, rng: np.random.Generator) -> Criteria:
+    posterior = run.thinned(draws)
+    sample, shape = run.flat(posterior), (posterior.sizes["chain"], posterior.sizes["draw"])
     count = shape[0] * shape[1]
     if count < MIN_DRAWS:
         raise InputError(f"A comparison needs at least {MIN_DRAWS} draws from each fit, not {count}.")
-    relative_ess = min(1.0, float(np.nan_to_num(fit._summary["ess_bulk"].median(), nan=count)) / count)
+    relative_ess = min(1.0, float(np.nan_to_num(run.summary["ess_bulk"].median(), nan=count)) / count)
     tables, total, deviations, noise, removed = [], np.zeros(count), np.zeros((1, count)), 0.0, 0.0
-    for chunk in _slices(fit.model._log_likelihood(sample, rng)):
+    for chunk in _slices(run.definition.log_likelihood(sample, rng)):
         log_lik = _pooled(chunk)
         if not np.isfinite(log_lik).all():
             raise InputError("The likelihood is zero or undefined at some draws. See fit.diagnose().")
@@ -70,8 +70,8 @@ def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
             )
             noise += (logsumexp(chunk, axis=1).var(axis=0, ddof=1) / len(chunk)).sum()
         tables.append(terms)
-    point = {name: np.asarray(value)[None] for name, value in fit.model._plug_in(sample).items()}
-    at_point = _total(fit.model._log_likelihood(point, rng))
+    point = {name: np.asarray(value)[None] for name, value in run.definition.plug_in(sample).items()}
+    at_point = _total(run.definition.log_likelihood(point, rng))
     deviance, p_dic, p_variance = (
         -2 * total.mean(),
         2 * (at_point - total.mean()),
@@ -79,7 +79,7 @@ def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
     )
     if len(deviations) > 1:
         p_variance = max(0.0, p_variance - 2 * float(_noise_variance(deviations)))
-    table = pd.concat(tables).set_axis([str(label) for label in fit.model._points()])
+    table = pd.concat(tables).set_axis([str(label) for label in run.definition.points()])
     good_k = min(1 - 1 / np.log10(count), 0.7)
     return Criteria(
         table,
@@ -92,9 +92,9 @@ def criteria(fit: Fit, draws: int, rng: np.random.Generator) -> Criteria:
     )
 
 
-def conditional_dic(fit: Fit, draws: int, rng: np.random.Generator) -> tuple[float, float]:
+def conditional_dic(run: Sampled, draws: int, rng: np.random.Generator) -> tuple[float, float]:
     """DIC given the latents, and its penalty."""
-    deviance, at_point = fit.model._conditional_deviance(fit._draws(draws), rng)
+    deviance, at_point = run.definition.conditional_deviance(run.draws(draws), rng)
     return 2 * deviance.mean() - at_point, deviance.mean() - at_point
 
 

@@ -58,7 +58,7 @@ def verdict(table: pd.DataFrame) -> Verdict:
         rule = f"A clear lead is over {_SMALL_GAP:g} and over two standard errors."
         return Verdict(headline, [f"{lead} {rule}", *details])
     return Verdict(
-        f"{quoted([best])} predicts best{' of the converged fits' * bool(failed)}.", [lead, *details], best
+        f"{quoted([best])} predicts best{' of the converged fits' if failed else ''}.", [lead, *details], best
     )
 
 

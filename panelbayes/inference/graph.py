@@ -24,10 +24,17 @@ from panelbayes.inference import priors
 from panelbayes.inference.distributions import default_transform
 
 type State = dict[str, np.ndarray]
+type Draws = dict[str, np.ndarray]  # one leading axis, over draws
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
 _BOUNDS = {"log": (0.0, np.inf), "logodds": (0.0, 1.0), "simplex": (0.0, 1.0)}
 _LIGHT = Mode(linker="py", optimizer="minimum_compile")
+
+
+def each(draws: Draws) -> Iterator[State]:
+    """The draws one at a time."""
+    for s in range(len(next(iter(draws.values())))):
+        yield {name: np.asarray(values[s]) for name, values in draws.items()}
 
 
 def evaluate(expression: Any) -> np.ndarray:

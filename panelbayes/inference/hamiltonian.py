@@ -1,7 +1,9 @@
-"""Hamiltonian moves for a small, nearly Gaussian block whose information matrix can be estimated.
+"""Hamiltonian moves (Neal, 2011) for a small, nearly Gaussian block whose information can be estimated.
 
-The momentum is standard normal, and the velocity is `root @ momentum`, where root root' inverts the
-information. A fixed coordinate has a zero row in `root`. Paths bounce off the bounds.
+    energy = -log density(q) + m'm / 2,      dq/dt = root m,      dm/dt = root' gradient(q)
+
+The position q and the momentum m are (d,). `root` is (d, d), and root root' inverts the information; a fixed
+coordinate has a zero row. Paths bounce off `bounds`, which is (2, d).
 
 A leap through an angle a kicks by tan(a / 2) and drifts by sin(a). That is reversible and keeps volume like
 any leapfrog, and is exact for a Gaussian with the right information, so leaps stay long in any dimension.
@@ -20,10 +22,19 @@ from panelbayes.inference.steps import Memory
 _TARGET_ACCEPTANCE = 0.8
 _MAX_BOUNCES = 50
 _MAX_LEAPS = 24
+_STEP_JITTER, _LENGTH_JITTER = (0.8, 1.2), (0.85, 1.15)  # factors that keep a path from being periodic
+
+FREEZE = 0.85  # the share of warm-up after which only step sizes adapt
+_FIRST_LOG_STEP, _LEAST_LOG_STEP, _MOST_LOG_STEP = -0.7, -9.0, 0.55  # of a leap's angle, in radians
+_GAIN, _GAIN_CALLS = 0.6, 5  # the step's first learning rate, and the calls in which its square halves
+_EARLY_CALLS, _EARLY_EVERY, _EARLY_WEIGHT = 10, 5, 0.5  # the metric follows each call, then every fifth
+_DIFFERENCE = 1e-4  # of the gradient's finite differences, in standard deviations
+_TRUST = 30  # the most by which a Hessian may differ from the rough estimate, as a factor
 
 
 @kernel
 def kick(momentum: np.ndarray, root: np.ndarray, gradient: np.ndarray, size: float) -> None:
+    """m += size root' gradient, in place."""
     for i in range(root.shape[0]):
         for j in range(root.shape[1]):
             momentum[j] += size * root[i, j] * gradient[i]
@@ -76,8 +87,8 @@ def move(
     On a Gaussian, a path of `length` pi / 2 gives an independent draw and one of pi the mirror image.
     """
     root = memory["root"]
-    longest = math.exp(memory["log_step"]) * rng.uniform(0.8, 1.2)
-    length = min(length * rng.uniform(0.85, 1.15), _MAX_LEAPS * longest)
+    longest = math.exp(memory["log_step"]) * rng.uniform(*_STEP_JITTER)
+    length = min(length * rng.uniform(*_LENGTH_JITTER), _MAX_LEAPS * longest)
     leaps = math.ceil(length / longest)
     push, glide = math.tan(length / leaps / 2), math.sin(length / leaps)
     momentum, moved = rng.standard_normal(len(q)), q.copy()
@@ -97,7 +108,11 @@ def move(
 
 def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
     memory = {"information": information, "root": inverse_root(information, free)}
-    return memory | {"log_step": np.array(-0.7), "calls": np.array(0), "tune": np.array(max(tune, 1))}
+    return memory | {
+        "log_step": np.array(_FIRST_LOG_STEP),
+        "calls": np.array(0),
+        "tune": np.array(max(tune, 1)),
+    }
 
 
 def adapt(
@@ -116,11 +131,12 @@ def adapt(
     memory["calls"] += 1
     calls, tune = int(memory["calls"]), int(memory["tune"])
     settled = calls - tune // 4
-    gain = 0.6 / math.sqrt(1 + max(0, settled) / 5)
-    memory["log_step"][...] = min(0.55, max(-9.0, memory["log_step"] + gain * (chance - target)))
-    if settled < 0 and (calls < 10 or calls % 5 == 0):
-        fresh, weight = information(False), 0.5
-    elif settled >= 0 and settled % every == 0 and calls < 0.85 * tune:
+    gain = _GAIN / math.sqrt(1 + max(0, settled) / _GAIN_CALLS)  # Robbins and Monro
+    log_step = memory["log_step"] + gain * (chance - target)
+    memory["log_step"][...] = min(_MOST_LOG_STEP, max(_LEAST_LOG_STEP, log_step))
+    if settled < 0 and (calls < _EARLY_CALLS or calls % _EARLY_EVERY == 0):
+        fresh, weight = information(False), _EARLY_WEIGHT
+    elif settled >= 0 and settled % every == 0 and calls < FREEZE * tune:
         fresh, weight = information(True), 1 / (1 + settled // every)
     else:
         return
@@ -135,22 +151,21 @@ def curvature(
     rough: np.ndarray,
     free: np.ndarray,
 ) -> np.ndarray:
-    """Minus the Hessian, by differences of the gradient, kept within a factor of 30 of a `rough` estimate."""
+    """Minus the Hessian, by differences of the gradient, kept near a `rough` estimate."""
     root, gradient = inverse_root(rough, free)[:, free], density(q)[1]
-    whitened = (
-        root.T @ np.column_stack([gradient - density(q + 1e-4 * column)[1] for column in root.T]) / 1e-4
-    )
+    changes = np.column_stack([gradient - density(q + _DIFFERENCE * column)[1] for column in root.T])
+    whitened = root.T @ changes / _DIFFERENCE
     if not np.isfinite(whitened).all():
         return rough
     values, vectors = linalg.eigh((whitened + whitened.T) / 2)
     back = rough @ root @ vectors
-    return (back * np.clip(np.abs(values), 1 / 30, 30)) @ back.T
+    return (back * np.clip(np.abs(values), 1 / _TRUST, _TRUST)) @ back.T
 
 
 def prior_information(rows: np.ndarray) -> np.ndarray:
     """Roughly the precision of each prior in a table, for coordinates on their natural scale."""
     normal = np.where(rows[:, priors.FAMILY] == priors.NORMAL, rows[:, priors.B], 0.0)
-    return normal + 12 / (rows[:, priors.UPPER] - rows[:, priors.LOWER]) ** 2
+    return normal + 12 / (rows[:, priors.UPPER] - rows[:, priors.LOWER]) ** 2  # a uniform's
 
 
 def inverse_root(information: np.ndarray, free: np.ndarray) -> np.ndarray:

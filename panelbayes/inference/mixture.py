@@ -211,3 +211,7 @@ def density(values: np.ndarray, law: np.ndarray) -> np.ndarray:
     """A law's density at each value."""
     z = (values[..., None] - law[MEAN]) / law[SCALE]
     return (law[WEIGHT] / law[SCALE] * np.exp(-0.5 * (z**2 + LOG_2PI))).sum(axis=-1)
+
+
+def variance(law: np.ndarray) -> float:
+    return float(law[WEIGHT] @ ((law[MEAN] - law[WEIGHT] @ law[MEAN]) ** 2 + law[SCALE] ** 2))

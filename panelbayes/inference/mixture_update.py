@@ -2,10 +2,16 @@
 
 Drawing weights given labels crawls when components overlap. Instead, Hamiltonian moves run on a compressed
 copy of the values, where they cost almost nothing, and one test against the exact likelihood makes the
-result exact. Coordinates are log sd, K - 1 logits of the weights, the K shifts and the K - 1 spacings.
+result exact (delayed acceptance: Christen and Fox, 2005).
+
+    q = (log sd, K - 1 logits of the weights, K shifts, K - 1 spacings)               (3 K - 1,)
+    log-likelihood = sum_i count_i log sum_k weight_k N(value_i; mean_k, scale_k^2 + noise_i)
+
+`points` is (n, 3), with rows of value, noise and count.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -21,11 +27,30 @@ from panelbayes.inference.steps import Memory
 PARTS = ("sd", "weights", "shifts", "spacing")
 
 _MAX_LEAPS = 120
-_LONG_PATH = 40.0
+_MIN_PATH, _SHORT_PATH, _LONG_PATH = 2.0, 3.0, 40.0  # in radians; pi is half a turn
+_LONG_SHARE = 0.8  # of updates that take long paths, if the block does
+_MAX_LEAP, _LEAST_JITTER, _JITTER_RANGE = 1.2, 0.5, 0.7  # a leap's angle, and the random factor on it
+_TARGET_ACCEPTANCE = 0.9
 # Where two components have nearly one scale the posterior has a narrow neck, in which only short leaps work.
 _CAREFUL, _SHORTEST = 0.3, 0.03  # the share of paths with shortened leaps, and the least factor
 _SEARCH_SIZE = 500  # with fewer values, local modes are too shallow to trap a chain
 _SEARCH_STARTS = 5
+
+
+class Compressed(NamedTuple):
+    """The posterior on the compressed values."""
+
+    points: np.ndarray
+    rows: np.ndarray  # the priors' table, in the order of PARTS
+    bounds: np.ndarray  # (2, 3 K - 1)
+
+
+class Paths(NamedTuple):
+    moves: int
+    longest: float
+    step: float
+    root: np.ndarray  # see `hamiltonian`
+    swaps: bool  # whether neighbours may trade places between paths
 
 
 @kernel
@@ -46,14 +71,8 @@ def _likelihood(q: np.ndarray, points: np.ndarray, gradient: np.ndarray) -> floa
     law = _law(q)
     size = law.shape[1]
     work = np.zeros((6, size))
-    by_weight, by_mean, by_scale, share, slope, precision = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-    )
+    by_weight, by_mean, by_scale = work[0], work[1], work[2]
+    share, slope, precision = work[3], work[4], work[5]
     total, noise = 0.0, -1.0
     height = np.empty(size)
     for i in range(points.shape[0]):
@@ -137,19 +156,10 @@ def _swap_neighbours(q: np.ndarray, k: int) -> None:
 
 @kernel
 def _explore(
-    rng: np.random.Generator,
-    q: np.ndarray,
-    points: np.ndarray,
-    rows: np.ndarray,
-    root: np.ndarray,
-    bounds: np.ndarray,
-    step: float,
-    moves: int,
-    length: float,
-    swaps: bool,
+    rng: np.random.Generator, q: np.ndarray, target: Compressed, paths: Paths
 ) -> tuple[np.ndarray, float, float]:
     """Reversible moves on the compressed posterior: the end point, its gain in likelihood, the acceptance."""
-    d = q.shape[0]
+    (points, rows, bounds), (moves, length, step, root, swaps), d = target, paths, q.shape[0]
     gradient, slope, momentum = np.empty(d), np.empty(d), np.empty(d)
     before = _likelihood(q, points, gradient)
     value, accepted = _posterior(q, points, rows, gradient), 0.0
@@ -161,14 +171,14 @@ def _explore(
             _swap_neighbours(moved, int(rng.random() * ((d + 1) // 3 - 1)))
             reached = _posterior(moved, points, rows, slope)
         else:
-            size = min(step, 1.2) * (0.5 + 0.7 * rng.random())
+            size = min(step, _MAX_LEAP) * (_LEAST_JITTER + _JITTER_RANGE * rng.random())
             if rng.random() < _CAREFUL:
                 size *= _SHORTEST ** rng.random()
             for j in range(d):
                 momentum[j], slope[j] = rng.standard_normal(), gradient[j]
                 change += 0.5 * momentum[j] ** 2
-            reached = -np.inf
-            for _ in range(min(_MAX_LEAPS, 1 + int((2.0 + (length - 2.0) * rng.random()) / size))):
+            reached, duration = -np.inf, _MIN_PATH + (length - _MIN_PATH) * rng.random()
+            for _ in range(min(_MAX_LEAPS, 1 + int(duration / size))):
                 kick(momentum, root, slope, math.tan(size / 2))
                 inside = drift(moved, momentum, root, bounds, math.sin(size))
                 reached = _posterior(moved, points, rows, slope) if inside else -np.inf
@@ -193,6 +203,7 @@ class MixtureBlock:
 
     def __init__(self, graph: Graph, name: str, size: int, group: int = 0, groups: int = 1) -> None:
         self.size, self.group, self.groups = size, group, groups
+        self.moves = 1  # Hamiltonian paths in an update
         self.names = [f"{name}_{part}" for part in (PARTS if size > 1 else PARTS[:1])]
         flat = priors.table((size,), priors.NORMAL, 0, 0, 0, -np.inf, np.inf)
         tables, free = [], []
@@ -233,7 +244,6 @@ class MixtureBlock:
         memory: Memory,
         rng: np.random.Generator,
         tuning: bool,
-        moves: int = 1,
     ) -> float:
         """A reversible transition. Returns whether the exact test passed."""
         if not self.free.any():
@@ -245,16 +255,17 @@ class MixtureBlock:
             self._store(state, q)
         # One path of under half a turn overshoots the conditional mean, which speeds up the chain, and still
         # passes where compression is poor. Several long ones follow the ridges of a weakly identified law.
-        moves, length = (moves, _LONG_PATH) if moves > 1 and rng.random() < 0.8 else (1, 3.0)
-        moved, gain, acceptance = _explore(
-            rng, q, points, self.rows, memory["root"], self.bounds, step, moves, length, self.swaps
-        )
+        kind = (self.moves, _LONG_PATH) if self.moves > 1 and rng.random() < _LONG_SHARE else (1, _SHORT_PATH)
+        paths = Paths(*kind, step, memory["root"], self.swaps)
+        moved, gain, acceptance = _explore(rng, q, Compressed(points, self.rows, self.bounds), paths)
         before, after = (mixture.log_likelihood(values, noise, _law(x)) for x in (q, moved))
         passed = -rng.standard_exponential() < after - before - gain
         if passed:
             self._store(state, moved)
         if tuning:
-            hamiltonian.adapt(memory, acceptance, lambda _: self._information(moved, points), self.free, 0.9)
+            hamiltonian.adapt(
+                memory, acceptance, lambda _: self._information(moved, points), self.free, _TARGET_ACCEPTANCE
+            )
         return float(passed)
 
     def _search(self, q: np.ndarray, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:

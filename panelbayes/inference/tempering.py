@@ -7,6 +7,7 @@ Even and odd pairs take turns, and warm-up spaces the rungs so that all swaps ar
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,14 @@ _FIRST_ROUND = 64  # swaps of each pair before the ladder is first respaced; lat
 _MIN_REJECTION = 1e-3  # keeps rungs apart where every swap is accepted
 
 
-def new_ladder(rungs: int, last: Sequence[float]) -> Memory:
-    """Powers (rungs, terms), geometric from one to `last`, with the tallies of `swap` and `tune_ladder`.
+class Ladder(NamedTuple):
+    powers: np.ndarray  # (rungs, terms)
+    order: np.ndarray  # (rungs,) the replica now on each
+    swaps: np.ndarray  # (2, rungs - 1) each pair's tries, and its summed acceptance
 
-    `order[r]` is the replica now on rung r. `swaps` has a column for each pair: tries, and summed acceptance.
-    """
+
+def new_ladder(rungs: int, last: Sequence[float]) -> Memory:
+    """A `Ladder` whose powers are geometric from one to `last`, and the length of its first round."""
     return {
         "powers": np.ascontiguousarray(np.geomspace(1.0, last, rungs)),
         "order": np.arange(rungs, dtype=np.int64),
@@ -31,15 +35,9 @@ def new_ladder(rungs: int, last: Sequence[float]) -> Memory:
 
 
 @kernel
-def swap(
-    rng: np.random.Generator,
-    log_terms: np.ndarray,
-    powers: np.ndarray,
-    order: np.ndarray,
-    swaps: np.ndarray,
-) -> None:
+def swap(rng: np.random.Generator, log_terms: np.ndarray, ladder: Ladder) -> None:
     """Offer a swap to the even pairs or to the odd ones, whichever are due. Terms are by replica."""
-    pairs = powers.shape[0] - 1
+    (powers, order, swaps), pairs = ladder, len(ladder.order) - 1
     odd = pairs > 1 and swaps[0, 1] < swaps[0, 0]
     for r in range(int(odd), pairs, 2):
         gain = 0.0

@@ -1,1 +1,1 @@
-"""One folder a model, and what all models share."""
+"""One folder a model. Imports run from layout through kernels, steps, definition and results to model."""

@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import panelbayes as pb
-from panelbayes.diagnostics.study_file import load_data
+from panelbayes.workflow.study_file import load_data
 from tests.messages import told
 
 MONTHLY = "date,market,rate\n" + "".join(f"2019{m:02},{m}.5,0.2\n" for m in range(1, 7))
@@ -82,7 +82,7 @@ def test_a_workbook_of_brackets_needs_no_editing(tmp_path):
         pb.GroupedIncome(load_data(section, tmp_path)[0], **options)
     table, notes = load_data(section | {"drop": {"bracket": "Total", "year": 2018}}, tmp_path)
     assert table["Median income: Margin of error"].iloc[0] == 904 and "left out: 13" in notes[0]
-    found = pb.GroupedIncome(table, **options)._observations()
+    found = pb.GroupedIncome(table, **options).definition.observations()
     assert found["unit"].unique().tolist() == ["ALL RACES", "ASIAN (27)"]
     assert found.query("unit == 'ALL RACES'")[["time", "upper", "count"]].to_numpy().tolist() == [
         *([2018, 15000, 100], [2018, 50000, 292], [2018, np.inf, 608]),

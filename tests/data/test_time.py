@@ -33,7 +33,7 @@ def interviews(years):
 def length(made):
     if isinstance(made, pd.DataFrame):
         return made["t"].nunique()
-    return getattr(made._layout, "equations", made._layout).grid.length
+    return getattr(made.definition.layout, "equations", made.definition.layout).grid.length
 
 
 CONSECUTIVE = {
@@ -65,9 +65,11 @@ def test_consecutive_periods_in_any_spelling(spelling):
     for build in [*ON_A_GRID, volatility, surveys.system]:
         assert told(build, backwards) == ""
     assert [length(build(backwards)) for build in ON_A_GRID] == [count] * 4
-    np.testing.assert_array_equal(wage(backwards)._outcome(), table["y"])
-    np.testing.assert_allclose(np.diff(volatility(backwards)._outcome()), np.diff(table["y"][:count]))
-    grid = wage(table)._layout.equations.grid
+    np.testing.assert_array_equal(wage(backwards).definition.outcome(), table["y"])
+    np.testing.assert_allclose(
+        np.diff(volatility(backwards).definition.outcome()), np.diff(table["y"][:count])
+    )
+    grid = wage(table).definition.layout.equations.grid
     assert grid.positions(pd.DataFrame({"t": grid.labels(np.arange(30))})).tolist() == list(range(30))
     assert wage(table).data.iloc[[-1]].pipe(grid.positions).tolist() == [count - 1]
 
@@ -237,10 +239,14 @@ def test_wages_are_indexed_by_the_year_of_their_interview():
 def test_time_as_categories_gives_dummies_unless_it_is_counted_with():
     table = people([2001, 2002, 2003, 2005])
     categories = table.astype({"t": "category"})
-    assert wage(categories, "y ~ t")._layout.equations.later.names == ["Intercept", "t[T.2003]", "t[T.2005]"]
+    assert wage(categories, "y ~ t").definition.layout.equations.later.names == [
+        "Intercept",
+        "t[T.2003]",
+        "t[T.2005]",
+    ]
     assert "b: t[T.2003]" in grouped(categories, regressors="t").graph.coords["coefficient"]
     for other in categories, table.assign(t="FY" + table["t"].astype(str)):
-        found, expected = (wage(x, "y ~ I(t - 2000)")._layout.panel.x for x in (other, table))
+        found, expected = (wage(x, "y ~ I(t - 2000)").definition.layout.panel.x for x in (other, table))
         np.testing.assert_array_equal(found, expected)
     fit, future = wage(categories, "y ~ t").fit(**QUICK), table.query("t == 2005").assign(t=2006)
     assert "after the last period dummy" in told(fit.forecast, future)

@@ -25,8 +25,8 @@ def test_waic_and_loo_equal_those_of_r():
     matrices = np.split(np.loadtxt(REFERENCE / "log_lik.csv", delimiter=","), 2, axis=1)
     for name, matrix in zip(expected.index, matrices, strict=True):
         fits[name] = fit = toy.sample(15).fit(100, **OPTIONS)
-        fit._summary["ess_bulk"] = 400.0  # the stored draws are independent
-        fit.model._log_likelihood = lambda draws, rng, m=matrix: np.split(
+        fit.run.summary["ess_bulk"] = 400.0  # the stored draws are independent
+        fit.model.definition.log_likelihood = lambda draws, rng, m=matrix: np.split(
             m[None, : len(draws["mu"])], 3, axis=2
         )
     found = pb.compare(fits).loc[expected.index, expected.columns]
@@ -36,7 +36,7 @@ def test_waic_and_loo_equal_those_of_r():
 
 
 def test_dic_follows_its_definition(fit):
-    row, draws, y = pb.compare({"a": fit}, draws=4000).loc["a"], fit._draws(), fit.model._y
+    row, draws, y = pb.compare({"a": fit}, draws=4000).loc["a"], fit.run.draws(), fit.model.definition.y
     deviance = -2 * stats.norm.logpdf(y, draws["mu"][:, None], draws["sd"][:, None]).sum(axis=1)
     at_mean = -2 * stats.norm.logpdf(y, draws["mu"].mean(), draws["sd"].mean()).sum()
     assert row["dic"] == pytest.approx(2 * deviance.mean() - at_mean)

@@ -21,7 +21,7 @@ SD_PRIOR = stats.invgamma.logpdf(SD**2, 3, scale=2) + np.log(SD)
 
 
 def assert_posterior(model, posterior, log_prior):
-    log_density = log_prior + stats.norm.logpdf(model._y[:, None, None], MU, SD).sum(axis=0)
+    log_density = log_prior + stats.norm.logpdf(model.definition.y[:, None, None], MU, SD).sum(axis=0)
     weights = np.exp(log_density - log_density.max())
     for name, grid in ("mu", MU), ("sd", SD):
         for power in 1, 2:
@@ -91,9 +91,9 @@ def test_a_fixed_parameter(how):
         model.graph = getattr(pm, how)(model.graph, {"sd": 0.5})
     fit = model.fit(**RUN)
     precision = 8 / 0.25 + 1 / 4
-    assert fit._record["steps"] == ["ConjugateMean"]
+    assert fit.run.record["steps"] == ["ConjugateMean"]
     assert fit.summary().loc["mu", "mean"] == pytest.approx(
-        model._y.sum() / 0.25 / precision, abs=4.5 / np.sqrt(2000 * precision)
+        model.definition.y.sum() / 0.25 / precision, abs=4.5 / np.sqrt(2000 * precision)
     )
     assert fit.idata.constant_data["sd"] == 0.5
 
@@ -150,7 +150,7 @@ PRIORS = [
 
 @pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: prior.distribution)
 def test_tables_are_the_graphs_priors(prior):
-    graph = toy.sample(priors={"mu": prior})._view()
+    graph = toy.sample(priors={"mu": prior}).definition.view()
     (row,), points = graph.prior("mu"), [0.2, 0.5, 0.9]
     exact = np.array([graph.terms({"mu": np.array(x), "sd": np.array(1.0)})["mu"] for x in points])
     assert not graph.approximated

@@ -81,7 +81,8 @@ def test_a_stopped_fit_resumes(wage, unbroken, tmp_path, stop):
     path = tmp_path / "run.npz"
     program = f"""
 import signal
-from panelbayes.inference import runner, workers
+from panelbayes.inference import runner
+from panelbayes.inference import workers
 from tests.models.wage.helpers import model
 signal.signal(signal.SIGINT, signal.default_int_handler)
 runner._CHECKPOINT_SECONDS = workers._SEGMENT_SECONDS = 0.05

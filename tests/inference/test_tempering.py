@@ -20,9 +20,8 @@ def test_a_tuned_ladder_weighs_separate_modes_rightly():
         proposal = x + 0.25 * rng.normal(size=8) / np.sqrt(powers)
         gain = powers * (log_likelihood(proposal) - log_likelihood(x))
         x = np.where(-rng.exponential(size=8) < gain, proposal, x)
-        tempering.swap(
-            rng, log_likelihood(x).reshape(8, 1), ladder["powers"], ladder["order"], ladder["swaps"]
-        )
+        rungs = tempering.Ladder(ladder["powers"], ladder["order"], ladder["swaps"])
+        tempering.swap(rng, log_likelihood(x).reshape(8, 1), rungs)
         cold.append(x[ladder["order"][0]])
     cold = np.array(cold[5000:])
     assert (cold > 0).mean() == pytest.approx(0.75, abs=0.04)

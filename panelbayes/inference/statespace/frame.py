@@ -1,4 +1,9 @@
-"""The posterior of a path, as a Gaussian times the exponential of an excess, and a move of it."""
+"""The posterior of a path, as a Gaussian times the exponential of an excess, and a move of it.
+
+    p(h | data) = N(u; 0, I) exp(excess(h)) / constant,      h = transport(u)      both (rows, states)
+
+The move is split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, 2014).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,6 +16,8 @@ from panelbayes.inference.statespace.gaussian import Sites
 from panelbayes.inference.statespace.shear import Shear, bend, jacobian
 
 _MAX_LEAPS = 48
+_DURATION = (1.2, 2.2)  # of a path, in radians
+_STRETCH = 1.5  # the most by which a leap may exceed the size asked for
 
 
 class Frame(NamedTuple):
@@ -59,9 +66,9 @@ def hamiltonian(
 
     Returns the new path and the acceptance probability.
     """
-    chain, duration = gaussian.transport(law, frame.sites), rng.uniform(1.2, 2.2)
+    chain, duration = gaussian.transport(law, frame.sites), rng.uniform(*_DURATION)
     leaps = min(_MAX_LEAPS, max(1, math.ceil(duration / size - rng.random())))
-    size = min(duration / leaps, 1.5 * size)
+    size = min(duration / leaps, _STRETCH * size)
     turn = complex(math.cos(size / 2), -math.sin(size / 2))
     phase = gaussian.whiten(*chain, path) + 1j * rng.standard_normal(path.shape)  # position + i momentum
     before = frame.excess(law, path) - np.vdot(phase, phase).real / 2
@@ -71,7 +78,7 @@ def hamiltonian(
         slope = frame.slope(law, moved)
         if slope is None:
             return path, 0.0
-        phase.imag += size * gaussian.excess_slope(chain.gain, chain.root, *frame.sites, moved, slope)
+        phase.imag += size * gaussian.excess_slope(chain, frame.sites, moved, slope)
         phase *= turn
     moved = gaussian.colour(*chain, phase.real.copy())
     chance = acceptance(frame.excess(law, moved) - np.vdot(phase, phase).real / 2 - before)

@@ -27,9 +27,9 @@ class Sites(NamedTuple):
 class Transport(NamedTuple):
     """h_r = gain h_r-1 + offset + root u_r, with u standard normal and each root upper triangular."""
 
-    gain: np.ndarray
-    offset: np.ndarray
-    root: np.ndarray
+    gain: np.ndarray  # (rows, states, states)
+    offset: np.ndarray  # (rows, states)
+    root: np.ndarray  # (rows, states, states)
 
 
 def linearised(h: np.ndarray, slope: np.ndarray, information: np.ndarray) -> Sites:
@@ -40,28 +40,20 @@ def linearised(h: np.ndarray, slope: np.ndarray, information: np.ndarray) -> Sit
 def transport(law: np.ndarray, sites: Sites, look_ahead: bool = True) -> Transport:
     """The smoothing distribution as a chain; without `look_ahead`, each row heeds only its own site."""
     out = Transport(*(np.empty(x.shape) for x in (sites.precision, sites.shift, sites.precision)))
-    backward(law, *sites, *out, look_ahead, (0,) * law.shape[2])
+    backward(law, sites, out, look_ahead, (0,) * law.shape[2])
     return out
 
 
 @kernel
-def backward(
-    law: np.ndarray,
-    shift: np.ndarray,
-    precision: np.ndarray,
-    gain: np.ndarray,
-    offset: np.ndarray,
-    root: np.ndarray,
-    look_ahead: bool,
-    size: tuple[int, ...],
-) -> float:
-    """The log integral of law times sites, by a backward information filter. Fills a transport, unless empty.
+def backward(law: np.ndarray, sites: Sites, out: Transport, look_ahead: bool, size: tuple[int, ...]) -> float:
+    """The log integral of law times sites, by a backward information filter. Fills `out`, unless empty.
 
+    What the later rows say of a state is exp(small'h - h' big h / 2), and S is the diagonal of the SDs.
     `size` has one entry for each state: its length is known when compiling, so the small loops unroll.
     """
-    n = len(size)
+    n, (shift, precision), (gain, offset, root) = len(size), sites, out
     if n == 1:
-        return _backward_scalar(law, shift, precision, gain, offset, root, look_ahead)
+        return _backward_scalar(law, sites, out, look_ahead)
     big, low, half = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
     small, solved, inverse = np.zeros(n), np.zeros(n), np.zeros(n)
     total, determinant = 0.0, 1.0
@@ -127,20 +119,13 @@ def backward(
 
 
 @kernel
-def _backward_scalar(
-    law: np.ndarray,
-    shift: np.ndarray,
-    precision: np.ndarray,
-    gain: np.ndarray,
-    offset: np.ndarray,
-    root: np.ndarray,
-    look_ahead: bool,
-) -> float:
+def _backward_scalar(law: np.ndarray, sites: Sites, out: Transport, look_ahead: bool) -> float:
     """`backward` for one state.
 
     The information is held as a fraction, so that no row waits for a division in the row after it.
     The denominator is then the determinant.
     """
+    (shift, precision), (gain, offset, root) = sites, out
     top, bottom, small, total = 0.0, 1.0, 0.0, 0.0
     for r in range(law.shape[0] - 1, -1, -1):
         phi, drift, sd = law[r, PHI, 0], law[r, DRIFT, 0], law[r, SD, 0]
@@ -195,15 +180,9 @@ def whiten(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, h: np.ndarray
 
 
 @kernel
-def excess_slope(
-    gain: np.ndarray,
-    root: np.ndarray,
-    shift: np.ndarray,
-    precision: np.ndarray,
-    h: np.ndarray,
-    slope: np.ndarray,
-) -> np.ndarray:
-    """The gradient in `u` of the log likelihood less the log sites. Overwrites `slope`, that in `h`."""
+def excess_slope(chain: Transport, sites: Sites, h: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The gradient in `u` of the log likelihood less the log sites. It may overwrite `slope`, that in `h`."""
+    (gain, _, root), (shift, precision) = chain, sites
     out = np.zeros(h.shape)
     if h.shape[1] == 1:
         later = 0.0

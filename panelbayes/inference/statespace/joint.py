@@ -1,31 +1,47 @@
 """The default sampler: moves of the path, and of the parameters with the path, around a Gaussian fit.
 
-Sites stand in for the likelihood. Given the parameters they make the path h = transport(u), u standard
-normal, and the posterior is prior x Gaussian evidence x N(u) x exp(excess), where the excess is the log
-likelihood less the log sites. With several states, all this applies to a path that a shear has straightened.
+    p(theta, u | data) ~ prior(theta) x evidence(theta) x N(u; 0, I) x exp(excess(theta, u))
+
+theta is (groups, parameters); u and the path h = transport(theta, u) are (rows, states). Gaussian sites stand
+in for the likelihood: the evidence is their integral, and the excess is the log likelihood less their log.
+With several states, all this applies to a path that a shear has straightened.
 Sites and shear are learnt in warm-up and then frozen; they affect only the speed.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from panelbayes.inference import priors
 from panelbayes.inference.graph import Graph, State
-from panelbayes.inference.hamiltonian import acceptance
+from panelbayes.inference.hamiltonian import FREEZE, acceptance
 from panelbayes.inference.statespace import gaussian, observation, shear
 from panelbayes.inference.statespace.frame import Frame, hamiltonian
 from panelbayes.inference.statespace.gaussian import Sites, Transport
-from panelbayes.inference.statespace.parameters import fill_law, walk
+from panelbayes.inference.statespace.parameters import Walk, fill_law, walk
 from panelbayes.inference.statespace.target import PathTarget
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 
 _REBUILDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6)  # when, in warm-up, the shear is moved to the recent mean
+_CAREFUL, _CAREFUL_DIVISOR = 0.25, 3  # some path moves take shorter steps, which work far out in the tails
+_PATH_ACCEPTANCE, _LEAST_LOG_STEP, _MOST_LOG_STEP = 0.8, -8.0, 0.7
+
 _WALK_PER_PARAMETER = 5  # cheap random-walk steps in a sweep
-_CAREFUL = 0.25  # the share of path moves with shorter steps, which still work far out in the tails
-_SHORT_ROUNDS = 2  # of parameter moves with a tenth of the reach, for the same reason
-_CARRIED = 0.4  # the acceptance at which the reach aims
 _MAX_ROUNDS = 6  # exact corrections among which they are shared
+_SHORT_ROUNDS, _SHORT_DIVISOR = 2, 10  # further rounds with less reach, again for the tails
+_WALK_ACCEPTANCE, _MOST_LOG_SIZE = 0.25, 1.5  # of one cheap step
+_CARRIED, _LEAST_LOG_REACH = 0.4, -4  # the acceptance of the exact correction, at which the reach aims
+
+
+class Turn(NamedTuple):
+    """What one update works on. Moves change `theta` and the straightened `path` in place."""
+
+    theta: np.ndarray
+    path: np.ndarray
+    memory: Memory
+    rng: np.random.Generator
+    tuning: bool
 
 
 class PathStep(GibbsStep):
@@ -75,40 +91,30 @@ class LaplacePath(PathStep):
         frame = self._frame(memory)
         theta, path = target.space.theta(state), frame.straightened(target.path(state))
         with np.errstate(all="ignore"):
-            stats = self._move(state, theta, path, memory, rng, tuning)
+            stats = self._move(state, Turn(theta, path, memory, rng, tuning))
             h = frame.bent(path)
             if tuning:
                 memory["calls"] += 1
                 calls, tune = int(memory["calls"]), int(memory["tune"])
-                if calls < 0.85 * tune:
+                if calls < FREEZE * tune:
                     self._learn(theta, path, memory, 3 / (calls + 30))
                 if frame.shear and any(calls == int(share * tune) for share in _REBUILDS):
                     memory.update(self._approximate(frame.bent(memory["centre"]), memory["spread"]))
         target.store(state, self.changes, theta, h)
         return stats
 
-    def _move(
-        self,
-        state: State,
-        theta: np.ndarray,
-        h: np.ndarray,
-        memory: Memory,
-        rng: np.random.Generator,
-        tuning: bool,
-    ) -> Stats:
-        """Update `theta` and the straightened path `h` in place."""
-        target, frame = self.target, self._frame(memory)
-        law, total = target.law(theta), 0.0
-        for n, rows in enumerate(target.space.units):
-            size = math.exp(memory["log_step"][n])
-            careful = rng.random() < _CAREFUL
-            h[rows], chance = hamiltonian(
-                frame.part(rows), law[rows], h[rows], size / (3 if careful else 1), rng
-            )
+    def _move(self, state: State, turn: Turn) -> Stats:
+        (theta, h, memory, rng, tuning), frame = turn, self._frame(turn.memory)
+        law, total, units = self.target.law(theta), 0.0, self.target.space.units
+        for n, rows in enumerate(units):
+            size, careful = math.exp(memory["log_step"][n]), rng.random() < _CAREFUL
+            step = size / _CAREFUL_DIVISOR if careful else size
+            h[rows], chance = hamiltonian(frame.part(rows), law[rows], h[rows], step, rng)
             total += chance
             if tuning and not careful:
-                memory["log_step"][n] = min(0.7, max(-8.0, math.log(size) + _gain(memory) * (chance - 0.8)))
-        return {"path_acceptance": total / len(target.space.units)}
+                log_step = math.log(size) + _gain(memory) * (chance - _PATH_ACCEPTANCE)
+                memory["log_step"][n] = min(_MOST_LOG_STEP, max(_LEAST_LOG_STEP, log_step))
+        return {"path_acceptance": total / len(units)}
 
     def _frame(self, memory: Memory) -> Frame:
         bending = shear.Shear(*(memory[name] for name in shear.Shear._fields)) if "terms" in memory else None
@@ -180,71 +186,63 @@ class JointParametersAndPath(LaplacePath):
         own["log_size"] = np.full(len(theta), math.log(2.4 / math.sqrt(max(1, target.free.sum()))))
         return super().new_memory(state, tune) | own | {"log_reach": np.ones(len(theta))}
 
-    def _move(
-        self,
-        state: State,
-        theta: np.ndarray,
-        h: np.ndarray,
-        memory: Memory,
-        rng: np.random.Generator,
-        tuning: bool,
-    ) -> Stats:
-        path_first, stats, chances = rng.random() < 0.5, dict[str, float](), [math.nan]
+    def _move(self, state: State, turn: Turn) -> Stats:
+        path_first, stats, chances = turn.rng.random() < 0.5, dict[str, float](), [math.nan]
         if path_first:
-            stats |= super()._move(state, theta, h, memory, rng, tuning)
+            stats |= super()._move(state, turn)
         if self.target.free.any():
-            tables = self.target.priors(state)
-            chances = [self._carry(g, theta, h, table, memory, rng, tuning) for g, table in enumerate(tables)]
+            chances = [self._carry(g, table, turn) for g, table in enumerate(self.target.priors(state))]
         if not path_first:
-            stats |= super()._move(state, theta, h, memory, rng, tuning)
+            stats |= super()._move(state, turn)
         return stats | {"joint_acceptance": sum(chances) / len(chances)}
 
-    def _carry(
-        self,
-        g: int,
-        theta: np.ndarray,
-        h: np.ndarray,
-        table: np.ndarray,
-        memory: Memory,
-        rng: np.random.Generator,
-        tuning: bool,
-    ) -> float:
-        target = self.target
-        group, span, size = target.groups[g], target.space.spans[g], (0,) * h.shape[1]
-        frame = self._frame(memory).part(span)
-        sites, law = frame.sites, np.empty((len(frame.rows), 3, h.shape[1]))
+    def _carry(self, g: int, table: np.ndarray, turn: Turn) -> float:
+        """Move group g's parameters with u held, by delayed acceptance (Christen and Fox, 2005)."""
+        (theta, h, memory, rng, tuning), target = turn, self.target
+        group, span = target.groups[g], target.space.spans[g]
+        frame, law = self._frame(memory).part(span), np.empty((span.stop - span.start, 3, h.shape[1]))
 
-        def chain(values: np.ndarray) -> Transport:
+        def transport(values: np.ndarray) -> Transport:
             fill_law(group, values, law)
-            return gaussian.transport(law, sites)
+            return gaussian.transport(law, frame.sites)
 
         # The reach is the number of cheap steps before a correction; below one it shortens the step.
-        budget, reach = _WALK_PER_PARAMETER * int(target.free.sum()), math.exp(memory["log_reach"][g])
+        reach = math.exp(memory["log_reach"][g])
         steps = math.ceil(reach)
-        rounds = min(_MAX_ROUNDS, max(1, round(budget / steps)))
+        rounds = min(_MAX_ROUNDS, max(1, round(self._budget / steps)))
         root = memory["root"][g] * math.exp(memory["log_size"][g]) * math.sqrt(min(1.0, reach))
-        u, height = gaussian.whiten(*chain(theta[g]), h[span]), frame.excess(law, h[span])
-        inner, chances = 0.0, []
+        u, excess = gaussian.whiten(*transport(theta[g]), h[span]), frame.excess(law, h[span])
+        walked, chances = 0.0, []  # the acceptance of the cheap steps, and of each correction
         for short in rng.permutation(rounds + _SHORT_ROUNDS) >= rounds:
-            length = math.ceil(steps / 10) if short else steps
-            proposal, rate = walk(rng, group, theta[g], table, target.logged, root, length, *sites, size)
-            inner += 0 if short else rate / rounds
+            # 1. Walk on prior x evidence, which costs no likelihood.
+            plan = Walk(table, target.logged, root, math.ceil(steps / _SHORT_DIVISOR) if short else steps)
+            proposal, rate = walk(rng, group, theta[g], plan, frame.sites, (0,) * h.shape[1])
+            walked += 0 if short else rate / rounds
             if rate > 0:
-                moved = gaussian.colour(*chain(proposal), u)
+                # 2. Carry the path along. 3. Accept on the change in the excess, all that the walk left out.
+                moved = gaussian.colour(*transport(proposal), u)
                 found = frame.excess(law, moved)
-                chance = acceptance(found - height)
+                chance = acceptance(found - excess)
                 chances += [] if short else [chance]
                 if rng.random() < chance:
-                    theta[g], h[span], height = proposal, moved, found
-        chance = sum(chances) / len(chances) if chances else _CARRIED
+                    theta[g], h[span], excess = proposal, moved, found
+        carried = sum(chances) / len(chances) if chances else _CARRIED
         if tuning:
-            gain = _gain(memory)
-            if reach >= 1 or inner < 0.25:
-                memory["log_size"][g] = min(1.5, memory["log_size"][g] + gain * (inner - 0.25))
-            memory["log_reach"][g] = min(
-                math.log(budget), max(-4, math.log(reach) + 2 * gain * (chance - _CARRIED))
-            )
-        return chance if chances else 0.0
+            self._tune_walk(g, memory, walked, carried)
+        return carried if chances else 0.0
+
+    @property
+    def _budget(self) -> int:
+        return _WALK_PER_PARAMETER * int(self.target.free.sum())
+
+    def _tune_walk(self, g: int, memory: Memory, walked: float, carried: float) -> None:
+        """The size of a cheap step follows its own acceptance, and the reach that of the corrections."""
+        gain, reach = _gain(memory), math.exp(memory["log_reach"][g])
+        if reach >= 1 or walked < _WALK_ACCEPTANCE:
+            log_size = memory["log_size"][g] + gain * (walked - _WALK_ACCEPTANCE)
+            memory["log_size"][g] = min(_MOST_LOG_SIZE, log_size)
+        log_reach = math.log(reach) + 2 * gain * (carried - _CARRIED)
+        memory["log_reach"][g] = min(math.log(self._budget), max(_LEAST_LOG_REACH, log_reach))
 
     def _learn(self, theta: np.ndarray, h: np.ndarray, memory: Memory, weight: float) -> None:
         super()._learn(theta, h, memory, weight)

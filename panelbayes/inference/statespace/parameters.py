@@ -1,5 +1,7 @@
 """Kernels for the parameters of the transitions.
 
+    x_t = phi x_t-1 + z_t beta + sigma noise_t,      x (rows, states)
+
 Units that share parameters form a group. Its vector `theta` is phi and sigma for each moving state, the
 coefficients, and last, if the model has one, a scale: the observations then see h = x + 2 log scale.
 """
@@ -12,7 +14,7 @@ import numpy as np
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.linalg import draw_gaussian
 from panelbayes.inference.priors import FAMILY, NORMAL, SQRT_INVERSE_GAMMA, A, B, log_prior
-from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, backward
+from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, Sites, Transport, backward
 
 
 class Group(NamedTuple):
@@ -24,6 +26,13 @@ class Group(NamedTuple):
     free: np.ndarray  # which entries of theta are sampled
     stationary: bool  # the initial sd is sigma / sqrt(1 - phi^2) instead
     scaled: bool
+
+
+class Walk(NamedTuple):
+    priors: np.ndarray  # theta's table
+    logged: np.ndarray  # which entries of theta move on the log scale
+    root: np.ndarray  # lower Cholesky factor of a step's covariance
+    steps: int
 
 
 @kernel
@@ -51,22 +60,14 @@ def fill_law(group: Group, theta: np.ndarray, law: np.ndarray) -> None:
 
 @kernel
 def walk(
-    rng: np.random.Generator,
-    group: Group,
-    theta: np.ndarray,
-    priors: np.ndarray,
-    logged: np.ndarray,
-    root: np.ndarray,
-    steps: int,
-    shift: np.ndarray,
-    precision: np.ndarray,
-    size: tuple[int, ...],
+    rng: np.random.Generator, group: Group, theta: np.ndarray, plan: Walk, sites: Sites, size: tuple[int, ...]
 ) -> tuple[np.ndarray, float]:
     """Random-walk Metropolis on theta, with sites for the likelihood and the path integrated out.
 
-    Entries that are `logged` move on the log scale. Returns the last point and the acceptance rate.
+    Returns the last point and the acceptance rate.
     """
-    law, cube, square = np.empty((shift.shape[0], 3, len(size))), np.empty((0, 0, 0)), np.empty((0, 0))
+    (priors, logged, root, steps), law = plan, np.empty((sites.shift.shape[0], 3, len(size)))
+    unwanted = Transport(np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0, 0)))
     current, proposal, noise = theta.copy(), theta.copy(), np.zeros(theta.shape[0])
     value, accepted = -np.inf, -1
     for step in range(steps + 1):
@@ -81,7 +82,7 @@ def walk(
                 found += log_prior(priors[i], proposal[i]) + (math.log(proposal[i]) if logged[i] else 0.0)
         if found > -np.inf:
             fill_law(group, proposal, law)
-            found += backward(law, shift, precision, cube, square, cube, step >= 0, size)
+            found += backward(law, sites, unwanted, step >= 0, size)  # a literal True would compile again
         if step == 0 or (math.isfinite(found) and -rng.standard_exponential() < found - value):
             value, accepted = found, accepted + 1
             for i in range(theta.shape[0]):

@@ -1,17 +1,25 @@
 """Particle kernels. Proposals are a transport, and weights the likelihood over its sites.
 
+    h_r ~ N(gain h_r-1 + offset, root root'),      w_r = g_r(h_r) / site_r(h_r)      h_r (particles, states)
+
 Flat sites give the bootstrap filter. With the sites of PEIS, the transport is k_t / chi_t, and the ancestor
 weight w f(x_ref | x) / chi_t(x) is proportional to w times the transport's density of x_ref.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, Sites, Transport
 from panelbayes.inference.statespace.observation import evaluate
+
+
+class Proposal(NamedTuple):
+    sites: Sites
+    chain: Transport
+    particles: int
 
 
 @kernel
@@ -68,16 +76,13 @@ def _less_site(sites: Sites, r: int, h: np.ndarray, log_weights: np.ndarray) -> 
 
 @kernel
 def conditional_sweep(
-    rng: np.random.Generator,
-    data: Any,
-    sites: Sites,
-    chain: Transport,
-    h: np.ndarray,
-    begin: int,
-    end: int,
-    count: int,
+    rng: np.random.Generator, data: Any, proposal: Proposal, h: np.ndarray, begin: int, end: int
 ) -> None:
-    """Particle Gibbs with ancestor sampling on some rows of `h`, in place. Particle 0 is the reference."""
+    """Particle Gibbs with ancestor sampling (Lindsten, Jordan and Schön, 2014) on some rows of `h`, in place.
+
+    Particle 0 is the reference.
+    """
+    sites, chain, count = proposal
     n, (gain, offset, root) = h.shape[1], chain
     cloud, parents = np.zeros((end - begin + 1, count, n)), np.zeros((end - begin, count), np.int64)
     log_weights, sums, u, rows = np.zeros(count), np.empty(count), np.zeros(n), np.empty(count, np.int64)

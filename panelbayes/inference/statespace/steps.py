@@ -11,7 +11,7 @@ from panelbayes.inference.statespace import gaussian, observation
 from panelbayes.inference.statespace.gaussian import DRIFT, SD, Sites
 from panelbayes.inference.statespace.joint import JointParametersAndPath, LaplacePath, PathStep
 from panelbayes.inference.statespace.parameters import level_shift, regress
-from panelbayes.inference.statespace.particles import conditional_sweep
+from panelbayes.inference.statespace.particles import Proposal, conditional_sweep
 from panelbayes.inference.statespace.target import HYPER, PathTarget
 from panelbayes.inference.steps import GibbsStep, Memory
 
@@ -33,9 +33,9 @@ class BootstrapParticleGibbs(PathStep):
         for i in set(range(space.states)) - set(space.moving):
             law[space.first[:-1], DRIFT, i], law[:, SD, i] = h[space.first[:-1], i], 0.0
         sites = self._sites(law, rng)
-        chain = gaussian.transport(law, sites)
+        proposal = Proposal(sites, gaussian.transport(law, sites), self.particles)
         for rows in space.units:
-            conditional_sweep(rng, target.data, sites, chain, h, rows.start, rows.stop, self.particles)
+            conditional_sweep(rng, target.data, proposal, h, rows.start, rows.stop)
         # Proposals far from the data can overflow every weight, and then the reference stays.
         if np.isfinite(observation.values(target.data, space.rows, h).sum() + h.sum()):
             target.store(state, self.changes, theta, h)

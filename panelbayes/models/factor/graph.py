@@ -11,10 +11,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelbayes.core.prior import Prior, Setting
 from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.simulation import levinson, simulate_errors, simulate_factors
-from panelbayes.models.prior import Prior, Setting
 
 
 def default_priors(layout: Layout, paper: bool, standardized: bool) -> dict[str, Setting]:

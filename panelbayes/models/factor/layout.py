@@ -48,7 +48,7 @@ class Layout:
     def blocks(self) -> list[tuple[slice, slice, slice]]:
         """The factors, series and columns of loadings of the world block, then of each group's."""
         w, size = self.world, self.local
-        found = [(slice(0, w), slice(0, len(self.keys)), slice(0, w))] * (w > 0)
+        found = [(slice(0, w), slice(0, len(self.keys)), slice(0, w))] if w else []
         for g in range(len(self.groups) if size else 0):
             factors = slice(w + g * size, w + (g + 1) * size)
             found.append((factors, slice(self.first[g], self.first[g + 1]), slice(w, w + size)))

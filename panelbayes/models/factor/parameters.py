@@ -1,5 +1,8 @@
 """Draws of the parameters given the paths, and the density that all kernels share.
 
+    errors[i] ~ AR(q; error_pacf[i], variance[i]),   factors[k] ~ constant[k] + AR(P; factor_pacf[k], 1)
+
+Shapes are those of `records`.
 Tempering raises `log_likelihood` to a power. It leaves out the gaps' share of the normalising constant,
 which stays untempered: otherwise a series with many gaps would have an improper law on the hot rungs.
 """

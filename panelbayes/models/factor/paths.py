@@ -1,9 +1,13 @@
 """Draws of the factors and of the gaps, from banded precisions.
 
+    x[i, t] = loadings[i] . factors[:, t] + errors[i, t]      in the notation and shapes of `records`
+
 The joint precision of all factors has a band as wide as their number, so its cost is cubic in the groups.
 Instead each group's local factors are drawn given the world's, and the world's are drawn with the local
 ones giving way by as much as they can stand in for them. The two draws are then nearly independent.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +17,13 @@ from panelbayes.inference.linalg import cholesky, draw_gaussian, solve_lower, so
 from panelbayes.models.factor.records import Panel, Point
 
 _BORROWERS = 2  # groups in a sweep; each costs a pass over all series
+
+
+class Normal(NamedTuple):
+    """The normal equations of a step s, whose log density is shift's - s' precision s / 2."""
+
+    precision: np.ndarray
+    shift: np.ndarray
 
 
 @inlined
@@ -59,15 +70,10 @@ def _world_directions(point: Point, panel: Panel, power: float) -> tuple[np.ndar
 
 @inlined
 def _accumulate(
-    curvature: np.ndarray,
-    shift: np.ndarray,
-    directions: np.ndarray,
-    row: int,
-    precisions: np.ndarray,
-    i: int,
-    slope: np.ndarray,
+    sums: Normal, directions: np.ndarray, row: int, precisions: np.ndarray, i: int, slope: np.ndarray
 ) -> None:
     """Add the terms of one autoregression, which moves by `directions[row]`."""
+    curvature, shift = sums  # (size, size, lags + 1, length) and (size, length)
     size, length = shift.shape[0], np.uint64(slope.shape[0])
     offset = np.uint64(shift.shape[1]) - length
     for a in range(size):
@@ -139,12 +145,13 @@ def draw_factors(
                     of_series[row, a] = point.loadings[begin + row, world + a]
         curvature = np.zeros((size, size, max(panel.lags, panel.error_lags) + 1, length))
         shift = np.zeros((size, length))
+        sums = Normal(curvature, shift)
         for row in range(of_factors.shape[0]):
             factor_shocks(point, factor_filters, base + row, long_shocks, 0)
             whiten_transposed(factor_filters, base + row, long_shocks, 0, long_slope)
             for s in range(length):
                 long_slope[s] = -long_slope[s]
-            _accumulate(curvature, shift, of_factors, row, factor_precisions, base + row, long_slope)
+            _accumulate(sums, of_factors, row, factor_precisions, base + row, long_slope)
         for row in range(of_series.shape[0]):
             i = begin + row
             whiten(error_filters, i, errors, i, shocks, 0)
@@ -152,7 +159,7 @@ def draw_factors(
             weight = power / point.variance[i]
             for s in range(periods):
                 slope[s] *= weight * seen[i, s]
-            _accumulate(curvature, shift, of_series, row, error_precisions, i, slope)
+            _accumulate(sums, of_series, row, error_precisions, i, slope)
         if not _draw_steps(rng, curvature, shift, relax):
             continue
         for a in range(size):
@@ -168,16 +175,10 @@ def draw_factors(
 
 @inlined
 def _regress(
-    gram: np.ndarray,
-    slope: np.ndarray,
-    directions: np.ndarray,
-    row: int,
-    shocks: np.ndarray,
-    weight: float,
-    sign: float,
+    sums: Normal, directions: np.ndarray, row: int, shocks: np.ndarray, weight: float, sign: float
 ) -> None:
     """Add a regression of `sign` times the last row of `shocks` on each other row times each direction."""
-    local, world = shocks.shape[0] - 1, directions.shape[1]
+    (gram, slope), local, world = sums, shocks.shape[0] - 1, directions.shape[1]
     for a in range(local):
         product = sign * weight * dot(shocks, a, shocks, local)
         for w in range(world):
@@ -201,12 +202,9 @@ def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float, r
     world, prior, variance = panel.world, panel.loading_prior, point.variance
     local = loadings.shape[1] - world
     factor_filters, error_filters = ar_filters(point.factor_pacf, False), ar_filters(point.error_pacf, True)
-    long_shocks, shocks, masked = (
-        np.empty((local + 1, length)),
-        np.empty((local + 1, periods)),
-        np.empty((1, periods)),
-    )
-    gram, slope = np.empty((world * local, world * local)), np.empty(world * local)
+    long_shocks, shocks = np.empty((local + 1, length)), np.empty((local + 1, periods))
+    masked = np.empty((1, periods))
+    gram, slope = sums = Normal(np.empty((world * local, world * local)), np.empty(world * local))
     for _ in range(min(panel.first.shape[0] - 1, _BORROWERS)):
         g = int(rng.random() * (panel.first.shape[0] - 1))
         begin, end, base = panel.first[g], panel.first[g + 1], world + g * local
@@ -220,7 +218,7 @@ def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float, r
                 factor_shocks(point, factor_filters, k, long_shocks, local)
                 for a in range(local):
                     whiten(factor_filters, k, factors, base + a, long_shocks, a)
-                _regress(gram, slope, of_factors, k, long_shocks, 1.0, -1.0)
+                _regress(sums, of_factors, k, long_shocks, 1.0, -1.0)
         for i in range(n):
             if begin <= i < end:
                 for a in range(local):
@@ -238,7 +236,7 @@ def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float, r
                 for t in range(np.uint64(periods)):
                     masked[0, t] = seen[i, t] * factors[base + a, t + lags]
                 whiten(error_filters, i, masked, 0, shocks, a)
-            _regress(gram, slope, of_series, i, shocks, power / variance[i], 1.0)
+            _regress(sums, of_series, i, shocks, power / variance[i], 1.0)
         if not draw_gaussian(rng, gram, slope, relax):
             continue
         for a in range(local):

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from panelbayes.display.plotting import COLOURS, band, literal, panels
 from panelbayes.errors import InputError
 from panelbayes.models.factor.layout import Layout
-from panelbayes.models.plotting import COLOURS, band, literal, panels
 
 type Spans = list[tuple[Any, Any]]
 

@@ -1,47 +1,164 @@
 """Variance shares, contributions, imputed values and forecasts."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
+from panelbayes.core.fit import Fit, M
+from panelbayes.core.run import Run
+from panelbayes.display.intervals import LEVEL, central, describe, interval_table, tidy
 from panelbayes.errors import InputError, choice, whole
 from panelbayes.machine import require_memory
+from panelbayes.models.factor import plots
 from panelbayes.models.factor.alignment import align
+from panelbayes.models.factor.definition import FactorDefinition
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.simulation import extend, simulate_factors
 from panelbayes.models.factor.target import GAPS, Parameters, parameters
-from panelbayes.models.fit import Finding, Fit
-from panelbayes.models.intervals import central, interval_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from panelbayes.models.factor.model import DynamicFactor
 
 _PARTS = ("world", "local", "idiosyncratic")
-_LOW_SWAP_RATE = 0.1
-_NEAR_UNIT_ROOT = 0.95
 _REPORTED_GROUPS = 6
 _REPORTED_DRAWS = 300
 
 
-class FactorFit(Fit):
-    """The posterior of a `DynamicFactor`.
+class FactorFit(Fit[M]):
+    """A fitted `DynamicFactor`. Paths that were not kept are redrawn, exactly, given each posterior draw.
 
-    Results that involve the factors' paths draw them afresh, exactly, for about `draws` evenly spaced
-    draws of the parameters; if the fit kept its paths (`var_names`), those are used.
+    Attributes
+    ----------
+    model : DynamicFactor
+        The model, with its data.
+    idata : xarray.DataTree
+        The draws, for ArviZ.
+
+    Examples
+    --------
+    >>> data = pb.datasets.pwt().query("country in ['USA', 'GBR']")
+    >>> fit = pb.DynamicFactor(data, group="country", series="series", time="year", value="growth").fit()
     """
 
-    model: "DynamicFactor"
+    run: Run[FactorDefinition]
+
+    def paths(self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0) -> pd.DataFrame:
+        """The factors, turned to one sign and orientation.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a factor and period, in
+            standard deviations of the factor's shock. `unit` is "world" or the group.
+
+        Examples
+        --------
+        >>> table = fit.paths()
+        """
+        layout, paths = self._layout, self.factors(draws, random_seed)["factors"].values
+        k, t = np.indices(paths.shape[1:]).reshape(2, -1)
+        owners = pd.Index(["world"] * layout.world + list(layout.groups.repeat(layout.local)))
+        return tidy(
+            describe(paths, probability),
+            owners[k],
+            layout.grid.labels(layout.times)[t],
+            np.array(layout.factor_names)[k],
+        )
+
+    def imputations(
+        self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
+    ) -> pd.DataFrame:
+        """The value in every gap.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a gap, in the data's
+            units. `unit` is the group and `variable` the series.
+
+        Examples
+        --------
+        >>> table = fit.imputations()
+        """
+        table = self.impute(draws, probability, random_seed)
+        return tidy(table, *map(table.index.get_level_values, (0, 2, 1)))
+
+    def projections(
+        self,
+        periods: int | None = None,
+        data: Any = None,
+        *,
+        probability: float = LEVEL,
+        draws: int = 1000,
+        random_seed: int = 0,
+    ) -> pd.DataFrame:
+        """Every series in future periods.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How far to go; by default one period.
+        data : None, optional
+            The model has no regressors, so it takes none.
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, horizon, variable, mean, sd, lower, median and upper. One row a series and
+            period, in the data's units. `unit` is the group and `variable` the series.
+
+        Examples
+        --------
+        >>> table = fit.projections(3)
+        """
+        if data is not None:
+            raise InputError("The factor model has no regressors, so a forecast takes periods, not data.")
+        count = 1 if periods is None else periods
+        table = self.forecast(count, probability, draws, random_seed)
+        group, series, time = map(table.index.get_level_values, range(3))
+        return tidy(table, group, time, series, np.arange(len(table)) % count + 1)
 
     def variance_shares(self) -> xr.Dataset:
-        """Draws of `world`, `local` and `idiosyncratic` by group and series; NaN for an absent series."""
+        """Draws of the shares of each series' stationary variance.
+
+        Returns
+        -------
+        xarray.Dataset
+            The fractions `world`, `local` and `idiosyncratic`, by (chain, draw, group, series); NaN for a
+            series that a group lacks.
+
+        Examples
+        --------
+        >>> world = fit.variance_shares()["world"].mean(["chain", "draw"])
+        """
         layout, posterior = self._layout, self.idata["posterior"]
-        theta = parameters(layout, self._draws())
+        theta = parameters(layout, self.run.draws())
         common = theta.loadings**2 / np.prod(1 - theta.factor_pacf**2, axis=-1)[:, layout.columns]
         parts = [x.sum(axis=-1) for x in np.split(common, [layout.world], axis=-1)]
         parts.append(theta.variance / np.prod(1 - theta.error_pacf**2, axis=-1))
@@ -59,7 +176,22 @@ class FactorFit(Fit):
     def share_table(self, probability: float = 0.68, *, formatted: bool = True) -> pd.DataFrame:
         """The paper's Table 1: medians and central bands of the shares, in per cent.
 
-        With `formatted=False` it holds numbers, in one row for each group, series and part.
+        Parameters
+        ----------
+        probability : float, default 0.68
+            The mass of the central interval.
+        formatted : bool, default True
+            Text, with series down and groups across; or else numbers.
+
+        Returns
+        -------
+        DataFrame
+            As numbers, one row a group, series and part.
+
+        Examples
+        --------
+        >>> list(fit.share_table(0.95, formatted=False))
+        ['median', 'lower', 'upper']
         """
         lower, upper = central(probability)
         shares, names = self.variance_shares(), self._layout.keys.names
@@ -79,7 +211,26 @@ class FactorFit(Fit):
         return wide.rename_axis(index=names[1], columns=[names[0], "part"])
 
     def factors(self, draws: int = 1000, random_seed: int = 0) -> xr.Dataset:
-        """Draws of `factors`, `world_loading` and `local_loading`, turned to one sign and orientation."""
+        """Draws of the factors and loadings, turned to one sign and orientation.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        xarray.Dataset
+            `factors` by (sample, factor, period), with shocks of variance one; `world_loading` and
+            `local_loading` by (sample, series, factor), for the series as standardised.
+
+        Examples
+        --------
+        >>> fit.factors()["factors"].dims
+        ('sample', 'factor', 'period')
+        """
         layout = self._layout
         theta, paths = self._paths(draws, random_seed)
         loadings = np.split(align(layout, theta, paths).loadings, [layout.world], axis=-1)
@@ -93,9 +244,26 @@ class FactorFit(Fit):
     def contributions(
         self, probability: float = 0.68, draws: int = 1000, random_seed: int = 0
     ) -> pd.DataFrame:
-        """The data beside what the `world` factors, and the `world_and_local` ones, make of them.
+        """The data beside what the world factors, and the world and local ones, make of them.
 
-        Each is a median with its band, in the data's units, and includes the series' mean.
+        Parameters
+        ----------
+        probability : float, default 0.68
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row a group, series and period: `observed`, and the medians `world` and `world_and_local`
+            with their bands. All are in the data's units, and include the series' mean.
+
+        Examples
+        --------
+        >>> table = fit.contributions(0.95).loc["USA"]
         """
         layout, (lower, upper) = self._layout, central(probability)
         theta, paths = self._paths(draws, random_seed)
@@ -114,7 +282,26 @@ class FactorFit(Fit):
         return pd.DataFrame({"observed": layout.values.ravel(), **added}, layout.index())
 
     def impute(self, draws: int = 1000, probability: float = 0.9, random_seed: int = 0) -> pd.DataFrame:
-        """Mean, sd, median and central interval of every gap, in the data's units."""
+        """`imputations`, indexed by the data's own columns.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        probability : float, default 0.9
+            The mass of the central interval.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Mean, sd, lower, median and upper, by (group, series, time).
+
+        Examples
+        --------
+        >>> table = fit.impute(probability=0.95)
+        """
         layout, gaps = self._layout, np.isnan(self._layout.x)
         values = [
             (layout.centre + layout.scale * (layout.common(t.loadings, f[:, layout.presample :]) + v))[gaps]
@@ -126,7 +313,28 @@ class FactorFit(Fit):
     def forecast(
         self, periods: int = 1, probability: float = 0.9, draws: int = 1000, random_seed: int = 0
     ) -> pd.DataFrame:
-        """Mean, sd, median and central interval of every series in the periods after the last."""
+        """`projections`, indexed by the data's own columns.
+
+        Parameters
+        ----------
+        periods : int, default 1
+            How many.
+        probability : float, default 0.9
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Mean, sd, lower, median and upper, by (group, series, time).
+
+        Examples
+        --------
+        >>> table = fit.forecast(3, probability=0.95)
+        """
         layout, rng = self._layout, np.random.default_rng(random_seed)
         size = 24.0 * whole("periods", periods) * len(layout.keys) * whole("draws", draws)
         require_memory(size, f"A forecast of {periods:,} periods", "Ask for fewer periods or draws.")
@@ -143,39 +351,84 @@ class FactorFit(Fit):
         index = layout.index(layout.times[-1] + 1 + np.arange(periods))
         return interval_table(layout.centre + layout.scale * x, probability, index)
 
-    def plot_shares(self, probability: float = 0.68) -> "Figure":
-        """The world and local shares of each series, a panel for each group."""
-        from panelbayes.models.factor import plots
+    def plot_shares(self, probability: float = 0.68) -> Figure:
+        """The world and local shares of each series, a panel for each group.
 
+        Parameters
+        ----------
+        probability : float, default 0.68
+            The mass of the central interval.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_shares()
+        """
         return plots.shares(self.share_table(probability, formatted=False))
 
     def plot_factors(
         self, probability: float = 0.68, *, shade: Sequence[Any] = (), draws: int = 1000
-    ) -> "Figure":
-        """The aligned factors. `shade` lists periods, or (first, last) pairs of them, to draw in grey."""
-        from panelbayes.models.factor import plots
+    ) -> Figure:
+        """Medians and bands of the aligned factors.
 
+        Parameters
+        ----------
+        probability : float, default 0.68
+            The mass of the central interval.
+        shade : list, optional
+            Periods, or (first, last) pairs of them, to draw in grey.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_factors(shade=[(2008, 2009)])
+        """
         if not self._layout.blocks:
             raise InputError("This model has no factors to plot: world and local are both zero.")
         central(probability)
         spans = plots.spans(self._layout, shade)
         return plots.factors(self._layout, self.factors(draws)["factors"].values, probability, spans)
 
-    def plot_contributions(self, group: Any, *, shade: Sequence[Any] = (), draws: int = 1000) -> "Figure":
-        """The paper's Figures 1 to 3 for one group. `shade` is as in `plot_factors`."""
-        from panelbayes.models.factor import plots
+    def plot_contributions(self, group: Any, *, shade: Sequence[Any] = (), draws: int = 1000) -> Figure:
+        """The paper's Figures 1 to 3: `contributions` for one group.
 
+        Parameters
+        ----------
+        group : label
+            Its value in the data.
+        shade : list, optional
+            Periods, or (first, last) pairs of them, to draw in grey.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_contributions("USA", shade=[1991, (2008, 2009)])
+        """
         choice("group", group, self._layout.groups)
         spans = plots.spans(self._layout, shade)
         return plots.contributions(self._layout, self.contributions(draws=draws), group, spans)
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self) -> dict[str, pd.DataFrame]:
         caption = "World and local shares of variance, in per cent: medians and 68% bands"
         return {caption: self.share_table()} if self._layout.blocks else {}
 
-    def _figures(self) -> dict[str, "Figure"]:
-        from panelbayes.models.factor import plots
-
+    def figures(self) -> dict[str, Figure]:
         layout = self._layout
         if not layout.blocks:
             return {}
@@ -189,33 +442,15 @@ class FactorFit(Fit):
             figures[caption] = plots.contributions(layout, table, group, [])
         return figures
 
-    def _findings(self) -> list[Finding]:
-        layout, stats, found = self._layout, self.idata["sample_stats"], []
-        if "swap_rate" in stats:
-            rate = float(stats["swap_rate"].isel(draw=-1).min())
-            message = f"The lowest swap rate between {stats['ladder'].shape[-1]} rungs is {rate:.0%}."
-            advice = "Give tempering= more rungs, or lengthen the warm-up." * (rate < _LOW_SWAP_RATE)
-            found.append(Finding("caution" if advice else "ok", "Tempering", message, advice))
-        if layout.blocks and layout.lags:
-            persistence = np.median(self._draws()["factor_pacf"][..., 0].max(axis=1))
-            if persistence > _NEAR_UNIT_ROOT:
-                message = f"A factor is close to a unit root (autocorrelation {persistence:.2f})."
-                advice = "Shares rest on stationary variances, so use growth rates rather than levels."
-                found.append(Finding("caution", "Persistence", message, advice))
-        if layout.world and layout.local and len(layout.groups) == 1:
-            message = "With one group, only the prior tells world factors from local ones."
-            found.append(Finding("caution", "Identification", message, "Set world=0 or local=0."))
-        return found
-
     @property
     def _layout(self) -> Layout:
-        return self.model._layout
+        return self.run.definition.layout
 
     def _latents(
         self, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[Parameters, np.ndarray, np.ndarray]]:
         """Parameters, factors (K, P + T) and errors (N, T), a draw at a time."""
-        layout, draws = self._layout, self._draws(count)
+        layout, draws = self._layout, self.run.draws(count)
         theta, kept = parameters(layout, draws), "factors" in draws
         kalman = Filter(layout, factors=not kept)
         for s in range(len(theta.variance)):
@@ -231,4 +466,4 @@ class FactorFit(Fit):
     def _paths(self, count: int, seed: int) -> tuple[Parameters, np.ndarray]:
         latents = self._latents(count, np.random.default_rng(seed))
         paths = np.array([factors[:, self._layout.presample :] for _, factors, _ in latents])
-        return parameters(self._layout, self._draws(count)), paths
+        return parameters(self._layout, self.run.draws(count)), paths

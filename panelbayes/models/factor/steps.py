@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from panelbayes.inference import priors, tempering
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
-from panelbayes.inference.tempering import swap
+from panelbayes.inference.tempering import Ladder, swap
 from panelbayes.models.factor.parameters import (
     draw_constants,
     draw_loadings,
@@ -47,19 +48,16 @@ _SMOOTH_SCALE = 0.025  # its prior scale of the error variances, over the varian
 _MAX_RUNGS = 48
 
 
+class Plan(NamedTuple):
+    moves: np.ndarray  # positions in MOVES
+    cycles: int
+    backwards: bool
+
+
 @kernel
-def _run(
-    rng: np.random.Generator,
-    replicas: np.ndarray,
-    panel: Panel,
-    moves: np.ndarray,
-    cycles: int,
-    backwards: bool,
-    powers: np.ndarray,
-    order: np.ndarray,
-    swaps: np.ndarray,
-) -> None:
+def _run(rng: np.random.Generator, replicas: np.ndarray, panel: Panel, plan: Plan, ladder: Ladder) -> None:
     """Update every replica. The one on rung 0 comes and goes with values in place of its errors."""
+    (moves, cycles, backwards), (powers, order, _) = plan, ladder
     add_common(unpack(replicas[order[0]], panel), panel, -1.0)
     terms = np.zeros(powers.shape)
     # A pass that overshoots seldom survives a correction, and changes too little of what decides a swap.
@@ -91,7 +89,7 @@ def _run(
             if order.shape[0] > 1:
                 terms[order[rung], 0] = log_likelihood(point, panel)
                 terms[order[rung], 1] = log_barrier(point, panel)
-        swap(rng, terms, powers, order, swaps)
+        swap(rng, terms, ladder)
     add_common(unpack(replicas[order[0]], panel), panel, 1.0)
 
 
@@ -114,9 +112,8 @@ class FactorSweep(GibbsStep):
         return None
 
     def _advance(self, state: State, replicas: np.ndarray, ladder: Memory, rng: np.random.Generator) -> None:
-        backwards = self.reversible and rng.random() < 0.5
-        rungs = ladder["powers"], ladder["order"], ladder["swaps"]
-        _run(rng, replicas, self.target.panel, self.moves, self.cycles, backwards, *rungs)
+        plan = Plan(self.moves, self.cycles, self.reversible and rng.random() < 0.5)
+        _run(rng, replicas, self.target.panel, plan, Ladder(*(ladder[name] for name in Ladder._fields)))
         state.update(self.target.read(replicas[ladder["order"][0]], self.changes))
 
 

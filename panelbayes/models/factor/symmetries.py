@@ -1,5 +1,8 @@
 """Moves of factors and loadings together that leave every fitted value as it is.
 
+    loadings -> loadings R^-1,   factors -> R factors,      R a shear, a scaling or a rotation
+
+Shapes are those of `records`.
 Only the priors tell such states apart, and draws of one given the other cross them slowly.
 """
 
@@ -14,6 +17,7 @@ from panelbayes.models.factor.paths import factor_shocks
 from panelbayes.models.factor.records import Panel, Point
 
 _SCALE_TRIES = 4
+_SCALE_STEP, _FLIP = 1.7, 0.25  # sd of a proposed log scale times sqrt(periods); the chance of a new sign
 _TURN = 0.6  # standard deviation of a proposed rotation, in radians
 
 
@@ -86,8 +90,8 @@ def rescale(rng: np.random.Generator, point: Point, panel: Panel) -> None:
         free = length + int(moves_constant) - (end - begin)
         s, density = 1.0, linear + inverse - 0.5 * (square + inverse_square)
         for _ in range(_SCALE_TRIES):
-            u = s * math.exp(1.7 * rng.standard_normal() / math.sqrt(length))
-            if rng.random() < 0.25:
+            u = s * math.exp(_SCALE_STEP * rng.standard_normal() / math.sqrt(length))
+            if rng.random() < _FLIP:
                 u = -u
             proposed = (linear - 0.5 * square * u) * u + (inverse - 0.5 * inverse_square / u) / u
             proposed += free * math.log(abs(u))

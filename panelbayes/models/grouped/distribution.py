@@ -46,31 +46,132 @@ class _GB2RV(RandomVariable):
 
 
 class GB2(PositiveContinuous):
-    """`GB2(name, a, b, p, q)`: F(y) = I(d; p, q), where logit d = a log(y / b).
+    """The generalised beta distribution of the second kind: F(y) = I(d; p, q), where logit d = a log(y / b).
 
-    `b` is the scale; the lower tail falls like y^(a p) and the upper like y^(-a q).
+    In a model, write `GB2(name, a, b, p, q)`, as for any PyMC distribution.
+
+    Parameters
+    ----------
+    a, p, q : tensor_like
+        Positive shapes. The lower tail falls like y^(a p) and the upper like y^(-a q).
+    b : tensor_like
+        The scale, in the units of y.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> incomes = pb.GB2.dist(a=3, b=100, p=1, q=1)
     """
 
     rv_op = _GB2RV()
 
     @classmethod
     def dist(cls, a: Any, b: Any, p: Any, q: Any, **kwargs: Any) -> Any:
+        """The distribution, outside any model.
+
+        Parameters
+        ----------
+        a, b, p, q : tensor_like
+            As in the class. They broadcast together.
+
+        Returns
+        -------
+        TensorVariable
+            Of their shape, or of the `size` given.
+
+        Examples
+        --------
+        >>> pb.GB2.dist(3, 100, 1, 1, size=5).type.shape
+        (5,)
+        """
         return super().dist([pt.as_tensor(x).astype(float) for x in (a, b, p, q)], **kwargs)
 
     def support_point(rv: Any, size: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        """Where PyMC starts a chain: b (p / q)^(1 / a).
+
+        Parameters
+        ----------
+        rv, size : TensorVariable
+            The variable and its size, which PyMC passes.
+        a, b, p, q : tensor_like
+            As in the class.
+
+        Returns
+        -------
+        TensorVariable
+            In the units of b.
+
+        Examples
+        --------
+        >>> start = pm.distributions.distribution.support_point(incomes)
+        """
         point = b * (p / q) ** (1 / a)
         return point if rv_size_is_none(size) else pt.full(size, point)
 
     def logp(value: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        """The log density, which `pm.logp` calls.
+
+        Parameters
+        ----------
+        value : tensor_like
+            Incomes, in the units of b.
+        a, b, p, q : tensor_like
+            As in the class.
+
+        Returns
+        -------
+        TensorVariable
+            Of the shape to which the arguments broadcast.
+
+        Examples
+        --------
+        >>> density = pm.logp(incomes, 100.0)
+        """
         y = _interior(value)
         density = log_density(a * (pt.log(y) - pt.log(b)), p, q) + pt.log(a) - pt.log(y)
         return _finished(value, density, -np.inf, -np.inf, a, b, p, q)
 
     def logcdf(value: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        """The log of the share below an income, which `pm.logcdf` calls.
+
+        Parameters
+        ----------
+        value : tensor_like
+            Incomes, in the units of b.
+        a, b, p, q : tensor_like
+            As in the class.
+
+        Returns
+        -------
+        TensorVariable
+            Of the shape to which the arguments broadcast.
+
+        Examples
+        --------
+        >>> below = pm.logcdf(incomes, 100.0)
+        """
         tail = log_tails(a * (pt.log(_interior(value)) - pt.log(b)), p, q)[0]
         return _finished(value, tail, -np.inf, 0.0, a, b, p, q)
 
     def logccdf(value: Any, a: Any, b: Any, p: Any, q: Any) -> Any:
+        """The log of the share above an income, which `pm.logccdf` calls.
+
+        Parameters
+        ----------
+        value : tensor_like
+            Incomes, in the units of b.
+        a, b, p, q : tensor_like
+            As in the class.
+
+        Returns
+        -------
+        TensorVariable
+            Of the shape to which the arguments broadcast.
+
+        Examples
+        --------
+        >>> above = pm.logccdf(incomes, 100.0)
+        """
         tail = log_tails(a * (pt.log(_interior(value)) - pt.log(b)), p, q)[1]
         return _finished(value, tail, 0.0, -np.inf, a, b, p, q)
 

@@ -1,7 +1,7 @@
 """From a long table of groups to rows of a state space, with every check of the table."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,14 @@ FAMILIES = {
     "lognormal": "ab",
 }
 _SHARE_TOLERANCE = 0.015
+
+
+class Table(NamedTuple):
+    """Every group's figures, in the data's currency."""
+
+    upper: np.ndarray
+    members: np.ndarray
+    mean: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -98,7 +106,7 @@ def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
         _refuse(table, (mean <= lower) | (mean > upper), "A group's mean lies outside its limits")
     reference = options["reference"] or _typical_income(upper, count, owner)
     start = np.searchsorted(owner, np.arange(first[-1] + 1))
-    groups = make_groups(start, upper, count, mean, reference, options["family"], quantiles)
+    groups = make_groups(start, Table(upper, count, mean), reference, options["family"], quantiles)
     gaps = first[-1] - len(units) - top.sum()
     notes = spacing.doubts(data, grid, options["step"], unit, ~blank)
     named = [options[name] for name in ("count", "share", "sample_size", "mean")]
@@ -116,17 +124,9 @@ def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
     return Layout(units, grid, first, period, row, lines, groups, float(reference), notes)
 
 
-def make_groups(
-    start: np.ndarray,
-    upper: np.ndarray,
-    count: np.ndarray,
-    mean: np.ndarray,
-    reference: float,
-    family: str,
-    quantiles: bool,
-) -> Groups:
+def make_groups(start: np.ndarray, table: Table, reference: float, family: str, quantiles: bool) -> Groups:
     """The kernels' data. The constant makes the density that of incomes in their own currency."""
-    rows = len(start) - 1
+    (upper, count, mean), rows = table, len(start) - 1
     row, limit = np.repeat(np.arange(rows), np.diff(start)), quantiles & np.isfinite(upper)
     terms = (
         -gammaln(count - limit + 1) - np.where(limit, np.log(upper), 0) - ~np.isnan(mean) * np.log(reference)

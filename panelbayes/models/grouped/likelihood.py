@@ -1,4 +1,11 @@
-"""The density of one period's groups given log a, b, p, q, for brackets and for quantiles."""
+"""The density of one period's groups given log a, b, p, q, for brackets and for quantiles.
+
+    brackets:   prod_k P_k^n_k                              P_k = F(upper_k) - F(upper_k-1)
+    quantiles:  prod_k P_k^(n_k - 1) f(upper_k)             the top group has P_k^n_k
+    a mean:     N(mean_k; from E[y | group k], Var[y | group k] / n_k)
+
+The state h is (rows, states), and holds the logs of those of a, b, p, q that the family has.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,9 +18,7 @@ from panelbayes.inference.statespace.observation import density_of
 from panelbayes.models.grouped.tails import log_groups
 
 _STEP = 1e-6  # relative, of the differences in p and q
-WIDEST = (
-    14.0  # beyond this, in log a, p or q, the beta function loses its digits and the density counts as zero
-)
+WIDEST = 14.0  # of log a, p or q: beyond it the beta function loses its digits, and the density is zero
 
 
 class Groups(NamedTuple):
@@ -30,20 +35,24 @@ class Groups(NamedTuple):
     lognormal: bool
 
 
+class Scratch(NamedTuple):
+    wanted: np.ndarray  # (4,) whether the slope in log a, b, p or q is needed
+    work: np.ndarray  # (4, 2, groups + 3) `log_groups` as it is, with p moved, with q moved; then z and log B
+    found: np.ndarray  # (2, 3, groups, 5) see `_moments`
+
+
 @kernel
-def _moments(
-    log_upper: np.ndarray,
-    x: np.ndarray,
-    m: int,
-    lognormal: bool,
-    wanted: np.ndarray,
-    work: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Fill out[0, m, k] with log E[y^m; group k], and out[1, m, k] with the log density at its log limit.
+def _scratch(groups: int) -> Scratch:
+    return Scratch(np.zeros(4, np.bool_), np.zeros((4, 2, groups + 3)), np.zeros((2, 3, groups, 5)))
+
+
+@kernel
+def _moments(log_upper: np.ndarray, x: np.ndarray, m: int, lognormal: bool, scratch: Scratch) -> None:
+    """found[0, m, k] becomes log E[y^m; group k], and found[1, m, k] the log density at its log limit.
 
     The last axis is the value and, where `wanted`, the slopes in log a, b, p, q. Only m = 0 has a density.
     """
+    wanted, work, out = scratch
     count, a, z = log_upper.shape[0], math.exp(x[0]), work[3, 0]
     p, q, tilt = math.exp(x[2]), math.exp(x[3]), m / a
     shift = tilt if lognormal else 0.0
@@ -95,8 +104,8 @@ def log_likelihood(
     information: np.ndarray,
 ) -> None:
     start, log_upper, counts, means, column = data.start, data.log_upper, data.members, data.mean, data.column
-    work, found = np.zeros((4, 2, data.widest + 3)), np.zeros((2, 3, data.widest, 5))
-    x, wanted, lean, derive = np.zeros(4), np.zeros(4, np.bool_), np.zeros(4), slope.shape[0] > 0
+    wanted, _, found = scratch = _scratch(data.widest)
+    x, lean, derive = np.zeros(4), np.zeros(4), slope.shape[0] > 0
     for j in range(4):
         wanted[j] = derive and column[j] >= 0
     for s in range(rows.shape[0]):
@@ -116,30 +125,21 @@ def log_likelihood(
         if not inside or (orders == 3 and not data.lognormal and x[0] + x[3] <= math.log(2.0)):
             continue
         for m in range(orders):
-            _moments(log_upper[begin : begin + count], x, m, data.lognormal, wanted, work, found)
+            _moments(log_upper[begin : begin + count], x, m, data.lognormal, scratch)
         total = data.constant[rows[s]]
         for k in range(count):
             n, limit = counts[begin + k], 1.0 if data.quantiles and k < count - 1 else 0.0
-            total += ((n - limit) * found[0, 0, k, 0] if n > limit else 0.0) + (
-                found[1, 0, k, 0] if limit else 0.0
-            )
-            has_mean, first, second, spread, variance, error = (
-                not math.isnan(means[begin + k]),
-                0.0,
-                0.0,
-                1.0,
-                1.0,
-                0.0,
-            )
+            members = (n - limit) * found[0, 0, k, 0] if n > limit else 0.0
+            total += members + (found[1, 0, k, 0] if limit else 0.0)
+            has_mean = not math.isnan(means[begin + k])
+            first, second, spread, variance, error = 0.0, 0.0, 1.0, 1.0, 0.0
             if has_mean:
                 first = math.exp(found[0, 1, k, 0] - found[0, 0, k, 0])
                 second = math.exp(found[0, 2, k, 0] - found[0, 0, k, 0])
                 spread = second - first * first
                 variance = (n - limit) * spread / (n * n)
-                error = (
-                    means[begin + k]
-                    - ((n - limit) * first + (math.exp(log_upper[begin + k]) if limit else 0.0)) / n
-                )
+                edge = math.exp(log_upper[begin + k]) if limit else 0.0
+                error = means[begin + k] - ((n - limit) * first + edge) / n
                 total -= 0.5 * (LOG_2PI + math.log(variance) + error * error / variance)
             if not derive:
                 continue
@@ -169,15 +169,14 @@ def log_likelihood(
 def group_moments(data: Groups, h: np.ndarray) -> np.ndarray:
     """log E[y^m; group] for m = 0, 1, 2, as (3, groups); NaN where the distribution lacks that moment."""
     out = np.full((3, data.members.shape[0]), np.nan)
-    work, found = np.zeros((4, 2, data.widest + 3)), np.zeros((2, 3, data.widest, 5))
-    x, wanted = np.zeros(4), np.zeros(4, np.bool_)
+    x, scratch = np.zeros(4), _scratch(data.widest)
     for r in range(h.shape[0]):
         begin, end = data.start[r], data.start[r + 1]
         for j in range(4):
             x[j] = h[r, data.column[j]] if data.column[j] >= 0 else 0.0
         for m in range(3 if end > begin else 0):
             if data.lognormal or math.exp(x[0] + x[3]) > m:
-                _moments(data.log_upper[begin:end], x, m, data.lognormal, wanted, work, found)
+                _moments(data.log_upper[begin:end], x, m, data.lognormal, scratch)
                 for k in range(end - begin):
-                    out[m, begin + k] = found[0, m, k, 0]
+                    out[m, begin + k] = scratch.found[0, m, k, 0]
     return out

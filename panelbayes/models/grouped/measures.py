@@ -32,6 +32,10 @@ class Family:
         return ~np.isnan(self.a) if self.lognormal else self.a * self.q > 1
 
     @property
+    def share_without_mean(self) -> float:
+        return float(1 - self.has_mean[~np.isnan(self.a)].mean())
+
+    @property
     def _tilted(self) -> tuple[np.ndarray, np.ndarray]:
         """p and q of the distribution of income weighted by income."""
         return self.p + 1 / self.a, np.where(self.has_mean, self.q - 1 / self.a, np.nan)

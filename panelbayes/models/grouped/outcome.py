@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from panelbayes.models.grouped import distribution
-from panelbayes.models.grouped.layout import Layout
+from panelbayes.models.grouped.layout import Layout, Table
 from panelbayes.models.grouped.likelihood import WIDEST, Groups, group_moments
 from panelbayes.models.grouped.measures import Family
 
@@ -23,15 +23,13 @@ def observed(groups: Groups, reference: float) -> np.ndarray:
     return reference * incomes[np.isfinite(incomes)]
 
 
-def unpack(
-    groups: Groups, reference: float, outcome: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def unpack(groups: Groups, reference: float, outcome: np.ndarray) -> Table:
     """Every group's limit, count and mean, with those that are random taken from `outcome`."""
     incomes = reference * np.concatenate([np.exp(groups.log_upper), groups.mean])
     if groups.quantiles:
         incomes[np.isfinite(incomes)] = outcome
     upper, mean = np.split(incomes, 2)
-    return upper, groups.members if groups.quantiles else outcome, mean
+    return Table(upper, groups.members if groups.quantiles else outcome, mean)
 
 
 def simulate(groups: Groups, reference: float, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:

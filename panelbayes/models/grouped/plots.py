@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from panelbayes.display.plotting import COLOURS, literal, panels
 from panelbayes.models.grouped.measures import Family
-from panelbayes.models.plotting import COLOURS, literal, panels
 
 _TITLES = {"gini": "Gini", "median": "Median", "mean": "Mean", "theil": "Theil index"}
 

@@ -1,42 +1,169 @@
 """Inequality, Lorenz curves, forecasts and regressor effects from a fit to grouped incomes."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from panelbayes.core.fit import M
+from panelbayes.core.run import Run
+from panelbayes.core.state_space import StateSpaceFit
 from panelbayes.data import formulas, tables
+from panelbayes.display.intervals import LEVEL, crossed
 from panelbayes.errors import DataWarning, InputError, choice, listing, warn, whole
 from panelbayes.machine import require_memory
-from panelbayes.models.fit import Finding
 from panelbayes.models.grouped import plots
+from panelbayes.models.grouped.definition import GroupedDefinition
+from panelbayes.models.grouped.layout import Layout
 from panelbayes.models.grouped.measures import Family
 from panelbayes.models.grouped.regressors import per_key
-from panelbayes.models.state_space import StateSpaceFit
-
-if TYPE_CHECKING:
-    from panelbayes.models.grouped.model import GroupedIncome
 
 _DIMS = ("chain", "draw", "unit", "time")
 _NUDGE = 1e-4
 
 
-class GroupedIncomeFit(StateSpaceFit):
-    """Results are draws by unit and time, from about `draws` of the posterior's (None for all).
+class GroupedIncomeFit(StateSpaceFit[M]):
+    """A fitted `GroupedIncome`. Draws by unit and time are NaN before a unit's first period.
 
-    They are NaN before a unit's first period.
+    Attributes
+    ----------
+    model : GroupedIncome
+        The model, with its data.
+    idata : xarray.DataTree
+        The draws, for ArviZ.
+
+    Examples
+    --------
+    >>> data = pb.datasets.earnings_brackets().eval("trend = year - 1998")
+    >>> options = {"unit": "gender", "time": "year", "upper": "upper", "count": "count", "step": 2}
+    >>> fit = pb.GroupedIncome(data, **options, family="dagum", regressors="trend").fit()
+    >>> future = {"year": [2006, 2008], "trend": [8, 10]}
     """
 
-    model: "GroupedIncome"
+    run: Run[GroupedDefinition]
+
+    def paths(self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0) -> pd.DataFrame:
+        """The main measures of `inequality` in every period.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a unit, period and
+            measure. Means and medians are in the data's currency, and shares are fractions.
+
+        Examples
+        --------
+        >>> table = fit.paths()
+        """
+        table = self._tidied(self.inequality(draws), probability, 0)
+        return table[table.groupby(["unit", "time"])["median"].transform("count") > 0].reset_index(drop=True)
+
+    def imputations(
+        self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
+    ) -> pd.DataFrame:
+        """The rows of `paths` for the periods that have no data.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a unit, period and
+            measure.
+
+        Examples
+        --------
+        >>> table = fit.imputations()
+        """
+        table, layout = self.paths(probability=probability, draws=draws), self._layout
+        seen = layout.observed[self.run.definition.space.cells]
+        return table[np.repeat(~seen, len(table) // len(seen))].reset_index(drop=True)
+
+    def projections(
+        self,
+        periods: int | None = None,
+        data: Any = None,
+        *,
+        probability: float = LEVEL,
+        draws: int = 1000,
+        random_seed: int = 0,
+    ) -> pd.DataFrame:
+        """The measures of `paths` in future periods.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How far to go: by default to the end of `data`, or else one period.
+        data : table, optional
+            The regressors, by time and, unless they are common to all, by unit.
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, horizon, variable, mean, sd, lower, median and upper. One row a unit, period
+            and measure.
+
+        Examples
+        --------
+        >>> table = fit.projections(data=future)
+        """
+        grid = self._layout.grid
+        if periods is None:
+            periods = (
+                1
+                if data is None
+                else max(1, int(grid.positions(tables.as_frame(data)).max()) - grid.length + 1)
+            )
+        return self._tidied(
+            self.forecast(periods, data, draws, random_seed=random_seed), probability, grid.length
+        )
 
     def parameters(self, draws: int | None = 1000) -> xr.Dataset:
-        """a, b, p and q (those that the family has), with b in the data's currency."""
+        """Draws of those of a, b, p and q that the family has.
+
+        Parameters
+        ----------
+        draws : int or None, default 1000
+            About how many evenly spaced posterior draws to use; None for all.
+
+        Returns
+        -------
+        xarray.Dataset
+            By (chain, draw, unit, time), with b in the data's currency.
+
+        Examples
+        --------
+        >>> list(fit.parameters())
+        ['a', 'b', 'p']
+        """
         h = self._states(draws)
         family = self._family(h)
-        return _labelled(h, {name: getattr(family, name) for name in self.model._parameters})
+        return _labelled(h, {name: getattr(family, name) for name in self.run.definition.parameters})
 
     def inequality(
         self,
@@ -46,17 +173,51 @@ class GroupedIncomeFit(StateSpaceFit):
         poverty: Sequence[float] = (0.5, 0.6),
         poverty_line: float | None = None,
     ) -> xr.Dataset:
-        """`gini`, `median`, `mean`, `theil`, `top_share`, `poverty_rate` and `mean_exists`.
+        """Draws of measures of inequality. Where a draw has no mean (a q <= 1), all that needs one is NaN.
 
-        top: the richest fractions, whose shares of income are wanted.
-        poverty: poverty lines as fractions of the median.
-        poverty_line: a line in the data's currency, which adds `absolute_poverty_rate`.
-        Where a draw has no mean (a q <= 1), all that needs one is NaN, with a warning.
+        Parameters
+        ----------
+        draws : int or None, default 1000
+            About how many evenly spaced posterior draws to use; None for all.
+        top : list of float, default (0.1, 0.01)
+            The richest fractions, whose shares of income are wanted.
+        poverty : list of float, default (0.5, 0.6)
+            Poverty lines as fractions of the median.
+        poverty_line : float, optional
+            A line in the data's currency, which adds `absolute_poverty_rate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `gini`, `theil`, `mean_exists`, and `median` and `mean` in the data's currency, by (chain, draw,
+            unit, time); the fractions `top_share` by `top` too, and `poverty_rate` by `line`.
+
+        Examples
+        --------
+        >>> fit.inequality()["gini"].dims
+        ('chain', 'draw', 'unit', 'time')
         """
         return self._measures(self._states(draws), top, poverty, poverty_line)
 
     def lorenz(self, population: Sequence[float] | None = None, draws: int | None = 200) -> xr.DataArray:
-        """The share of income held by the poorest fractions of the `population`; by default every 5%."""
+        """Draws of the share of income held by the poorest fractions of the population.
+
+        Parameters
+        ----------
+        population : list of float, optional
+            The fractions; by default every 5%.
+        draws : int or None, default 200
+            About how many evenly spaced posterior draws to use; None for all.
+
+        Returns
+        -------
+        xarray.DataArray
+            Fractions, by (chain, draw, unit, time, population).
+
+        Examples
+        --------
+        >>> bottom_half = fit.lorenz([0.5])
+        """
         grid = (
             np.linspace(0, 1, 21) if population is None else _fractions("population", population, closed=True)
         )
@@ -79,12 +240,33 @@ class GroupedIncomeFit(StateSpaceFit):
         poverty: Sequence[float] = (0.5, 0.6),
         poverty_line: float | None = None,
     ) -> xr.Dataset:
-        """`inequality()` for the next `periods`.
+        """Draws of `inequality` in future periods.
 
-        data: the regressors, by time and, unless they are common to all, by unit.
+        Parameters
+        ----------
+        periods : int
+            How many.
+        data : table, optional
+            The regressors, by time and, unless they are common to all, by unit.
+        draws : int or None, default 1000
+            About how many evenly spaced posterior draws to use; None for all.
+        random_seed : int, default 0
+            Of the random numbers.
+        top, poverty, poverty_line : optional
+            As in `inequality`.
+
+        Returns
+        -------
+        xarray.Dataset
+            As from `inequality`.
+
+        Examples
+        --------
+        >>> fit.forecast(2, future)["time"].values.tolist()
+        [2006, 2008]
         """
-        model, space, rng = self.model, self.model._space, np.random.default_rng(random_seed)
-        future = model._layout.grid.length + np.arange(whole("periods", periods))
+        model, space, rng = self.run.definition, self.run.definition.space, np.random.default_rng(random_seed)
+        future = model.layout.grid.length + np.arange(whole("periods", periods))
         past, (phi, sigma, beta) = self._states(draws), self._transitions(draws)
         require_memory(
             80.0 * past[..., 0, :].size * periods, f"A forecast of {periods:,} periods", "Ask for fewer."
@@ -98,16 +280,30 @@ class GroupedIncomeFit(StateSpaceFit):
                 phi * x[..., space.moving] + drift + sigma * rng.standard_normal(drift.shape)
             )
             h[..., t, :] = x
-        coords = {d: past[d] for d in past.dims} | {"time": model._layout.grid.coords(future)}
+        coords = {d: past[d] for d in past.dims} | {"time": model.layout.grid.coords(future)}
         return self._measures(xr.DataArray(h, coords, past.dims), top, poverty, poverty_line)
 
     def gini_effects(self, periods: int = 1, draws: int | None = 200) -> xr.DataArray:
-        """The change in the Gini per unit of each term, when the term has been higher for `periods`.
+        """Draws of the derivative of the Gini in each term, through all of a, p and q.
 
-        A derivative, through all of a, p and q, at each unit and time.
+        Parameters
+        ----------
+        periods : int, default 1
+            For how long the term has been higher.
+        draws : int or None, default 200
+            About how many evenly spaced posterior draws to use; None for all.
+
+        Returns
+        -------
+        xarray.DataArray
+            The change in the Gini for one unit of the term, by (chain, draw, unit, time, term).
+
+        Examples
+        --------
+        >>> effect = fit.gini_effects().sel(term="trend")
         """
-        model, space = self.model, self.model._space
-        terms = [name for design in model._regressors.designs.values() for name in design.names]
+        model, space = self.run.definition, self.run.definition.space
+        terms = [name for design in model.regressors.designs.values() for name in design.names]
         names = [name for name in dict.fromkeys(terms) if name != "Intercept"]
         if not names:
             raise InputError("The model has no regressors, so there are no effects on the Gini.")
@@ -130,62 +326,68 @@ class GroupedIncomeFit(StateSpaceFit):
     def plot_inequality(
         self, units: Sequence[Any] | None = None, forecast: xr.Dataset | None = None
     ) -> Figure:
-        """Medians and 90% bands of the main measures, for up to six `units`, with a `forecast()` if given."""
+        """Medians and 90% bands of the main measures.
+
+        Parameters
+        ----------
+        units : list, optional
+            Which to draw; by default the first six.
+        forecast : xarray.Dataset, optional
+            From `forecast`, to draw after them.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_inequality(["female"])
+        """
         h = self._states(300).sel(unit=self._chosen(units))
         return plots.inequality(self._measures(h, (0.1,), (0.6,), None), forecast)
 
     def plot_parameters(self, units: Sequence[Any] | None = None) -> Figure:
-        """The paths of a, b, p and q."""
+        """Medians and 90% bands of a, b, p and q over time.
+
+        Parameters
+        ----------
+        units : list, optional
+            Which to draw; by default the first six.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_parameters()
+        """
         found = self.parameters(400).sel(unit=self._chosen(units))
         return plots.paths({str(name): values for name, values in found.items()}, columns=2)
 
     def plot_lorenz(self, units: Sequence[Any] | None = None) -> Figure:
-        """Lorenz curves in each unit's first and last period."""
+        """Lorenz curves in each unit's first and last period, with 90% bands.
+
+        Parameters
+        ----------
+        units : list, optional
+            Which to draw; by default the first six.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_lorenz()
+        """
         h = self._states(200).sel(unit=self._chosen(units))
-        return plots.lorenz(h, self._family, self.model._layout.grid.labels(np.arange(h.sizes["time"])))
+        return plots.lorenz(h, self._family, self._layout.grid.labels(np.arange(h.sizes["time"])))
 
-    def _monitored(self) -> xr.Dataset:
-        """The parameters, and each unit's last states."""
-        found, posterior = super()._monitored(), self.idata["posterior"].to_dataset()
-        if "x" not in posterior or "x0" not in posterior:
-            return found
-        space = self.model._space
-        last = posterior["x0"].copy()
-        last.values[..., space.moving] = posterior["x"].values[
-            :, :, np.searchsorted(space.cells, space.first[1:] - 1)
-        ]
-        return found.assign(last_state=last)
-
-    def _findings(self) -> list[Finding]:
-        found, share = super()._findings(), _share_without_mean(self._family(self._states(400)))
-        if share > 0:
-            message = f"{share:.2%} of the drawn distributions have no mean (a q <= 1), and so no Gini."
-            found.append(
-                Finding(
-                    "caution", "Moments", message, "Add top groups, or try a family with fewer parameters."
-                )
-            )
-        return found + self._variance_bound()
-
-    def _variance_bound(self) -> list[Finding]:
-        """Group means confine the posterior to a q > 2. Say so if it presses on that bound."""
-        layout = self.model._layout
-        rows = np.unique(layout.row[~np.isnan(layout.groups.mean)])
-        if layout.groups.lognormal or not len(rows):
-            return []
-        family = Family.of(layout.groups, self.model._paths(self._draws(400))[:, rows])
-        pressed = int(((family.a * family.q < 2.05).mean(axis=0) > 0.05).sum())
-        if not pressed:
-            return []
-        message = f"Group means need a q > 2, and in {pressed:,} periods the posterior presses on that bound."
-        return [Finding("problem", "Tail", message, "The tail may be heavier: fit the limits without means.")]
-
-    def _after_sampling(self) -> None:
-        super()._after_sampling()
-        for finding in self._variance_bound():
-            warn(f"{finding.message} {finding.advice}", DataWarning)
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self) -> dict[str, pd.DataFrame]:
         found = self._measures(self._states(400).isel(time=[-1]), (0.1,), (0.6,), None).drop_vars(
             "mean_exists"
         )
@@ -197,41 +399,55 @@ class GroupedIncomeFit(StateSpaceFit):
             ).to_dataframe()
         }
 
-    def _figures(self) -> dict[str, Figure]:
+    def figures(self) -> dict[str, Figure]:
         found = {
             "Inequality": self.plot_inequality(),
             "Parameters of the distribution": self.plot_parameters(),
         }
         found["Lorenz curves"] = self.plot_lorenz()
-        return found | ({"Update rate of the path": self.plot_update_rate()} if self._has_rates() else {})
+        return found | super().figures()
+
+    @property
+    def _layout(self) -> Layout:
+        return self.run.definition.layout
+
+    def _tidied(self, found: xr.Dataset, probability: float, begin: int) -> pd.DataFrame:
+        """Of the default measures, in the periods from position `begin` on."""
+        named = {name: found[name] for name in ("gini", "median", "mean", "theil")}
+        for name, dim in ("top_share", "top"), ("poverty_rate", "line"):
+            named |= {f"{name}[{x:g}]": found[name].sel({dim: x}) for x in found[dim].values}
+        times = self._layout.grid.labels(begin + np.arange(found.sizes["time"]))
+        return crossed(named, probability, self._layout.units, times, ahead=begin > 0)
 
     def _chosen(self, units: Sequence[Any] | None) -> list[Any]:
-        known = self.model._layout.units
+        known = self._layout.units
         wanted = known[:6] if units is None else [units] if np.isscalar(units) else units
         return [choice("unit", unit, known) for unit in wanted]
 
     def _states(self, draws: int | None) -> xr.DataArray:
-        sample = self._thinned(None if draws is None else whole("draws", draws))
-        coords = self._sample_coords(sample) | {"parameter": np.array(self.model._parameters)}
-        h = self.model._paths(self._flat(sample))[:, self.model._space.cells].mT
-        return self.model._by_period(h.reshape(*map(len, coords.values()), -1), coords).transpose(
+        sample = self.run.thinned(draws)
+        coords = {name: sample[name].values for name in ("chain", "draw")} | {
+            "parameter": np.array(self.run.definition.parameters)
+        }
+        h = self.run.definition.paths(self.run.flat(sample))[:, self.run.definition.space.cells].mT
+        return self.run.definition.by_period(h.reshape(*map(len, coords.values()), -1), coords).transpose(
             ..., "parameter"
         )
 
     def _family(self, h: xr.DataArray) -> Family:
-        return Family.of(self.model._layout.groups, h.values, self.model.reference)
+        return Family.of(self._layout.groups, h.values, self._layout.reference)
 
     def _transitions(self, draws: int | None) -> list[np.ndarray]:
         """phi, sigma and beta, as (chain, draw, unit, ...)."""
-        sample, space = self._thinned(draws), self.model._space
-        flat, lead = self._flat(sample), (sample.sizes["chain"], sample.sizes["draw"])
+        sample, space = self.run.thinned(draws), self.run.definition.space
+        flat, lead = self.run.flat(sample), (sample.sizes["chain"], sample.sizes["draw"])
         sizes = {"phi": len(space.moving), "sigma": len(space.moving), "beta": len(space.owner)}
         found = [flat.get(name, np.empty(0)).reshape(*lead, len(space.spans), n) for name, n in sizes.items()]
         return [np.broadcast_to(x, (*lead, len(space.units), x.shape[-1])) for x in found]
 
     def _future_regressors(self, future: np.ndarray, data: Any) -> np.ndarray:
         """(units, periods, coefficients)."""
-        layout, terms, options = self.model._layout, self.model._regressors, self.model._options
+        layout, terms, options = self._layout, self.run.definition.regressors, self.run.definition.options
         unit, period = (
             np.repeat(np.arange(len(layout.units)), len(future)),
             np.tile(future, len(layout.units)),
@@ -296,12 +512,8 @@ def _fractions(name: str, values: Any, closed: bool = False) -> np.ndarray:
     raise InputError(f"{name} must hold fractions between 0 and 1, not {values!r}.")
 
 
-def _share_without_mean(family: Family) -> float:
-    return float(1 - family.has_mean[~np.isnan(family.a)].mean())
-
-
 def _warn_of_missing_means(family: Family) -> None:
-    if (share := _share_without_mean(family)) > 0:
+    if (share := family.share_without_mean) > 0:
         warn(
             f"{share:.2%} of the drawn distributions have no mean (a q <= 1). Their mean, Gini, Theil "
             "index and income shares are NaN; summaries that skip NaN are conditional on a mean existing.",

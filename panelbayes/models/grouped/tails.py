@@ -8,6 +8,7 @@ from panelbayes.inference.compiled import kernel
 from panelbayes.inference.linalg import LOG_2PI
 
 _MAX_TERMS = 5000
+_MESH = 0.18  # of the Gini's trapezoid rule
 
 
 @kernel
@@ -84,10 +85,10 @@ def gini(a: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         plain, tilted, sd = log_beta(p[s], q[s]), log_beta(p1, q1), math.sqrt(1 / p[s] + 1 / q[s])
         width, mode, total, mass = min(sd, 2.0), math.log(p[s] / q[s]), 0.0, 0.0
         begin, end = math.asinh((20 / p[s] + 7 * sd) / width), math.asinh((20 / q[s] + 7 * sd) / width)
-        for j in range(-int(begin / 0.18) - 1, int(end / 0.18) + 2):
-            z = mode + width * math.sinh(0.18 * j)
+        for j in range(-int(begin / _MESH) - 1, int(end / _MESH) + 2):
+            z = mode + width * math.sinh(_MESH * j)
             density = (p[s] * z if z < 0 else -q[s] * z) - (p[s] + q[s]) * math.log1p(math.exp(-abs(z)))
-            weight = math.exp(density - plain) * math.cosh(0.18 * j)
+            weight = math.exp(density - plain) * math.cosh(_MESH * j)
             lower, tail, _ = log_tail(z, p1, q1, tilted, False)
             total, mass = total + weight * (math.exp(tail) if lower else -math.expm1(tail)), mass + weight
         out[s] = 1 - 2 * total / mass

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,14 @@ TWO_MAXIMA = (
     "effects are probably correlated with the regressors."
 )
 _ONLY_SUM = "Units seen once identify only cov_total, the sum of cov_effect and cov_error."
+
+
+class Solution(NamedTuple):
+    eta: np.ndarray
+    spread: np.ndarray  # its covariance
+    unknown: np.ndarray | None = (
+        None  # coefficients left open by within and between, which have no likelihood
+    )
 
 
 class Classical:
@@ -50,7 +59,7 @@ class Classical:
         )
         covariances = Covariances(error, np.full_like(error, np.nan))
         spread = bread @ self._weighted(part, error[None])[0] @ bread
-        return self._estimate("Within estimator", sample, eta, spread, covariances, notes, unknown)
+        return self._estimate("Within estimator", sample, Solution(eta, spread, unknown), covariances, notes)
 
     def between(self) -> Estimate:
         sample, notes = self._sample(self.complete, None), self._dropped()
@@ -59,7 +68,9 @@ class Classical:
         covariances, remarks = self._moment_covariances(sample, self._first(sample))
         blocks = covariances.error + part.size[:, None, None] * covariances.effect
         spread = bread @ self._weighted(part, blocks)[0] @ bread
-        return self._estimate("Between estimator", sample, eta, spread, covariances, notes + remarks, unknown)
+        return self._estimate(
+            "Between estimator", sample, Solution(eta, spread, unknown), covariances, notes + remarks
+        )
 
     def gls(self, group: int | None, iterate: bool, tolerance: float, limit: int) -> Estimate:
         sample = self._sample(self.complete, group)
@@ -79,15 +90,14 @@ class Classical:
                     self._first(sample)
                     eta, spread = _solve(*sample.normal_equations(covariances))
                     groups[p] = self._estimate(
-                        f"GLS, group {p}", sample, eta, spread, covariances, overall.notes
+                        f"GLS, group {p}", sample, Solution(eta, spread), covariances, overall.notes
                     )
                 else:
                     groups[p], own = self._stepwise(sample, p, iterate, tolerance, limit)
             except InputError as error:
                 skipped[p] = str(error)
-            if (
-                common or p in groups
-            ):  # V^-1 and V^-1 beta of (43), which exist even if the group's beta does not
+            # V^-1 and V^-1 beta of (43), which exist even if the group's beta does not
+            if common or p in groups:
                 terms.append(sample.normal_equations(covariances if common else own))
                 used.append(sample)
         if not terms:
@@ -103,7 +113,9 @@ class Classical:
             )
         parts = [overall] if common else list(groups.values())
         average = replace(
-            self._estimate("Matrix-weighted average of group GLS", panel, eta, spread, covariances, notes),
+            self._estimate(
+                "Matrix-weighted average of group GLS", panel, Solution(eta, spread), covariances, notes
+            ),
             units=sum(sample.units for sample in used),
             rows=sum(sample.rows for sample in used),
             converged=all(part.converged for part in parts),
@@ -128,7 +140,7 @@ class Classical:
         if self._structure(sample)["effect"] != "none" and linalg.eigvalsh(effect, error)[0] < _BOUNDARY:
             notes.append(_ON_BOUNDARY)
         method = _named("Maximum likelihood", group)
-        estimate = self._estimate(method, sample, best.eta, best.spread, best.covariances, notes)
+        estimate = self._estimate(method, sample, Solution(best.eta, best.spread), best.covariances, notes)
         return _finished(estimate, best.converged, best.iterations)
 
     def maxima(self, sample: Sample, tolerance: float, limit: int) -> list[Maximum]:
@@ -180,7 +192,7 @@ class Classical:
             previous, (eta, spread), iterations = eta, _solve(precision, shift), iterations + 1
             converged = not iterate or (eta - previous) @ precision @ (eta - previous) < tolerance**2
         method = _named("Iterated GLS" if iterate else "Stepwise GLS", group)
-        estimate = self._estimate(method, sample, eta, spread, covariances, notes)
+        estimate = self._estimate(method, sample, Solution(eta, spread), covariances, notes)
         return _finished(estimate, converged, iterations), covariances
 
     def _sample(self, usable: np.ndarray, group: int | None) -> Sample:
@@ -262,9 +274,7 @@ class Classical:
         )
         error, effect = self._shaped(error, "error", structure), self._shaped(effect, "effect", structure)
         self._require_regular(sample, error)
-        metric = self._shaped(
-            error, "effect", structure
-        )  # projecting in it does not depend on units of measurement
+        metric = self._shaped(error, "effect", structure)  # in which units of measurement do not matter
         values, vectors = linalg.eigh(effect, metric)
         if values[0] >= 0:
             return Covariances(error, effect), []
@@ -288,17 +298,10 @@ class Classical:
             )
 
     def _estimate(
-        self,
-        method: str,
-        sample: Sample,
-        eta: np.ndarray,
-        spread: np.ndarray,
-        covariances: Covariances,
-        notes: Sequence[str],
-        unknown: np.ndarray | None = None,
+        self, method: str, sample: Sample, solution: Solution, covariances: Covariances, notes: Sequence[str]
     ) -> Estimate:
-        """In the user's units. Only within and between pass `unknown`, and they have no likelihood."""
-        system, notes = self.system, list(notes)
+        """In the user's units."""
+        system, notes, (eta, spread, unknown) = self.system, list(notes), solution
         labels, names = pd.Index(self.layout.labels, name="coefficient"), pd.Index(self.layout.names)
         beta, spread = system.reference + system.to_beta @ eta, system.to_beta @ spread @ system.to_beta.T
         if unknown is not None and unknown.any():
@@ -316,20 +319,8 @@ class Classical:
         ):
             error, effect, notes = error * np.nan, effect * np.nan, [*notes, _ONLY_SUM]
         params, cov_params = pd.Series(beta, labels, name="estimate"), pd.DataFrame(spread, labels, labels)
-        return Estimate(
-            method,
-            params,
-            cov_params,
-            effect,
-            error,
-            total,
-            loglik,
-            True,
-            1,
-            sample.units,
-            sample.rows,
-            notes,
-        )
+        counts = sample.units, sample.rows
+        return Estimate(method, params, cov_params, effect, error, total, loglik, True, 1, *counts, notes)
 
 
 def _solve(precision: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

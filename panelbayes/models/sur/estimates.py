@@ -6,15 +6,35 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelbayes.models.intervals import central
+from panelbayes.display.intervals import central
 
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A classical estimate. What the estimator does not identify is NaN, and `notes` says why.
+    """A classical estimate. What the estimator does not identify is NaN.
 
-    `cov_total` is cov_effect + cov_error, which is all that units seen once identify.
-    `converged` is True for an estimator that does not iterate.
+    Attributes
+    ----------
+    method : str
+        The estimator's name.
+    params : Series
+        (coefficients,), labelled "equation:term".
+    cov_params : DataFrame
+        (coefficients, coefficients)
+    cov_effect, cov_error, cov_total : DataFrame
+        (equations, equations). The last is the sum, which is all that units seen once identify.
+    loglik : float
+        NaN for the within and between estimators.
+    converged : bool
+        True for an estimator that does not iterate.
+    iterations, units, rows : int
+        The work done, and the size of the sample.
+    notes : list of str
+        What was left out or could not be identified.
+
+    Examples
+    --------
+    >>> estimate = pb.SUR(["log(emp) ~ log(wage)"], pb.datasets.empl_uk(), unit="firm").mle()
     """
 
     method: str
@@ -32,10 +52,27 @@ class Estimate:
 
     @property
     def std_errors(self) -> pd.Series:
+        """The standard error of each coefficient."""
         return pd.Series(np.sqrt(np.diag(self.cov_params)), self.params.index, name="std_error")
 
     def summary(self, probability: float = 0.95) -> pd.DataFrame:
-        """Coefficients with standard errors, and tests and intervals from the normal law."""
+        """Coefficients with standard errors, and tests and intervals from the normal law.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row a coefficient.
+
+        Examples
+        --------
+        >>> list(estimate.summary())
+        ['estimate', 'std_error', 'z', 'p_value', 'lower', 'upper']
+        """
         error = self.std_errors
         z, reach = self.params / error.where(error > 0), stats.norm.ppf(central(probability)[1]) * error
         table = {"estimate": self.params, "std_error": error, "z": z, "p_value": 2 * stats.norm.sf(z.abs())}
@@ -52,14 +89,39 @@ class Estimate:
 
 @dataclass(frozen=True, repr=False)
 class GroupEstimates:
-    """GLS by number of rows p, the matrix-weighted average, and why any group has no estimate."""
+    """The result of `gls_by_group`.
+
+    Attributes
+    ----------
+    groups : dict of int to Estimate
+        By the units' number of rows.
+    average : Estimate
+        Their matrix-weighted average.
+    skipped : dict of int to str
+        Why a group has no estimate.
+
+    Examples
+    --------
+    >>> found = pb.SUR(["log(emp) ~ log(wage)"], pb.datasets.empl_uk(), unit="firm").gls_by_group()
+    """
 
     groups: dict[int, Estimate]
     average: Estimate
     skipped: dict[int, str]
 
     def summary(self) -> pd.DataFrame:
-        """The coefficients, with a column for each group and one for the average."""
+        """The coefficients side by side.
+
+        Returns
+        -------
+        DataFrame
+            One row a coefficient; a column for each group and one for the average.
+
+        Examples
+        --------
+        >>> list(found.summary())
+        [7, 8, 9, 'average']
+        """
         columns: dict[int | str, pd.Series] = {p: estimate.params for p, estimate in self.groups.items()}
         return pd.DataFrame({**columns, "average": self.average.params})
 

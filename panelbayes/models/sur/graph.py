@@ -8,10 +8,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelbayes.core.prior import Prior
 from panelbayes.data.formulas import coefficient_scales
 from panelbayes.inference.covariance import lkj_shapes, symbolic_factor
 from panelbayes.inference.linalg import LOG_2PI
-from panelbayes.models.prior import Prior
 from panelbayes.models.sur.layout import Layout
 from panelbayes.models.sur.system import System
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from panelbayes.models.plotting import COLOURS, literal, panels
+from panelbayes.display.plotting import COLOURS, literal, panels
 from panelbayes.models.sur.layout import Layout
 
 _MAX_RANKS = 400

@@ -1,41 +1,139 @@
 """What a fitted regression system can tell."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
+from panelbayes.core.fit import Fit, M
+from panelbayes.core.run import Run
 from panelbayes.data import formulas, tables
+from panelbayes.display.intervals import COLUMNS, LEVEL, describe, interval_table, tidy
 from panelbayes.errors import DataWarning, InputError, choice, warn
-from panelbayes.models.fit import Finding, Fit, each
-from panelbayes.models.intervals import COLUMNS, describe, interval_table
-from panelbayes.models.sur.classical import TWO_MAXIMA
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from panelbayes.models.sur.model import SUR
+from panelbayes.models.sur import plots
+from panelbayes.models.sur.definition import SURDefinition
+from panelbayes.models.sur.layout import Layout
 
 _HELD_VALUES = 4e6  # draws x rows x equations in memory at once
-_NEGLIGIBLE_SHARE = 0.002
-_LITTLE_COVERAGE = 0.05
 
 
-class SURFit(Fit):
-    """A fitted `SUR`. Effects and missing outcomes are redrawn for `draws` evenly spaced posterior draws."""
+class SURFit(Fit[M]):
+    """A fitted `SUR`. Effects and missing outcomes are redrawn given each posterior draw.
 
-    model: "SUR"
+    Attributes
+    ----------
+    model : SUR
+        The model, with its data.
+    idata : xarray.DataTree
+        The draws, for ArviZ.
+
+    Examples
+    --------
+    >>> data, formulas = pb.datasets.empl_uk(), ["log(emp) ~ log(wage)", "log(capital) ~ log(wage)"]
+    >>> fit = pb.SUR(formulas, data, unit="firm", time="year").fit()
+    """
+
+    run: Run[SURDefinition]
+
+    def imputations(
+        self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
+    ) -> pd.DataFrame:
+        """The outcomes missing from rows that have others.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a missing outcome, on
+            the scale of its formula's left-hand side. `variable` is the equation.
+
+        Examples
+        --------
+        >>> table = fit.imputations()
+        """
+        return self._tidied(self.impute(draws, probability, random_seed), None)
+
+    def projections(
+        self,
+        periods: int | None = None,
+        data: Any = None,
+        *,
+        probability: float = LEVEL,
+        draws: int = 1000,
+        random_seed: int = 0,
+    ) -> pd.DataFrame:
+        """The outcomes in new rows. A fitted unit gets its own effect, and any other a new one.
+
+        Parameters
+        ----------
+        periods : None, optional
+            The model has no dynamics, so it takes none.
+        data : table, optional
+            Units and regressors.
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, horizon, variable, mean, sd, lower, median and upper. One row for each row
+            of `data` and equation, which is the `variable`. `horizon` is blank.
+
+        Examples
+        --------
+        >>> table = fit.projections(data=data.query("year == 1984").assign(year=1985))
+        """
+        if periods is not None or data is None:
+            raise InputError(
+                "A regression system has no dynamics. Pass the rows to predict as data, not periods."
+            )
+        return self._tidied(
+            self.predict(data, draws=draws, probability=probability, random_seed=random_seed), np.nan
+        )
 
     def unit_effects(
         self, draws: int = 1000, probability: float = 0.9, random_seed: int | None = 0
     ) -> pd.DataFrame:
-        """Each unit's effect in each equation: its mean, sd, median and central interval."""
-        model, rng = self.model, np.random.default_rng(random_seed)
-        if model._structure["effect"] == "none":
+        """Each unit's effect in each equation.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        probability : float, default 0.9
+            The mass of the central interval.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Unit, equation, mean, sd, lower, median and upper, on the outcomes' scales.
+
+        Examples
+        --------
+        >>> len(fit.unit_effects(probability=0.95))
+        280
+        """
+        model, rng = self.run.definition, np.random.default_rng(random_seed)
+        if model.structure["effect"] == "none":
             raise InputError("This model has no unit effects (effects='none').")
-        points, layout = model._at(self._draws(draws)), model._layout
-        parts = (np.array([rows.condition(p, rng)[1] for p in points]) for rows in model._chunks(len(points)))
-        values = np.vstack([describe(part * model._system.scale, probability) for part in parts])
+        points, layout = model.at(self.run.draws(draws)), model.layout
+        parts = (np.array([rows.condition(p, rng)[1] for p in points]) for rows in model.chunks(len(points)))
+        values = np.vstack([describe(part * model.system.scale, probability) for part in parts])
         index = pd.MultiIndex.from_product(
             [layout.units, layout.names], names=[layout.units.name, "equation"]
         )
@@ -44,11 +142,30 @@ class SURFit(Fit):
     def impute(
         self, draws: int = 1000, probability: float = 0.9, random_seed: int | None = 0
     ) -> pd.DataFrame:
-        """The outcomes missing from rows that have others, on the index of the data."""
-        model, rng = self.model, np.random.default_rng(random_seed)
-        points, layout, system = model._at(self._draws(draws)), model._layout, model._system
+        """`imputations`, on the data's own index and under its column names.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        probability : float, default 0.9
+            The mass of the central interval.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Unit, time, equation, mean, sd, lower, median and upper.
+
+        Examples
+        --------
+        >>> table = fit.impute(probability=0.95)
+        """
+        model, rng = self.run.definition, np.random.default_rng(random_seed)
+        points, layout, system = model.at(self.run.draws(draws)), model.layout, model.system
         row, g = np.nonzero(~system.seen)
-        pieces = model._chunks(len(points) * int(np.bincount(layout.unit).max()), np.unique(layout.unit[row]))
+        pieces = model.chunks(len(points) * int(np.bincount(layout.unit).max()), np.unique(layout.unit[row]))
         parts = [describe(np.array([rows.impute(p, rng) for p in points]), probability) for rows in pieces]
         values = np.vstack([np.empty((0, len(COLUMNS))), *parts]) * system.scale[g, None]
         values += system.fitted[row, g, None] * (np.array(COLUMNS) != "sd")
@@ -64,17 +181,37 @@ class SURFit(Fit):
         probability: float = 0.9,
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
-        """Predictions for every row of `data` (by default the fitted table) and every equation.
+        """Predictions of outcomes or of their means. Units that were not fitted get a new effect.
 
-        A fitted unit gets its own effect. Other units, and rows without a unit column, get a new one.
-        kind: "outcome" is X beta + effect + error, "unit" is X beta + effect, "population" is X beta.
+        Parameters
+        ----------
+        data : table, optional
+            By default the fitted one. Without the unit's column, every row is a new unit.
+        kind : {"outcome", "unit", "population"}, default "outcome"
+            X beta + effect + error, X beta + effect, or X beta.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        probability : float, default 0.9
+            The mass of the central interval.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            For each row and equation, on the index of `data`: mean, sd, lower, median and upper.
+
+        Examples
+        --------
+        >>> len(fit.predict(data.head(3), kind="unit"))
+        6
         """
         choice("kind", kind, ["outcome", "unit", "population"])
-        model, rng = self.model, np.random.default_rng(random_seed)
-        layout, system, sample = model._layout, model._system, self._draws(draws)
+        model, rng = self.run.definition, np.random.default_rng(random_seed)
+        layout, system, sample = model.layout, model.system, self.run.draws(draws)
         frame = model.data if data is None else tables.as_frame(data)
         unit, x = self._fitted_units(frame), self._regressors(frame)
-        beta, points = model._beta(sample), model._at(sample)
+        beta, points = model.beta(sample), model.at(sample)
         errors, effects = np.array([p.error.T for p in points]), np.array([p.effect.T for p in points])
         values = np.empty((len(frame), system.size, len(COLUMNS)))
         order, step = np.argsort(unit, kind="stable"), max(1, int(_HELD_VALUES / len(points) / system.size))
@@ -85,7 +222,7 @@ class SURFit(Fit):
                 found[:, ~old] = rng.standard_normal(found[:, ~old].shape) @ effects
                 units, position = np.unique(unit[rows[old]], return_inverse=True)
                 own = [
-                    [part.condition(p, rng)[1] for p in points] for part in model._chunks(len(points), units)
+                    [part.condition(p, rng)[1] for p in points] for part in model.chunks(len(points), units)
                 ]
                 found[:, old] = np.concatenate(own, axis=1)[:, position] if own else 0.0
             if kind == "outcome":
@@ -98,15 +235,39 @@ class SURFit(Fit):
         return self._labelled(frame, row, g, values.reshape(len(row), -1))
 
     def simulate(self, random_seed: int | np.random.Generator | None = None) -> pd.DataFrame:
-        """Outcomes from the posterior predictive law, with new effects, laid out as by `model.simulate`."""
-        model, rng, draws = self.model, np.random.default_rng(random_seed), self._draws()
+        """Outcomes from the posterior predictive law, with new effects.
+
+        Parameters
+        ----------
+        random_seed : int, optional
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            A column for each equation, on the index of the data.
+
+        Examples
+        --------
+        >>> fit.simulate(1).shape
+        (1031, 2)
+        """
+        model, rng, draws = self.run.definition, np.random.default_rng(random_seed), self.run.draws()
         pick = rng.integers(len(draws["error_sd"]))
-        outcome = model._replicate({name: values[pick] for name, values in draws.items()}, rng)
-        return pd.DataFrame(model._spread(outcome), model.data.index, model._layout.names)
+        outcome = model.replicate({name: values[pick] for name, values in draws.items()}, rng)
+        return pd.DataFrame(model.spread(outcome), model.data.index, model.layout.names)
+
+    @property
+    def _layout(self) -> Layout:
+        return self.run.definition.layout
+
+    def _tidied(self, table: pd.DataFrame, horizon: float | None) -> pd.DataFrame:
+        unit, time = (table.get(self.run.definition.options[name], np.nan) for name in ("unit", "time"))
+        return tidy(table, unit, time, table.iloc[:, -len(COLUMNS) - 1], horizon)
 
     def _fitted_units(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's position among the fitted units, or -1."""
-        fitted = self.model._layout.units
+        fitted = self._layout.units
         if fitted.name not in frame.columns:
             return np.full(len(frame), -1)
         codes, labels = tables.labels(frame, fitted.name)
@@ -115,14 +276,14 @@ class SURFit(Fit):
     def _regressors(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """Each equation's matrix, with NaN in rows where one of its columns is blank."""
         matrices, blank = [], 0
-        for design in self.model._layout.designs:
+        for design in self._layout.designs:
             known = np.ones(len(frame), bool)
             for name in design.columns:
                 known &= tables.column(frame, name).notna().to_numpy()
             matrices.append(np.full((len(frame), len(design.names)), np.nan))
             matrices[-1][known] = design.matrix(frame[known])
             blank += int((~known).sum())
-        notes = formulas.new_doubts(self.model._layout.designs, frame, self.model._options["time"])
+        notes = formulas.new_doubts(self._layout.designs, frame, self.run.definition.options["time"])
         if blank:
             notes.append(f"{blank:,} predictions are NaN because a regressor of their equation is blank.")
         if notes:
@@ -132,59 +293,34 @@ class SURFit(Fit):
     def _labelled(
         self, frame: pd.DataFrame, row: np.ndarray, g: np.ndarray, values: np.ndarray
     ) -> pd.DataFrame:
-        keys = [name for name in map(self.model._options.get, ("unit", "time")) if name in frame.columns]
+        keys = [
+            name for name in map(self.run.definition.options.get, ("unit", "time")) if name in frame.columns
+        ]
         table = pd.DataFrame(values, columns=COLUMNS)
-        table.insert(0, "equation", np.array(self.model._layout.names)[g])
+        table.insert(0, "equation", np.array(self._layout.names)[g])
         return pd.concat([frame[keys].iloc[row].reset_index(drop=True), table], axis=1).set_axis(
             frame.index[row]
         )
 
-    def _shares(self) -> np.ndarray:
-        """Draws of the effect's share in each equation's unexplained variance."""
-        variances = np.array(
-            [(self.model._coordinates.factors(s) ** 2).sum(axis=2) for s in each(self._draws(2000))]
-        )
-        return variances[:, 1] / variances.sum(axis=1)
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        if self.model._structure["effect"] == "none":
+    def tables(self) -> dict[str, pd.DataFrame]:
+        if self.run.definition.structure["effect"] == "none":
             return {}
-        shares = interval_table(self._shares(), 0.9, pd.Index(self.model._layout.names, name="equation"))
+        shares = interval_table(
+            self.run.definition.shares(self.run.draws(2000)),
+            0.9,
+            pd.Index(self._layout.names, name="equation"),
+        )
         return {"Share of unexplained variance that is due to unit effects, with 90% intervals": shares}
 
-    def _figures(self) -> dict[str, "Figure"]:
-        from panelbayes.models.sur import plots
-
-        layout, system = self.model._layout, self.model._system
-        beta = self.model._beta(self._draws(2000))
+    def figures(self) -> dict[str, Figure]:
+        layout, system = self._layout, self.run.definition.system
+        beta = self.run.definition.beta(self.run.draws(2000))
         figures = {
             "Coefficients times their regressors' sd, with 50% and 95% intervals": plots.coefficients(
                 layout, beta, system.equation
             )
         }
-        if self.model._structure["effect"] != "none":
+        if self.run.definition.structure["effect"] != "none":
             table = self.unit_effects(200).iloc[:, -len(COLUMNS) :]
             figures["Unit effects in rank order, with 90% intervals"] = plots.effects(layout.names, table)
         return figures
-
-    def _findings(self) -> list[Finding]:
-        model, found = self.model, []
-        if model._structure["effect"] != "none":
-            lowest = np.quantile(self._shares(), 0.05, axis=0)
-            for name in np.array(model._layout.names)[lowest < _NEGLIGIBLE_SHARE]:
-                message = (
-                    f"The effect variance of {name} may be zero, in which case its correlations mean nothing."
-                )
-                advice = "Compare with effects='diagonal' and effects='none'."
-                found.append(Finding("caution", "Vanishing effect", message, advice))
-        if len(model._maxima) > 1:
-            message = TWO_MAXIMA.format(model._maxima[0].height - model._maxima[1].height)
-            found.append(Finding("caution", "Two modes", message, "Add the units' means of the regressors."))
-        if model._system.coverage < _LITTLE_COVERAGE:
-            message = (
-                "Nearly all rows that bear on some coefficient lack their outcome, which slows the sampler."
-            )
-            found.append(
-                Finding("caution", "Missing outcomes", message, "If ESS is low, raise sweeps in fit().")
-            )
-        return found

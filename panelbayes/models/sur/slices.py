@@ -1,4 +1,6 @@
-"""Slice sampling of both covariances, with the effects integrated out.
+"""Slice sampling of both covariances (Neal, 2003), with the effects integrated out.
+
+    position (G (G + 1),) -> error (G, G), effect (G, G) -> prior x `kernels.log_likelihood`
 
 A position has the errors' log standard deviations and inverse tanh partial correlations, then the effects'.
 A move runs along a straight line there, or changes one plain correlation of the effects and holds the rest:
@@ -6,6 +8,7 @@ when one effect vanishes its correlations are free, and those of the others trac
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +16,21 @@ from panelbayes.inference.compiled import kernel
 from panelbayes.inference.covariance import fill_factor, fill_partials, fill_product
 from panelbayes.inference.priors import log_prior
 from panelbayes.models.sur.kernels import log_likelihood
+from panelbayes.models.sur.system import Moments
 
 _MAX_WIDTHS = 200
 _MAX_SHRINKS = 200
+
+
+class Moves(NamedTuple):
+    directions: np.ndarray  # (lines, position), each as long as its slice's first width
+    pair_widths: np.ndarray  # the first width for each plain correlation of the effects
+
+
+class Priors(NamedTuple):
+    free: np.ndarray
+    rows: np.ndarray  # the table of the natural values times `scale`
+    scale: np.ndarray
 
 
 @kernel
@@ -29,21 +44,10 @@ def factors(values: np.ndarray, size: int) -> np.ndarray:
 
 @kernel
 def sweep(
-    rng: np.random.Generator,
-    values: np.ndarray,
-    directions: np.ndarray,
-    pair_widths: np.ndarray,
-    free: np.ndarray,
-    rows: np.ndarray,
-    scale: np.ndarray,
-    size: np.ndarray,
-    count: np.ndarray,
-    products: np.ndarray,
+    rng: np.random.Generator, values: np.ndarray, plan: Moves, priors: Priors, residual: Moments
 ) -> np.ndarray:
-    """New natural values after every move, taken forwards or backwards so that the whole is reversible.
-
-    A direction's length is the slice's first width. `rows` are the priors of `values * scale`.
-    """
+    """New natural values after every move, taken forwards or backwards so that the whole is reversible."""
+    (directions, pair_widths), (free, rows, scale), (size, count, products) = plan, priors, residual
     length, equations = values.shape[0], products.shape[1]
     half, lines = length // 2, directions.shape[0]
     here, trial, position = values.copy(), values.copy(), np.zeros(length)

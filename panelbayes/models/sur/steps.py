@@ -178,10 +178,9 @@ class CollapsedCovariances(GibbsStep):
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target, coordinates = self.target, self.target.coordinates
         residual = target.moments(state).of(coordinates.weights(state))
-        moves = memory["directions"], memory["pair_widths"]
-        values = slices.sweep(
-            rng, coordinates.values(state), *moves, target.free, target.rows, coordinates.scale, *residual
-        )
+        moves = slices.Moves(memory["directions"], memory["pair_widths"])
+        tables = slices.Priors(target.free, target.rows, coordinates.scale)
+        values = slices.sweep(rng, coordinates.values(state), moves, tables, residual)
         natural = values * coordinates.scale
         for name in self.changes:
             state[name] = natural[coordinates.slots[name]]
@@ -197,9 +196,8 @@ class CollapsedCovariances(GibbsStep):
         spread = np.diag(information) ** -0.5
         roots, vectors = np.linalg.eigh(information * np.outer(spread, spread))
         axes = np.eye(len(free))[free] * _WIDTH * spread[:, None]
-        whitened = (
-            (vectors / np.sqrt(np.maximum(roots, 1e-12))) @ vectors.T @ axes
-        )  # the root nearest the axes
+        # Of the roots of the inverse, the symmetric one is nearest the axes.
+        whitened = (vectors / np.sqrt(np.maximum(roots, 1e-12))) @ vectors.T @ axes
         alone = axes[axes[:, slots["effect_sd"]].any(axis=1)]
         pair_widths = np.minimum(axes.sum(axis=0)[slots["effect_partial_corr"]], 1.0)
         return {"directions": np.vstack([whitened, alone]), "pair_widths": pair_widths[pair_widths > 0]}

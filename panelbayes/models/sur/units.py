@@ -1,4 +1,7 @@
-"""One unit at a time, with any outcomes missing: its likelihood, its effect, and its missing outcomes."""
+"""One unit at a time, with any outcomes missing: its likelihood, its effect, and its missing outcomes.
+
+residual[r] = effect[unit of r] + error[r]      residual (rows, G), effects (units, G)
+"""
 
 import math
 from typing import NamedTuple
@@ -20,6 +23,19 @@ class Point(NamedTuple):
     effect: np.ndarray
 
 
+class Index(NamedTuple):
+    edges: np.ndarray  # (units + 1,) where each unit's rows begin
+    repeats: np.ndarray  # (rows,)
+    pattern: np.ndarray  # (rows,) position in `patterns`
+    patterns: np.ndarray  # (patterns, G) which outcomes are observed
+
+
+class Means(NamedTuple):
+    means: np.ndarray  # (units, columns of z)
+    sizes: np.ndarray  # (units,) numbers of rows
+    block: np.ndarray  # (units,) position in the `Moments`
+
+
 class Rows:
     """Some units' rows of z. A row may stand for the mean of `repeats` complete rows."""
 
@@ -28,46 +44,40 @@ class Rows:
     ) -> None:
         self.z, self.seen, self.edges = z, seen, bounds(unit)
         self.units = len(self.edges) - 1
-        self.repeats = np.ones(len(z)) if repeats is None else repeats
         keys = np.packbits(seen, axis=1)
         keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
         _, first, self.pattern = np.unique(keys, return_index=True, return_inverse=True)
         self.patterns = np.ascontiguousarray(seen[first])
+        self.index = Index(
+            self.edges, np.ones(len(z)) if repeats is None else repeats, self.pattern, self.patterns
+        )
         self.missing = int((~seen).sum())
 
     def condition(
         self, point: Point, rng: np.random.Generator | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log-likelihood, and a draw of its effect, or without `rng` the effect's mean."""
-        return self._condition(self.z @ point.weights, *precisions(self.patterns, point.error), point, rng)
+        return self._condition(self.z @ point.weights, point, rng)
 
     def impute(self, point: Point, rng: np.random.Generator) -> np.ndarray:
         """A joint draw of the missing cells of z, row by row."""
         residual = self.z @ point.weights
-        inverse, constants = precisions(self.patterns, point.error)
-        effects = self._condition(residual, inverse, constants, point, rng)[1]
+        effects = self._condition(residual, point, rng)[1]
         noise = rng.standard_normal(self.missing)
-        return _impute(residual, self.pattern, self.patterns, self.edges, point.error, effects, noise)
+        return _impute(residual, self.index, point.error, effects, noise)
 
     def deviance(self, point: Point, effects: np.ndarray) -> float:
         """Minus twice the log-likelihood given the effects."""
         errors = self.z @ point.weights - np.repeat(effects, np.diff(self.edges), axis=0)
-        inverse, constants = precisions(self.patterns, point.error)
         zero = np.zeros_like(point.effect)
-        return -2 * self._condition(errors, inverse, constants, point._replace(effect=zero), None)[0].sum()
+        return -2 * self._condition(errors, point._replace(effect=zero), None)[0].sum()
 
     def _condition(
-        self,
-        residual: np.ndarray,
-        inverse: np.ndarray,
-        constants: np.ndarray,
-        point: Point,
-        rng: np.random.Generator | None,
+        self, residual: np.ndarray, point: Point, rng: np.random.Generator | None
     ) -> tuple[np.ndarray, np.ndarray]:
         shape = self.units, len(point.error)
         effects = np.zeros(shape) if rng is None else rng.standard_normal(shape)
-        rows = residual, self.repeats, self.pattern, self.edges
-        return _condition(*rows, inverse, constants, point.effect, effects), effects
+        return _condition(residual, self.index, point.error, point.effect, effects), effects
 
 
 class Gaps:
@@ -76,9 +86,9 @@ class Gaps:
     def __init__(self, z: np.ndarray, seen: np.ndarray, unit: np.ndarray, block_sizes: np.ndarray) -> None:
         chosen = np.isin(unit, unit[~seen.all(axis=1)])
         z, seen, unit = z[chosen], seen[chosen], np.unique(unit[chosen], return_inverse=True)[1]
-        self.sizes = np.bincount(unit).astype(float)
-        self.means = np.add.reduceat(z, bounds(unit)[:-1]) / self.sizes[:, None]
-        self.block = np.searchsorted(block_sizes, self.sizes)
+        sizes = np.bincount(unit).astype(float)
+        means = np.add.reduceat(z, bounds(unit)[:-1]) / sizes[:, None]
+        self.units = Means(means, sizes, np.searchsorted(block_sizes, sizes))
         complete = seen.all(axis=1)
         order = np.lexsort([complete, unit])
         z, seen, unit, complete = z[order], seen[order], unit[order], complete[order]
@@ -88,18 +98,8 @@ class Gaps:
 
     def fill(self, products: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The cross-products with `cells` in place of the zeros that stood for missing outcomes."""
-        rows, products = self.rows, products.copy()
-        _fill(
-            products,
-            rows.z,
-            rows.pattern,
-            rows.patterns,
-            rows.edges,
-            self.means,
-            self.sizes,
-            self.block,
-            cells,
-        )
+        products = products.copy()
+        _fill(products, self.rows.z, self.rows.index, self.units, cells)
         return products
 
 
@@ -125,17 +125,11 @@ def precisions(patterns: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np
 
 @kernel
 def _condition(
-    residual: np.ndarray,
-    repeats: np.ndarray,
-    pattern: np.ndarray,
-    edges: np.ndarray,
-    inverse: np.ndarray,
-    constants: np.ndarray,
-    root: np.ndarray,
-    effects: np.ndarray,
+    residual: np.ndarray, index: Index, error: np.ndarray, root: np.ndarray, effects: np.ndarray
 ) -> np.ndarray:
     """`effects` comes as noise. An effect is root @ w with w ~ N(0, I), so root may be singular."""
-    size = root.shape[0]
+    size, (edges, repeats, pattern, patterns) = root.shape[0], index
+    inverse, constants = precisions(patterns, error)
     loaded, squared = np.zeros(inverse.shape), np.zeros(inverse.shape)  # root' inverse, and that times root
     for k in range(inverse.shape[0]):
         for i in range(size):
@@ -177,16 +171,10 @@ def _condition(
 
 @kernel
 def _impute(
-    residual: np.ndarray,
-    pattern: np.ndarray,
-    patterns: np.ndarray,
-    edges: np.ndarray,
-    factor: np.ndarray,
-    effects: np.ndarray,
-    noise: np.ndarray,
+    residual: np.ndarray, index: Index, factor: np.ndarray, effects: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """With the observed equations ordered first, the errors' Cholesky factor gives the others one by one."""
-    count, size = patterns.shape
+    (edges, _, pattern, patterns), (count, size) = index, index.patterns.shape
     error, factors = np.empty((size, size)), np.empty((count, size, size))
     order, observed = np.empty((count, size), np.int64), np.zeros(count, np.int64)
     fill_product(factor, error)
@@ -219,17 +207,8 @@ def _impute(
 
 
 @kernel
-def _fill(
-    products: np.ndarray,
-    z: np.ndarray,
-    pattern: np.ndarray,
-    patterns: np.ndarray,
-    edges: np.ndarray,
-    means: np.ndarray,
-    sizes: np.ndarray,
-    block: np.ndarray,
-    cells: np.ndarray,
-) -> None:
+def _fill(products: np.ndarray, z: np.ndarray, index: Index, units: Means, cells: np.ndarray) -> None:
+    (edges, _, pattern, patterns), (means, sizes, block) = index, units
     columns, size = z.shape[1], patterns.shape[1]
     first, cell = columns - size, 0
     row, mean = np.empty(columns), np.empty(columns)

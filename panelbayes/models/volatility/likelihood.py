@@ -1,4 +1,4 @@
-"""The density of a return given its log variance."""
+"""The density of a return given its log variance: y_r ~ N(0, exp(h_r)), with h (rows, 1)."""
 
 import math
 from typing import NamedTuple

@@ -1,56 +1,217 @@
 """Smoothed volatility and forecasts."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from panelbayes.core.fit import M
+from panelbayes.core.run import Run
+from panelbayes.core.state_space import StateSpaceFit
 from panelbayes.data import formulas, tables
+from panelbayes.display import plotting
+from panelbayes.display.intervals import LEVEL, crossed, describe, tidy
 from panelbayes.errors import DataWarning, InputError, warn, whole
 from panelbayes.machine import require_memory
-from panelbayes.models import plotting
-from panelbayes.models.state_space import StateSpaceFit
-
-if TYPE_CHECKING:
-    from panelbayes.models.volatility.model import StochasticVolatility
+from panelbayes.models.volatility.definition import VolatilityDefinition
 
 
-class StochasticVolatilityFit(StateSpaceFit):
-    """Results use about `draws` posterior draws (None for all). Paths not kept are redrawn."""
+class StochasticVolatilityFit(StateSpaceFit[M]):
+    """A fitted `StochasticVolatility`. Paths that were not kept are redrawn given each posterior draw.
 
-    model: "StochasticVolatility"
+    Attributes
+    ----------
+    model : StochasticVolatility
+        The model, with its data.
+    idata : xarray.DataTree
+        The draws, for ArviZ.
+
+    Examples
+    --------
+    >>> fit = pb.StochasticVolatility("pound", pb.datasets.exchange_rates()[:250]).fit()
+    """
+
+    run: Run[VolatilityDefinition]
+
+    def paths(self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0) -> pd.DataFrame:
+        """Each period's standard deviation, given all the returns.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a period, in the
+            returns' units. `unit` is "all" and `variable` is "volatility".
+
+        Examples
+        --------
+        >>> table = fit.paths()
+        """
+        return crossed(
+            {"volatility": self.volatility(draws, random_seed)},
+            probability,
+            ["all"],
+            self.run.definition.times,
+        )
+
+    def imputations(
+        self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
+    ) -> pd.DataFrame:
+        """The missing returns.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a missing return, in
+            its units. `unit` is "all" and `variable` is "returns".
+
+        Examples
+        --------
+        >>> table = fit.imputations()
+        """
+        gaps = np.isnan(self.run.definition.y)
+        sd = self.volatility(draws, random_seed).values[..., gaps]
+        returns = sd * np.random.default_rng(random_seed).spawn(1)[0].standard_normal(sd.shape)
+        values = describe(returns.reshape(len(sd) * sd.shape[1], gaps.sum()), probability)
+        return tidy(values, "all", self.run.definition.times[gaps], "returns")
+
+    def projections(
+        self,
+        periods: int | None = None,
+        data: Any = None,
+        *,
+        probability: float = LEVEL,
+        draws: int = 1000,
+        random_seed: int = 0,
+    ) -> pd.DataFrame:
+        """The standard deviation and the return in future periods.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How far to go: by default the rows of `data`, or else one period.
+        data : table, optional
+            One row a future period, in order, with any regressors and perhaps the time column.
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, horizon, variable, mean, sd, lower, median and upper. For each period, a row
+            for "volatility" and one for "returns". `time` is blank unless `data` gives it, or the fitted
+            times are evenly spaced numbers.
+
+        Examples
+        --------
+        >>> table = fit.projections(5)
+        """
+        frame = None if data is None else tables.as_frame(data)
+        if periods is None:
+            periods = 1 if frame is None else len(frame)
+        found = self.forecast(periods, frame, draws, random_seed=random_seed)
+        known, name = self.run.definition.times, self.run.definition.options["time"]
+        if frame is not None and name in frame and len(frame) >= periods:
+            times = pd.Index(frame[name][:periods])
+        elif known.dtype.kind == "i" and not np.ptp(np.diff(known)):
+            times = pd.Index(known[-1] + (known[1] - known[0]) * found["horizon"].values)
+        else:  # rows are periods, and nothing says when the next ones fall
+            times = pd.Index(pd.Series(known).reindex(range(-periods, 0)))
+        return crossed({str(name): x for name, x in found.items()}, probability, ["all"], times, ahead=True)
 
     def volatility(self, draws: int | None = 400, random_seed: int = 0) -> xr.DataArray:
-        """Draws of each period's standard deviation, scale exp(x / 2), given all the returns."""
-        sample = self._thinned(None if draws is None else whole("draws", draws))
-        coords, flat = self._sample_coords(sample), self._flat(sample)
-        require_memory(24.0 * len(flat["phi"]) * len(self.model._y), "These paths", "Ask for fewer draws.")
-        h = self.model._paths(flat, np.random.default_rng(random_seed))[:, 1:, 0]
-        return self.model._by_period(np.exp(h / 2).reshape(*map(len, coords.values()), -1), coords).rename(
-            "volatility"
+        """Draws of each period's standard deviation, scale exp(x / 2), given all the returns.
+
+        Parameters
+        ----------
+        draws : int or None, default 400
+            About how many evenly spaced posterior draws to use; None for all.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        xarray.DataArray
+            In the returns' units, by (chain, draw, time).
+
+        Examples
+        --------
+        >>> fit.volatility().sizes["time"]
+        250
+        """
+        sample = self.run.thinned(draws)
+        coords, flat = {name: sample[name].values for name in ("chain", "draw")}, self.run.flat(sample)
+        require_memory(
+            24.0 * len(flat["phi"]) * len(self.run.definition.y), "These paths", "Ask for fewer draws."
         )
+        h = self.run.definition.paths(flat, np.random.default_rng(random_seed))[:, 1:, 0]
+        return self.run.definition.by_period(
+            np.exp(h / 2).reshape(*map(len, coords.values()), -1), coords
+        ).rename("volatility")
 
     def forecast(
         self, periods: int, data: Any = None, draws: int | None = 400, *, random_seed: int = 0
     ) -> xr.Dataset:
-        """Draws of `volatility` and `returns` at each `horizon` up to `periods`.
+        """Draws of the standard deviation and the return in future periods.
 
-        data: the regressors, one row for each future period, in order.
+        Parameters
+        ----------
+        periods : int
+            How many.
+        data : table, optional
+            The regressors, one row for each future period, in order.
+        draws : int or None, default 400
+            About how many evenly spaced posterior draws to use; None for all.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        xarray.Dataset
+            `volatility` and `returns`, in the returns' units, by (chain, draw, horizon).
+
+        Examples
+        --------
+        >>> week = fit.forecast(5)["returns"].sum("horizon")
         """
         z = np.zeros((whole("periods", periods), 0))
-        if self.model._terms:
+        if self.run.definition.terms:
             if data is None:
                 raise InputError("A forecast needs future values of the regressors. Pass them as data.")
-            frame, design = tables.as_frame(data), self.model._design
-            z = self.model._matrix(frame)
-            for note in formulas.new_doubts([design] if design else [], frame, self.model._options["time"]):
+            frame, design = tables.as_frame(data), self.run.definition.design
+            z = self.run.definition.matrix(frame)
+            for note in formulas.new_doubts(
+                [design] if design else [], frame, self.run.definition.options["time"]
+            ):
                 warn(note, DataWarning)
             if len(z) != periods:
                 raise InputError(
                     f"A forecast of {periods:,} periods needs as many rows of data, not {len(z):,}."
                 )
-        last, values = self.volatility(draws, random_seed).isel(time=-1, drop=True), self._draws(draws)
+        last, values = self.volatility(draws, random_seed).isel(time=-1, drop=True), self.run.draws(draws)
         require_memory(32.0 * last.size * periods, f"A forecast of {periods:,} periods", "Ask for fewer.")
         rng = np.random.default_rng(random_seed).spawn(1)[0]
         x, sd = 2 * np.log(last.values.ravel() / values["scale"]), np.empty((last.size, periods))
@@ -64,18 +225,35 @@ class StochasticVolatilityFit(StateSpaceFit):
         return xr.Dataset(arrays, {**last.coords, "horizon": np.arange(1, periods + 1)})
 
     def plot_volatility(self) -> Figure:
-        """The size of each return, under the median and 90% band of the standard deviation."""
+        """The size of each return, under the median and 90% band of the standard deviation.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_volatility()
+        """
         sd = self.volatility(200)
         time = sd["time"].values
-        figure, (ax,) = plotting.panels([f"Volatility of {self.model._options['returns']}"], size=(8.0, 3.0))
+        figure, (ax,) = plotting.panels(
+            [f"Volatility of {self.run.definition.options['returns']}"], size=(8.0, 3.0)
+        )
         ax.plot(
-            time, np.abs(self.model._y), ".", color="0.65", markersize=2, zorder=0, label="Absolute return"
+            time,
+            np.abs(self.run.definition.y),
+            ".",
+            color="0.65",
+            markersize=2,
+            zorder=0,
+            label="Absolute return",
         )
         plotting.band(ax, time, sd.values.reshape(-1, len(time)), label="Standard deviation")
         ax.set_ylim(bottom=0)
         ax.legend(frameon=False, fontsize=8, markerscale=3)
         return figure
 
-    def _figures(self) -> dict[str, Figure]:
-        found = {"Volatility": self.plot_volatility()}
-        return found | ({"Update rate of the path": self.plot_update_rate()} if self._has_rates() else {})
+    def figures(self) -> dict[str, Figure]:
+        return {"Volatility": self.plot_volatility()} | super().figures()

@@ -7,19 +7,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from panelbayes.core.prior import Prior, Setting
 from panelbayes.data.formulas import coefficient_scales
 from panelbayes.errors import InputError
 from panelbayes.inference import mixture
 from panelbayes.inference.linalg import LOG_2PI
-from panelbayes.models.prior import Prior, Setting
 from panelbayes.models.wage import paths
 from panelbayes.models.wage.layout import Layout
-from panelbayes.models.wage.records import LAWS
+from panelbayes.models.wage.records import LAWS, Means
 
 
 def default_priors(layout: Layout, components: Mapping[str, int], paper: bool) -> dict[str, Setting]:
     panel = layout.panel
-    y = layout.cells(panel.y_first, panel.y)
+    y = layout.panel.merged(panel.y_first, panel.y)
     spread = float(np.nanstd(y))
     found: dict[str, Setting] = {
         name: Prior("Normal", mu=0, sigma=1) for name in ("gamma", "rho_first", "rho", "phi")
@@ -59,7 +59,7 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
     phi = pt.atleast_1d(variable("phi", *by_entry))
     beta_first, beta = variable("beta_first", "first_term"), variable("beta", "term")
     first, effect, shock = (
-        _law(name, components[name], variable, by_entry * (name == "first")) for name in LAWS
+        _law(name, components[name], variable, by_entry if name == "first" else ()) for name in LAWS
     )
     if components["effect"] == 1:
         effects = pm.Normal("effect", 0, effect[2, 0], dims="spell")
@@ -77,9 +77,8 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
     later_mean = pt.dot(panel.x, beta) + effects.take(owner)
     mean = pt.concatenate([pt.dot(panel.x_first, beta_first), later_mean]).take(merged)
 
-    def logp(
-        y: Any, mean: Any, gamma: Any, rho_first: Any, rho: Any, phi: Any, first: Any, shock: Any
-    ) -> Any:
+    def logp(y: Any, *values: Any) -> Any:
+        mean, gamma, rho_first, rho, phi, first, shock = values
         u = (y - mean).take(first_cells)
         lag, carried = gamma * y.take(later_cells - 1), (phi.take(group) * u).take(owner)
         errors = (y - mean).take(later_cells) - lag - carried
@@ -91,13 +90,15 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
         u = paths.first_residuals(rng, first, group)
         y_first, level = mean[first_cells] + u, mean[later_cells] + (phi[group] * u)[owner]
         e = mixture.draw(rng, shock, len(level))
-        later = paths.outcomes(start, y_first, u, level, float(gamma), float(rho_first), float(rho), e)
+        later = paths.outcomes(
+            start, y_first, Means(u, level), (float(gamma), float(rho_first), float(rho)), e
+        )
         return np.concatenate([y_first, later])[merged]
 
     pm.CustomDist(
         "y", mean, gamma, rho_first, rho, phi, first if by_entry else first[None], shock,
         logp=logp, random=random, support_point=lambda rv, size, mean, *others: mean,
-        signature="(n),(),(),(),(g),(g,a,j),(a,k)->(n)", observed=layout.cells(panel.y_first, panel.y),
+        signature="(n),(),(),(),(g),(g,a,j),(a,k)->(n)", observed=layout.panel.merged(panel.y_first, panel.y),
     )  # fmt: skip
 
 

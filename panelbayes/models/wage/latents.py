@@ -7,7 +7,7 @@ import numpy as np
 from panelbayes.inference import mixture
 from panelbayes.inference.mixture import NO_NOISE, WEIGHT
 from panelbayes.models.wage import kalman, paths
-from panelbayes.models.wage.records import Panel, Parameters
+from panelbayes.models.wage.records import Means, Panel, Parameters
 
 BURN_IN = 60  # sweeps of labels and latents, from labels drawn from their prior
 _REDRAW_BUDGET = 1e8  # rows x draws x sweeps of the labels
@@ -28,31 +28,20 @@ def effect_labels(
 
 
 def draw(
-    rng: np.random.Generator,
-    panel: Panel,
-    p: Parameters,
-    u: np.ndarray,
-    level: np.ndarray,
-    labels: np.ndarray,
+    rng: np.random.Generator, panel: Panel, p: Parameters, means: Means, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """An exact draw of the effects and the gaps given the shock labels."""
-    return draw_at(rng.random(panel.spells), rng.standard_normal(panel.cells), panel, p, u, level, labels)
+    return draw_at(rng.random(panel.spells), rng.standard_normal(panel.cells), panel, p, means, labels)
 
 
 def draw_at(
-    chances: np.ndarray,
-    normals: np.ndarray,
-    panel: Panel,
-    p: Parameters,
-    u: np.ndarray,
-    level: np.ndarray,
-    labels: np.ndarray,
+    chances: np.ndarray, normals: np.ndarray, panel: Panel, p: Parameters, means: Means, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`draw` from a uniform number for each spell and a standard normal one for each cell."""
     components = np.zeros(panel.spells, np.uint8)
     if p.effect.shape[1] > 1:
-        components = effect_labels(chances, p.effect, *kalman.effect_evidence(panel, p, u, level, labels))
-    return kalman.draw_latents(normals, panel, p, u, level, labels, components)
+        components = effect_labels(chances, p.effect, *kalman.effect_evidence(panel, p, means, labels))
+    return kalman.draw_latents(normals, panel, p, means, labels, components)
 
 
 def affordable_sweeps(panel: Panel, draws: int) -> int:
@@ -69,12 +58,12 @@ def redraw(
     """
     labels = None
     for p in values:
-        u, level = paths.means(panel, p)
+        means = paths.means(panel, p)
         count = sweeps if labels is not None else sweeps + BURN_IN
         if labels is None:
-            labels = prior_labels(rng.random(len(level)), p.shock)
+            labels = prior_labels(rng.random(len(panel.y)), p.shock)
         for _ in range(count if p.shock.shape[1] > 1 else 1):
-            effects, gaps = draw(rng, panel, p, u, level, labels)
-            shocks = paths.shocks(panel, p, u, level, effects, gaps)
+            effects, gaps = draw(rng, panel, p, means, labels)
+            shocks = paths.shocks(panel, p, means, effects, gaps)
             labels = mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)
         yield effects, gaps, shocks

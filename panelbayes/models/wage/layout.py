@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -89,10 +90,6 @@ class Layout:
     def cell_time(self) -> np.ndarray:
         return np.arange(len(self.source)) + (self.begins - self.first_cells)[self.cell_spell]
 
-    def cells(self, first: np.ndarray, later: np.ndarray) -> np.ndarray:
-        """Values of first and later periods, merged in the order of the cells."""
-        return np.insert(later, self.panel.start[:-1], first)
-
 
 def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | None = None) -> Layout:
     """Validate and arrange `frame`. Given the `equations` of a fit, new data are laid out to match it."""
@@ -115,7 +112,7 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
         dummies = [spec.time in (design.levels or ()) for design in (equations.first, equations.later)]
     tables.require_unique(frame, {spec.unit: unit, spec.time: time})
 
-    order, run, notes = _usable_rows(frame, spec, y, unit, time, first_columns, later_columns)
+    order, run, notes = _usable_rows(frame, spec, y, (time, unit), first_columns, later_columns)
     heads = np.flatnonzero(np.diff(run, prepend=-1))
     begins, ends = time[order[heads]], time[order[np.append(heads[1:], len(order)) - 1]]
     offsets = np.concatenate([[0], np.cumsum(ends - begins + 1)])
@@ -132,7 +129,7 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
         _require_dynamics(cell_y, is_first, outcome)
     seen_periods = np.unique(cell_time[seen & ~is_first]) if equations is None else equations.seen_periods
 
-    filler = _Filler(frame, spec, source, offsets, cell_time, grid, seen_periods)
+    filler = _Filler(frame, spec, _Cells(source, offsets, cell_time), grid, seen_periods)
     first_table = filler.table(first_columns, is_first, first_terms, dummies[0])
     later_table = filler.table(later_columns, ~is_first, terms, dummies[1])
     notes = doubts + notes + filler.notes()
@@ -173,14 +170,13 @@ def _usable_rows(
     frame: pd.DataFrame,
     spec: Specification,
     y: np.ndarray,
-    unit: np.ndarray,
-    time: np.ndarray,
+    keys: tuple[np.ndarray, np.ndarray],
     first_columns: list[str],
     later_columns: list[str],
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows that are used, in order, the spell of each, and notes on those that are not."""
-    order = np.lexsort((time, unit))
-    changed = np.diff(unit[order], prepend=-1) != 0
+    order = np.lexsort(keys)  # time within unit
+    changed = np.diff(keys[1][order], prepend=-1) != 0
     if spec.spell is not None:
         changed |= np.diff(tables.labels(frame, spec.spell)[0][order], prepend=-1) != 0
     run, heads = np.cumsum(changed) - 1, np.flatnonzero(changed)
@@ -208,6 +204,12 @@ def _usable_rows(
     return order[keep], np.unique(run[keep], return_inverse=True)[1], notes
 
 
+class _Cells(NamedTuple):
+    source: np.ndarray  # as in `Layout`
+    offsets: np.ndarray  # (spells + 1,) where each spell's cells begin
+    time: np.ndarray
+
+
 class _Filler:
     """Covariates for every cell: numbers are interpolated within a spell, the rest carried forward."""
 
@@ -215,18 +217,13 @@ class _Filler:
         self,
         frame: pd.DataFrame,
         spec: Specification,
-        source: np.ndarray,
-        offsets: np.ndarray,
-        time: np.ndarray,
+        cells: _Cells,
         grid: TimeGrid,
         seen_periods: np.ndarray,
     ) -> None:
-        self.frame, self.spec, self.source = frame, spec, source
-        self.time, self.grid, self.seen_periods = time, grid, seen_periods
-        self.head, self.end = (
-            np.repeat(offsets[:-1], np.diff(offsets)),
-            np.repeat(offsets[1:], np.diff(offsets)),
-        )
+        self.frame, self.spec, self.grid, self.seen_periods = frame, spec, grid, seen_periods
+        self.source, offsets, self.time = cells
+        self.head, self.end = (np.repeat(ends, np.diff(offsets)) for ends in (offsets[:-1], offsets[1:]))
         self.blanks: dict[str, int] = {}
         self.absent = self.merged_periods = 0
 

@@ -96,7 +96,7 @@ class WageTarget(Posterior):
             state |= {key: value for key, value in shape.items() if self.graph.is_free(key)}
         p = Parameters.of(state)
         labels = latents.prior_labels(rng.random(len(self.panel.y)), p.shock)
-        state["effect"], gaps = latents.draw(rng, self.panel, p, *paths.means(self.panel, p), labels)
+        state["effect"], gaps = latents.draw(rng, self.panel, p, paths.means(self.panel, p), labels)
         return state | ({"y_unobserved": gaps} if "y_unobserved" in state else {})
 
     def _climb(self, gamma: float, rho: float) -> Mode:
@@ -205,7 +205,7 @@ class GammaRhoSwap(WageStep):
             accepted = False
         if accepted:
             state.update(self.target.values(moved))
-            self._redraw(state, labels, rng)
+            self.redraw(state, labels.shock, labels.effect, rng)
         return {"swap_accepted": float(accepted)}
 
     def _propose(

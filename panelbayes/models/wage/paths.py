@@ -4,20 +4,17 @@ import numpy as np
 
 from panelbayes.inference import mixture
 from panelbayes.inference.compiled import kernel
-from panelbayes.models.wage.records import Panel, Parameters
+from panelbayes.models.wage.records import Means, Panel, Parameters
 
 
-def means(panel: Panel, p: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """The first-period residuals u, and x beta in the later periods."""
-    return panel.y_first - panel.x_first @ p.beta_first, panel.x @ p.beta
+def means(panel: Panel, p: Parameters) -> Means:
+    return Means(panel.y_first - panel.x_first @ p.beta_first, panel.x @ p.beta)
 
 
 @kernel
-def shocks(
-    panel: Panel, p: Parameters, u: np.ndarray, level: np.ndarray, effects: np.ndarray, gaps: np.ndarray
-) -> np.ndarray:
+def shocks(panel: Panel, p: Parameters, means: Means, effects: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """The shock e of every later period, given the effects and the outcomes in the gaps."""
-    out, filled = np.empty(panel.y.shape[0]), 0
+    (u, level), out, filled = means, np.empty(panel.y.shape[0]), 0
     for i in range(u.shape[0]):
         constant = effects[i] + p.phi[panel.group[i]] * u[i]
         last, carried = panel.y_first[i], p.rho_first * u[i]
@@ -32,16 +29,10 @@ def shocks(
 
 @kernel
 def outcomes(
-    start: np.ndarray,
-    y_first: np.ndarray,
-    u: np.ndarray,
-    level: np.ndarray,
-    gamma: float,
-    rho_first: float,
-    rho: float,
-    e: np.ndarray,
+    start: np.ndarray, y_first: np.ndarray, means: Means, dynamics: tuple[float, ...], e: np.ndarray
 ) -> np.ndarray:
-    """The later outcomes that shocks `e` give. `level` holds x beta and the spell's constant."""
+    """The later outcomes that shocks `e` give. Here the level includes the spell's constant."""
+    (u, level), (gamma, rho_first, rho) = means, dynamics
     out = np.empty(level.shape[0])
     for i in range(u.shape[0]):
         last, carried = y_first[i], rho_first * u[i]
@@ -68,4 +59,4 @@ def simulate(
     y_first = panel.x_first @ p.beta_first + u
     level = panel.x @ p.beta + (effects + p.phi[panel.group] * u)[panel.owner]
     e = mixture.draw(rng, p.shock, len(level))
-    return y_first, outcomes(panel.start, y_first, u, level, p.gamma, p.rho_first, p.rho, e)
+    return y_first, outcomes(panel.start, y_first, Means(u, level), p[:3], e)

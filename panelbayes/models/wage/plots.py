@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from panelbayes.display.plotting import COLOURS, literal, panels
 from panelbayes.inference import mixture
-from panelbayes.inference.mixture import MEAN, WEIGHT
-from panelbayes.models.plotting import COLOURS, literal, panels
-from panelbayes.models.wage.simulation.refit import variance
+from panelbayes.inference.mixture import MEAN, WEIGHT, variance
 
 _MAX_TERMS = 30
 _LEGEND: dict[str, Any] = {"loc": "outside lower center", "ncols": 3, "frameon": False, "fontsize": 9}

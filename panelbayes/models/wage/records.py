@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.graph import State
+from panelbayes.inference.graph import Draws, State, each
 from panelbayes.inference.mixture import make_law
 
 LAWS = ("first", "effect", "shock")
@@ -40,6 +40,10 @@ class Panel(NamedTuple):
         """The spell of each later row."""
         return np.repeat(np.arange(self.spells), np.diff(self.start))
 
+    def merged(self, first: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """Values of first and later periods, spell by spell and in time."""
+        return np.insert(later, self.start[:-1], first)
+
     def part(self, begin: int, end: int) -> "Panel":
         """Consecutive spells, as views."""
         spells, rows = slice(begin, end), slice(self.start[begin], self.start[end])
@@ -64,6 +68,13 @@ class Panel(NamedTuple):
         )
 
 
+class Means(NamedTuple):
+    """What the coefficients make of a panel."""
+
+    u: np.ndarray  # (spells,) first-period residuals
+    level: np.ndarray  # (rows,) x beta
+
+
 class Parameters(NamedTuple):
     """One value of every parameter. A law has rows of weights, means and scales."""
 
@@ -84,6 +95,10 @@ class Parameters(NamedTuple):
         dynamics = (float(state[name]) for name in ("gamma", "rho_first", "rho"))
         vectors = (np.array(state[name], float, ndmin=1) for name in ("phi", "beta_first", "beta"))
         return cls(*dynamics, *vectors, first, effect[0], shock[0])  # type: ignore[call-arg, arg-type]
+
+    @classmethod
+    def each(cls, draws: Draws) -> list["Parameters"]:
+        return [cls.of(state) for state in each(draws)]
 
 
 def _laws(state: State, name: str) -> np.ndarray:

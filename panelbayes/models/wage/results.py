@@ -1,47 +1,158 @@
 """What a fitted wage panel can tell."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
+from panelbayes.core.fit import Fit, M
+from panelbayes.core.run import Run
+from panelbayes.data import formulas
 from panelbayes.data.tables import as_frame
-from panelbayes.errors import choice, whole
-from panelbayes.models.fit import Finding, Fit, each
-from panelbayes.models.intervals import COLUMNS, central, describe, interval_table
-from panelbayes.models.wage import latents
-from panelbayes.models.wage.records import LAWS, Parameters
-from panelbayes.models.wage.simulation import Forecast, Population, Refit, checks, noise, refit
+from panelbayes.display.intervals import COLUMNS, LEVEL, central, describe, interval_table, tidy
+from panelbayes.errors import InputError, choice, counted, listing, whole
+from panelbayes.inference.graph import each
+from panelbayes.models.wage import latents, plots
+from panelbayes.models.wage.definition import WageDefinition
+from panelbayes.models.wage.layout import Layout
+from panelbayes.models.wage.records import Parameters
+from panelbayes.models.wage.simulation import checks, noise, refit
 from panelbayes.models.wage.simulation.covariates import Covariates, identifiers
-from panelbayes.models.wage.simulation.population import report
-from panelbayes.models.wage.simulation.start import start
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from panelbayes.models.wage.model import WagePanel
+from panelbayes.models.wage.simulation.forecast import Forecast
+from panelbayes.models.wage.simulation.population import Population, forecast_in_place, report
+from panelbayes.models.wage.simulation.refit import Refit
+from panelbayes.models.wage.simulation.start import Worlds, start
 
 _HELD_VALUES = 2e7  # draws x rows in memory at once
 _REPORT_BUDGET = 2e6  # rows x simulations in the report's checks
 
 
-class WageFit(Fit):
-    """A fitted `WagePanel`."""
+class WageFit(Fit[M]):
+    """A fitted `WagePanel`.
 
-    model: "WagePanel"
+    Attributes
+    ----------
+    model : WagePanel
+        The model, with its data.
+    idata : xarray.DataTree
+        The draws, for ArviZ.
+
+    Examples
+    --------
+    >>> data = pb.datasets.nlswork().query("idcode <= 50")
+    >>> fit = pb.WagePanel("ln_wage ~ ttl_exp", data, unit="idcode", time="year").fit()
+    >>> future = data.query("year == 88").assign(year=89).drop(columns="ln_wage")
+    """
+
+    run: Run[WageDefinition]
+
+    def imputations(
+        self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
+    ) -> pd.DataFrame:
+        """The potential outcome in every gap, with the uncertainty of parameters and effects.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a gap, on the outcome's
+            scale.
+
+        Examples
+        --------
+        >>> table = fit.imputations()
+        """
+        table, outcome = (
+            self.impute(draws, probability, random_seed),
+            formulas.split(self.run.definition.spec.formula)[0],
+        )
+        return tidy(table, table.iloc[:, 0], table.iloc[:, 1], outcome)
+
+    def projections(
+        self,
+        periods: int | None = None,
+        data: Any = None,
+        *,
+        probability: float = LEVEL,
+        draws: int = 1000,
+        random_seed: int = 0,
+    ) -> pd.DataFrame:
+        """The outcome in future periods.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How far to go: by default all of `data`, or else one period.
+        data : table, optional
+            People, periods and covariates. Without covariates in the model, it may be left out.
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, horizon, variable, mean, sd, lower, median and upper. One row a person and
+            period, on the outcome's scale.
+
+        Examples
+        --------
+        >>> table = fit.projections(data=future)
+        """
+        spec, equations = self.run.definition.spec, self._layout.equations
+        grid, count = equations.grid, 1 if periods is None else whole("periods", periods)
+        if data is None:
+            if needed := [
+                repr(x) for x in (*equations.later.columns, spec.spell) if x not in (spec.time, None)
+            ]:
+                raise InputError(f"A forecast needs future values of {listing(needed)}. Pass them as data.")
+            keys = [self._layout.units, grid.labels(grid.length + np.arange(count))]
+            data = pd.MultiIndex.from_product(keys).to_frame(index=False)
+        future = as_frame(data)
+        future = future if periods is None else future[grid.positions(future) < grid.length + count]
+        table = self.forecast(future, draws=draws, random_seed=random_seed).summary(probability)
+        unit, time, horizon = table.iloc[:, 0], table.iloc[:, 1], grid.positions(future) - grid.length + 1
+        return tidy(table.iloc[:, :7], unit, time, formulas.split(spec.formula)[0], horizon)
 
     def impute(self, draws: int = 400, probability: float = 0.9, random_seed: int | None = 0) -> pd.DataFrame:
-        """The potential outcome in every gap: its mean, sd, median and central interval.
+        """`imputations`, under the data's own column names.
 
-        Gaps are redrawn for `draws` evenly spaced posterior draws, so the intervals include the
-        uncertainty of the parameters and of the unit's effect.
+        Parameters
+        ----------
+        draws : int, default 400
+            About how many evenly spaced posterior draws to use.
+        probability : float, default 0.9
+            The mass of the central interval.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row a gap: unit, time, mean, sd, lower, median and upper.
+
+        Examples
+        --------
+        >>> table = fit.impute(probability=0.95)
         """
         central(probability)
-        layout, values = self.model._layout, self._parameters(draws)
+        layout, values = self._layout, Parameters.each(self.run.draws(draws))
         rng = np.random.default_rng(random_seed)
         sweeps = latents.affordable_sweeps(layout.panel, len(values))
-        kept = self._draws(draws).get("y_unobserved")
+        kept = self.run.draws(draws).get("y_unobserved")
         if kept is not None:
             rows = describe(kept, probability)
         else:
@@ -56,8 +167,24 @@ class WageFit(Fit):
         return pd.DataFrame(rows, pd.MultiIndex.from_arrays(keys), COLUMNS).reset_index(allow_duplicates=True)
 
     def long_run(self, probability: float = 0.9) -> pd.DataFrame:
-        """beta / (1 - gamma): how far a lasting change of one unit in a term moves the outcome in the end."""
-        draws = self._long_run_draws()
+        """beta / (1 - gamma): how far a lasting change of one unit in a term moves the outcome in the end.
+
+        Parameters
+        ----------
+        probability : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row a term: mean, sd, lower, median and upper, on the outcome's scale.
+
+        Examples
+        --------
+        >>> list(fit.long_run(0.95).index)
+        ['Intercept', 'ttl_exp']
+        """
+        draws = self.run.definition.long_run(self.run.draws())
         return interval_table(draws.to_numpy(), probability, draws.columns.rename("term"))
 
     def start_population(
@@ -70,17 +197,35 @@ class WageFit(Fit):
         mixtures: Refit | None = None,
         random_seed: int | None = 0,
     ) -> Population:
-        """Everyone in `data` at the base year, with an effect and an error drawn given their own wages.
+        """Everyone at the base year, with an effect and an error drawn given their own wages.
 
-        data: by default the fitted data. It may hold other people, and people without any wage.
-        base_year: by default the last period in `data`. Later rows are not used.
-        draws: how many worlds to simulate side by side.
-        parameter_uncertainty: give each world a posterior draw of its own, not the posterior mean.
-        mixtures: the result of `refit_mixtures()`, whose shapes then replace the fitted ones.
+        Parameters
+        ----------
+        data : table, optional
+            By default the fitted data. It may hold other people, and people without any wage.
+        base_year : period, optional
+            By default the last in `data`. Later rows are not used.
+        draws : int, default 1
+            How many worlds to simulate side by side.
+        parameter_uncertainty : bool, default False
+            Give each world a posterior draw of its own, not the posterior mean.
+        mixtures : Refit, optional
+            From `refit_mixtures()`. Its shapes replace the fitted ones.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        Population
+            To be stepped one period at a time.
+
+        Examples
+        --------
+        >>> wages = fit.start_population().step(future)
         """
         notes: Counter[str] = Counter()
         worlds = self._worlds(draws, parameter_uncertainty, mixtures, random_seed)
-        population = start(*worlds, self.model.data if data is None else data, base_year, notes)
+        population = start(worlds, self.run.definition.data if data is None else data, base_year, notes)
         report(notes)
         return population
 
@@ -95,28 +240,85 @@ class WageFit(Fit):
         mixtures: Refit | None = None,
         random_seed: int | None = 0,
     ) -> Forecast:
-        """Simulate the outcome in every row of `future`, a table of people, periods and covariates.
+        """Draws of the outcome in every row of a future: `start_population(data, ...).forecast(future)`.
 
-        It is `start_population(data, ...).forecast(future)`. With the same seed a person has the same
-        random numbers in every future, so the difference of two forecasts is the effect of their covariates.
+        With the same seed a person has the same random numbers in every future, so the difference of two
+        forecasts is the effect of their covariates.
+
+        Parameters
+        ----------
+        future : table
+            People, periods and covariates. Any outcomes in it only score the forecast.
+        data, base_year, draws, parameter_uncertainty, mixtures, random_seed : optional
+            As in `start_population`.
+
+        Returns
+        -------
+        Forecast
+            Whose `values` are (draws, rows), on the outcome's scale.
+
+        Examples
+        --------
+        >>> fit.forecast(future).values.shape == (200, len(future))
+        True
         """
         notes: Counter[str] = Counter()
-        people = identifiers(as_frame(future), self.model._spec.unit)
+        people = identifiers(as_frame(future), self.run.definition.spec.unit)
         worlds = self._worlds(draws, parameter_uncertainty, mixtures, random_seed)
-        population = start(*worlds, self.model.data if data is None else data, base_year, notes, people)
-        forecast = population._forecast(future, notes)
+        population = start(
+            worlds, self.run.definition.data if data is None else data, base_year, notes, people
+        )
+        forecast = forecast_in_place(population, future, notes)
         report(notes)
         return forecast
 
     def refit_mixtures(self, max_components: int = 4, random_seed: int | None = 0) -> Refit:
-        """Mixtures fitted to the residuals at the posterior mean, each with the size that BIC prefers."""
+        """Mixtures fitted to the residuals at the posterior mean, each with the size that BIC prefers.
+
+        Parameters
+        ----------
+        max_components : int, default 4
+            The largest size to try.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        Refit
+            With the `mixtures`, and the `bic` of every size.
+
+        Examples
+        --------
+        >>> table = fit.refit_mixtures(2).mixtures
+        """
         size, rng = whole("max_components", max_components), np.random.default_rng(random_seed)
-        return Refit(refit.residuals(rng, self.model._layout, self._centre()), size)
+        return Refit(refit.residuals(rng, self._layout, self._centre()), size)
 
     def check_distribution(
         self, by_period: bool = False, probability: float = 0.9, draws: int = 100, random_seed: int | None = 0
     ) -> pd.DataFrame:
-        """The mean, sd and percentiles of the observed outcomes, beside those of panels simulated afresh."""
+        """The mean, sd and percentiles of the observed outcomes, beside those of panels simulated afresh.
+
+        Parameters
+        ----------
+        by_period : bool, default False
+            Give each period its own rows.
+        probability : float, default 0.9
+            The mass of the central interval.
+        draws : int, default 100
+            About how many panels to simulate.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row a statistic: observed, simulated, lower and upper, on the outcome's scale.
+
+        Examples
+        --------
+        >>> table = fit.check_distribution(by_period=True, draws=20)
+        """
         return checks.distribution(self._simulated(draws, random_seed), by_period, probability)
 
     def check_mobility(
@@ -127,42 +329,64 @@ class WageFit(Fit):
         draws: int = 100,
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
-        """The share of each quintile that is in each quintile `lag` periods later, observed and simulated."""
+        """The share of each quantile group that is in each group some periods later, observed and simulated.
+
+        Parameters
+        ----------
+        lag : int, default 1
+            The distance in periods.
+        quantiles : int, default 5
+            The number of groups; 5 gives quintiles.
+        probability : float, default 0.9
+            The mass of the central interval.
+        draws : int, default 100
+            About how many panels to simulate.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row a pair (from, to): observed, simulated, lower and upper, as fractions.
+
+        Examples
+        --------
+        >>> len(fit.check_mobility(draws=20))
+        25
+        """
         return checks.mobility(self._simulated(draws, random_seed), lag, quantiles, probability)
 
-    def _worlds(
-        self, draws: int, uncertain: bool, mixtures: Refit | None, random_seed: int | None
-    ) -> tuple[Covariates, list[Parameters], np.uint64]:
-        """What a simulation needs of the fit: its equations, each world's parameters, and the random key."""
-        count, covariates = whole("draws", draws), Covariates(self.model)
+    def _worlds(self, draws: int, uncertain: bool, mixtures: Refit | None, random_seed: int | None) -> Worlds:
+        model = self.run.definition
+        count, covariates = whole("draws", draws), Covariates(self._layout, model.spec, model.data)
         key = noise.root(random_seed, covariates.outcome)
         if choice("parameter_uncertainty", uncertain, [True, False]):
-            kept = self._draws()
+            kept = self.run.draws()
             size = len(kept["gamma"])
             chosen = (np.arange(count) * size + int(key) % size) // count
             values = [Parameters.of({name: x[s] for name, x in kept.items()}) for s in chosen]
         else:
             values = [self._centre()]
         if mixtures is not None:
-            values = [refit.reshaped(self.model._layout, p, mixtures) for p in values]
-        return covariates, values * (count // len(values)), key
+            values = [refit.reshaped(self._layout, p, mixtures) for p in values]
+        return Worlds(covariates, values * (count // len(values)), key)
 
     def _simulated(self, draws: int, random_seed: int | None) -> checks.Sample:
-        layout, y, rng = self.model._layout, self.model._outcome(), np.random.default_rng(random_seed)
+        layout, y, rng = self._layout, self.run.definition.outcome(), np.random.default_rng(random_seed)
         seen = ~np.isnan(y)
         unit, time = layout.unit[layout.cell_spell[seen]], layout.cell_time[seen]
-        panels = (self.model._replicate(state, rng)[seen] for state in each(self._draws(draws)))
+        panels = (self.run.definition.replicate(state, rng)[seen] for state in each(self.run.draws(draws)))
         return checks.Sample(unit, time, layout.equations.grid.labels(time), y[seen], panels)
 
     def _centre(self) -> Parameters:
-        return Parameters.of(self.model._plug_in(self._draws()))
+        return Parameters.of(self.run.definition.plug_in(self.run.draws()))
 
-    def _long_run_draws(self) -> pd.DataFrame:
-        draws, terms = self._draws(), self.model._layout.equations.later.names
-        return pd.DataFrame(draws["beta"] / (1 - draws["gamma"][:, None]), columns=terms)
+    @property
+    def _layout(self) -> Layout:
+        return self.run.definition.layout
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        draws = int(np.clip(_REPORT_BUDGET / len(self.model._layout.source), 20, 100))
+    def tables(self) -> dict[str, pd.DataFrame]:
+        draws = int(np.clip(_REPORT_BUDGET / len(self._layout.source), 20, 100))
         sample = self._simulated(draws, 0)
         lag = int(np.bincount(np.diff(sample.time)[np.diff(sample.unit) == 0]).argmax())
         moves = checks.mobility(sample, lag, 5, 0.9)
@@ -170,13 +394,11 @@ class WageFit(Fit):
         return {
             "Long-run coefficients, beta / (1 - gamma), with 90% intervals": self.long_run(),
             "Observed and simulated outcomes, with 90% intervals": self.check_distribution(draws=draws),
-            f"Share still in the same quintile after {lag} period{'s' * (lag > 1)}": stayers,
+            f"Share still in the same quintile after {counted(lag, 'period')}": stayers,
         }
 
-    def _figures(self) -> dict[str, "Figure"]:
-        from panelbayes.models.wage import plots
-
-        layout, centre, draws = self.model._layout, self._centre(), self._draws(2000)
+    def figures(self) -> dict[str, Figure]:
+        layout, centre, draws = self._layout, self._centre(), self.run.draws(2000)
         residuals = refit.residuals(np.random.default_rng(0), layout, centre)
         chains = self.idata["posterior"].sizes["chain"]
         figures = {
@@ -185,30 +407,8 @@ class WageFit(Fit):
                 *(draws[name].reshape(chains, -1) for name in ("gamma", "rho"))
             ),
         }
-        lasting = self._long_run_draws().drop(columns="Intercept", errors="ignore")
+        lasting = self.run.definition.long_run(self.run.draws()).drop(columns="Intercept", errors="ignore")
         if not lasting.empty:
             immediate = pd.DataFrame(draws["beta"], columns=layout.equations.later.names)
             figures["Long-run coefficients"] = plots.long_run(immediate, lasting)
         return figures
-
-    def _parameters(self, draws: int | None) -> list[Parameters]:
-        return [Parameters.of(state) for state in each(self._draws(draws))]
-
-    def _findings(self) -> list[Finding]:
-        draws, panel, found = self._draws(), self.model._layout.panel, []
-        counts = {"first": np.bincount(panel.group)[:, None], "effect": panel.spells, "shock": len(panel.y)}
-        for name in (name for name in LAWS if f"{name}_weights" in draws):
-            weights = np.median(draws[f"{name}_weights"], axis=0)
-            if np.any((weights * counts[name] < 5) | (weights < 0.005)):
-                message = f"A component of the {name} mixture is nearly empty (weight {weights.min():.2g})."
-                found.append(
-                    Finding("caution", "Empty component", message, "Compare with one component fewer.")
-                )
-        above = np.mean(draws["gamma"] > draws["rho"])
-        if 0.02 < above < 0.98:
-            message = (
-                f"gamma exceeds rho in {above:.0%} of draws; the data may fit as well with the two swapped."
-            )
-            advice = "Report their sum and product, or add a regressor that varies over time."
-            found.append(Finding("caution", "gamma and rho", message, advice))
-        return found

@@ -14,14 +14,14 @@ from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.wage import kalman, latents, paths, relabel
 from panelbayes.models.wage.records import Parameters
-from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, JOINT, LATENT, Labels, Posterior
+from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, JOINT, LATENT, Posterior
 
 
 class WageStep(GibbsStep):
     target: Posterior  # type: ignore[assignment]
 
     def __init__(self, graph: Graph, target: Any, parameters: Any, redraws: bool = True) -> None:
-        super().__init__(graph, target, [*parameters, *LATENT * redraws], holds=parameters)
+        super().__init__(graph, target, [*parameters, *(LATENT if redraws else ())], holds=parameters)
         self.usable &= not parameters or any(map(graph.is_free, parameters))
 
     def _store(self, state: State, effects: np.ndarray, gaps: np.ndarray) -> None:
@@ -29,10 +29,11 @@ class WageStep(GibbsStep):
         if len(gaps):
             state["y_unobserved"] = gaps
 
-    def _redraw(self, state: State, labels: Labels, rng: np.random.Generator) -> None:
+    def redraw(self, state: State, shock: np.ndarray, effect: np.ndarray, rng: np.random.Generator) -> None:
+        """Draw the effects and the gaps, given the labels of the shocks and of the effects."""
         panel, p = self.target.panel, Parameters.of(state)
-        normals, means = rng.standard_normal(panel.cells), self.target.means(p)
-        self._store(state, *kalman.draw_latents(normals, panel, p, *means, labels.shock, labels.effect))
+        normals = rng.standard_normal(panel.cells)
+        self._store(state, *kalman.draw_latents(normals, panel, p, self.target.means(p), shock, effect))
 
 
 class ExactImputation(WageStep):
@@ -44,9 +45,9 @@ class ExactImputation(WageStep):
         super().__init__(graph, target, ())
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
-        p, u, level, shocks = self.target.residuals(state)
+        p, means, shocks = self.target.residuals(state)
         labels = mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)
-        self._store(state, *latents.draw(rng, self.target.panel, p, u, level, labels))
+        self._store(state, *latents.draw(rng, self.target.panel, p, means, labels))
 
 
 class ShockHandover(WageStep):
@@ -59,7 +60,7 @@ class ShockHandover(WageStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         panel, backward = self.target.panel, rng.random() < 0.5
-        p, _, _, shocks = self.target.residuals(state)
+        p, _, shocks = self.target.residuals(state)
         effects, gaps = state["effect"].copy(), state.get("y_unobserved", NO_NOISE).copy()
         if backward:
             relabel.gap_by_gap(rng, panel, p, shocks, gaps, True)
@@ -88,7 +89,7 @@ class ConjugateCoefficients(WageStep):
             return
         if math.isfinite(target.log_prior(q)[0]):  # inside any bounds of the prior
             state.update({name: x for name, x in target.values(q).items() if name in COEFFICIENTS})
-        self._redraw(state, labels, rng)
+        self.redraw(state, labels.shock, labels.effect, rng)
 
 
 class ConjugateDynamics(WageStep):
@@ -104,13 +105,13 @@ class ConjugateDynamics(WageStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target = self.target
-        p, u, level, shocks = target.residuals(state)
+        p, means, shocks = target.residuals(state)
         mean, scale = p.shock[[MEAN, SCALE]][:, mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)]
         q, unit = target.vector(state), target.unit_laws(state)
         for j in np.flatnonzero(target.free[: target.logs.start])[:: rng.choice([-1, 1])]:
             ahead = target.parameters(q + (np.arange(len(q)) == j), unit)
             regressor = shocks - paths.shocks(
-                target.panel, ahead, u, level, state["effect"], state.get("y_unobserved", NO_NOISE)
+                target.panel, ahead, means, state["effect"], state.get("y_unobserved", NO_NOISE)
             )
             precision = np.sum((regressor / scale) ** 2)
             shift = precision * q[j] + np.sum(regressor * (shocks - mean) / scale**2)
@@ -148,13 +149,13 @@ class CollapsedDynamics(WageStep):
         # Labels hold the parameters near where they were, and overshooting works against that.
         self._length = 2.4 if target.components["shock"] > 1 else 1.6
         # The law's moves cost little beside a large panel's filter, and its weights mix the slowest.
-        self._law_moves = min(24, max(3, target.panel.spells // 1200)) if target.effect.size > 1 else 1
+        target.effect.moves = min(24, max(3, target.panel.spells // 1200)) if target.effect.size > 1 else 1
 
     def new_memory(self, state: State, tune: int) -> Memory:
         target = self.target
         labels = target.shock_labels(state, np.random.default_rng(0))
         information = target.information(target.vector(state), target.unit_laws(state), labels)
-        estimate, variance = self._evidence(state, labels)[2:]
+        estimate, variance = self._evidence(state, labels)
         law = target.effect.new_memory(
             state, estimate[np.isfinite(variance)], variance[np.isfinite(variance)], tune
         )
@@ -165,30 +166,24 @@ class CollapsedDynamics(WageStep):
         labels, path_first = target.shock_labels(state, rng), rng.random() < 0.5
         if path_first:
             stats["joint_acceptance"] = self._path(state, labels, memory, rng, tuning)
-        u, level, estimate, variance = self._evidence(state, labels)
+        estimate, variance = self._evidence(state, labels)
         informed = np.isfinite(variance)
+        evidence = estimate[informed], variance[informed]
         stats["effect_law_acceptance"] = target.effect.update(
-            state,
-            estimate[informed],
-            variance[informed],
-            _part("law_", memory),
-            rng,
-            tuning,
-            self._law_moves,
+            state, *evidence, _part("law_", memory), rng, tuning
         )
         if not path_first:
             stats["joint_acceptance"] = self._path(state, labels, memory, rng, tuning)
-            u, level, estimate, variance = self._evidence(state, labels)
-        p = Parameters.of(state)
-        components = latents.effect_labels(rng.random(len(u)), p.effect, estimate, variance)
-        normals = rng.standard_normal(target.panel.cells)
-        self._store(state, *kalman.draw_latents(normals, target.panel, p, u, level, labels, components))
+            estimate, variance = self._evidence(state, labels)
+        components = latents.effect_labels(
+            rng.random(len(estimate)), Parameters.of(state).effect, estimate, variance
+        )
+        self.redraw(state, labels, components, rng)
         return stats
 
-    def _evidence(self, state: State, labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _evidence(self, state: State, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p = Parameters.of(state)
-        u, level = self.target.means(p)
-        return u, level, *kalman.effect_evidence(self.target.panel, p, u, level, labels)
+        return kalman.effect_evidence(self.target.panel, p, self.target.means(p), labels)
 
     def _path(
         self, state: State, labels: np.ndarray, memory: Memory, rng: np.random.Generator, tuning: bool
@@ -232,13 +227,12 @@ class ErrorLaws(WageStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         for key, block, values in self._blocks(state):  # independent given the residuals, so in any order
-            moves = 1 if block is self.target.shock or block.size == 1 else 10
-            passed = block.update(state, values, NO_NOISE, _part(key, memory), rng, tuning, moves)
+            passed = block.update(state, values, NO_NOISE, _part(key, memory), rng, tuning)
         return {"shock_law_acceptance": passed}
 
     def _blocks(self, state: State) -> list[tuple[str, Any, np.ndarray]]:
         target = self.target
-        _, u, _, shocks = target.residuals(state)
+        _, (u, _), shocks = target.residuals(state)
         first = [(f"first{g}_", block, u[target.panel.group == g]) for g, block in enumerate(target.first)]
         return [*first, ("shock_", target.shock, shocks)]
 

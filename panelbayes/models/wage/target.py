@@ -12,7 +12,7 @@ from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.mixture import MEAN, NO_NOISE, SCALE
 from panelbayes.inference.mixture_update import MixtureBlock
 from panelbayes.models.wage import kalman, paths
-from panelbayes.models.wage.records import LAWS, Panel, Parameters
+from panelbayes.models.wage.records import LAWS, Means, Panel, Parameters
 
 DYNAMICS = ("gamma", "rho_first", "rho", "phi")
 SCALES = ("first_sd", "effect_sd", "shock_sd")
@@ -20,6 +20,7 @@ COEFFICIENTS = ("beta_first", "beta")
 JOINT = DYNAMICS + SCALES + COEFFICIENTS
 LATENT = ("effect", "y_unobserved")
 
+_FIRST_MOVES = 10  # paths in an update of a first-period mixture
 _PART_ROWS = 8192  # keeps a part's whitened rows in cache
 
 
@@ -71,13 +72,15 @@ class Posterior:
             MixtureBlock(graph, "first", components["first"], g, self.groups) for g in range(self.groups)
         ]
         self.effect, self.shock = (MixtureBlock(graph, name, components[name]) for name in LAWS[1:])
+        for block in self.first:
+            block.moves = _FIRST_MOVES if block.size > 1 else 1
 
-    def means(self, p: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    def means(self, p: Parameters) -> Means:
         """`paths.means`, remembering the last products: with many covariates they are most of a sweep."""
         key = id(self.panel.x), p.beta_first.tobytes(), p.beta.tobytes()
         if key != self._products[0]:
             self._products = key, self.panel.x_first @ p.beta_first, self.panel.x @ p.beta
-        return self.panel.y_first - self._products[1], self._products[2]
+        return Means(self.panel.y_first - self._products[1], self._products[2])
 
     def vector(self, state: State) -> np.ndarray:
         q = np.concatenate([np.ravel(state[name]) for name in JOINT])
@@ -111,7 +114,7 @@ class Posterior:
     def collapsed(self, q: np.ndarray, unit: Parameters, labels: np.ndarray) -> tuple[float, np.ndarray]:
         """The log posterior of a vector given the shock labels, and its gradient."""
         panel, p = self.panel, self.parameters(q, unit)
-        value, scores, by_level = kalman.collapsed(panel, p, *self.means(p), labels)
+        value, scores, by_level = kalman.collapsed(panel, p, self.means(p), labels)
         total = np.ones(len(scores)) @ scores
         phi, first_sd = (
             np.bincount(panel.group, scores[:, j], self.groups) for j in (kalman.PHI, kalman.FIRST_SD)
@@ -130,7 +133,7 @@ class Posterior:
         total, p = np.diag(prior), self.parameters(q, unit)
         for begin, part in self.panel.parts(8 * _PART_ROWS):
             rows = self.panel.start[begin] + np.arange(len(part.y))
-            _, scores, by_level = kalman.collapsed(part, p, *paths.means(part, p), labels[rows])
+            _, scores, by_level = kalman.collapsed(part, p, paths.means(part, p), labels[rows])
             member = part.group[:, None] == np.arange(self.groups)
             by_spell = sparse.csr_array(
                 (by_level, np.arange(len(rows)), part.start), (part.spells, len(rows))
@@ -175,25 +178,20 @@ class Posterior:
         mean[free] += linalg.solve_triangular(factor, half, lower=True, trans="T")
         return Conditional(mean, free, factor, log_scale - np.log(np.diag(factor)).sum() - squared / 2)
 
-    def residuals(self, state: State) -> tuple[Parameters, np.ndarray, np.ndarray, np.ndarray]:
-        """The parameters, u, x beta and the shocks of a state."""
-        p = Parameters.of(state)
-        u, level = self.means(p)
-        return (
-            p,
-            u,
-            level,
-            paths.shocks(self.panel, p, u, level, state["effect"], state.get("y_unobserved", NO_NOISE)),
-        )
+    def residuals(self, state: State) -> tuple[Parameters, Means, np.ndarray]:
+        """The parameters, means and shocks of a state."""
+        p, gaps = Parameters.of(state), state.get("y_unobserved", NO_NOISE)
+        means = self.means(p)
+        return p, means, paths.shocks(self.panel, p, means, state["effect"], gaps)
 
     def shock_labels(self, state: State, rng: np.random.Generator) -> np.ndarray:
         if self.components["shock"] == 1:
             return np.zeros(len(self.panel.y), np.uint8)
-        p, _, _, shocks = self.residuals(state)
+        p, _, shocks = self.residuals(state)
         return mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)
 
     def labels(self, state: State, rng: np.random.Generator) -> Labels:
-        p, u, _, shocks = self.residuals(state)
+        p, (u, _), shocks = self.residuals(state)
         first = np.zeros(len(u), np.uint8)
         for g, law in enumerate(p.first):
             first[self.panel.group == g] = mixture.draw_labels(rng, u[self.panel.group == g], NO_NOISE, law)
@@ -201,7 +199,7 @@ class Posterior:
         return Labels(first, effect, mixture.draw_labels(rng, shocks, NO_NOISE, p.shock))
 
     def log_density(self, state: State) -> float:
-        p, u, _, shocks = self.residuals(state)
+        p, (u, _), shocks = self.residuals(state)
         total = sum(
             priors.sum_log_prior(self.rows[self.slices[n]], np.ravel(state[n]))
             for n in DYNAMICS + COEFFICIENTS

@@ -118,7 +118,7 @@ def test_the_backward_filter_equals_the_dense_gaussian_with_a_constant_state():
     np.testing.assert_allclose(root.T @ root, covariance - gain @ covariance, atol=1e-8)
     evidence = stats.multivariate_normal.logpdf(data, mean, covariance + noise)
     evidence -= stats.multivariate_normal.logpdf(data, cov=noise)
-    assert gaussian.backward(law, *sites, *chain, True, (0, 0)) == pytest.approx(evidence)
+    assert gaussian.backward(law, sites, chain, True, (0, 0)) == pytest.approx(evidence)
 
 
 def test_the_shear_is_invertible_and_keeps_volume():
@@ -149,8 +149,8 @@ def test_the_branches_for_one_state_equal_the_general_kernels(look_ahead):
         sites = gaussian.Sites(*own[1:3])
         chain = gaussian.transport(own[0], sites, look_ahead)
         h = gaussian.colour(*chain, own[3])
-        slope = gaussian.excess_slope(chain.gain, chain.root, *sites, h, np.cos(h))
-        evidence = gaussian.backward(own[0], *sites, *chain, look_ahead, (0,) * n)
+        slope = gaussian.excess_slope(chain, sites, h, np.cos(h))
+        evidence = gaussian.backward(own[0], sites, chain, look_ahead, (0,) * n)
         return np.r_[evidence, h[:, 0], gaussian.whiten(*chain, h)[:, 0], slope[:, 0]]
 
     np.testing.assert_allclose(results(1), results(2), rtol=1e-8, atol=1e-10)

@@ -1,4 +1,4 @@
-from panelbayes.models.base import Model
+from panelbayes.core.model import Model
 from tests.models.factor.panels import simulate, tight
 
 

@@ -18,15 +18,15 @@ def case(world, local, lags, error_lags, **options):
     model = tight(
         simulate((3, 2), 9, gaps=True), world=world, local=local, lags=lags, error_lags=error_lags, **options
     )
-    graph = model._view()
-    state = starting_state(graph, model._sampler(graph)[0], np.random.default_rng(0))
-    return model, state, parameters(model._layout, state)
+    graph = model.definition.view()
+    state = starting_state(graph, model.definition.sampler(graph)[0], np.random.default_rng(0))
+    return model, state, parameters(model.definition.layout, state)
 
 
 @pytest.mark.parametrize("sizes", SIZES)
 def test_filter_and_graph_equal_the_dense_gaussian(sizes):
     model, state, theta = case(*sizes, standardize=True)
-    layout, x = model._layout, model._layout.x.ravel()
+    layout, x = model.definition.layout, model.definition.layout.x.ravel()
     mean, covariance = dense_law(layout, theta)
     seen = np.r_[np.zeros(len(mean) - x.size, bool), np.isfinite(x)]
     scale, centre = (
@@ -43,7 +43,7 @@ def test_filter_and_graph_equal_the_dense_gaussian(sizes):
     joint = stats.multivariate_normal(mean, covariance).logpdf(
         np.r_[np.ravel(state.get("factors", [])), filled]
     )
-    terms = model._view().terms(state)
+    terms = model.definition.view().terms(state)
     assert sum(terms.get(n, 0) for n in ("factors", "y_observed", "y_unobserved")) == pytest.approx(
         joint, abs=1e-7
     )
@@ -51,7 +51,7 @@ def test_filter_and_graph_equal_the_dense_gaussian(sizes):
 
 def test_each_period_equals_statsmodels_kalman_filter():
     model, _, theta = case(2, 1, 2, 2)
-    layout, count, n = model._layout, 4, 5
+    layout, count, n = model.definition.layout, 4, 5
     blocks = [np.array([coefficients(r), [1, 0]]) for r in [*theta.factor_pacf, *theta.error_pacf]]
     transition, size = linalg.block_diag(*blocks), 2 * (count + n)
     shocks, drift = np.kron(np.r_[np.ones(count), theta.variance], [1, 0]), np.zeros(size)
@@ -75,7 +75,7 @@ def test_each_period_equals_statsmodels_kalman_filter():
 @pytest.mark.parametrize("sizes", SIZES[1:4])
 def test_redrawn_latents_have_the_exact_conditional_law(sizes):
     model, _, theta = case(*sizes)
-    layout, rng, count = model._layout, trials.rng(), trials.size(3000)
+    layout, rng, count = model.definition.layout, trials.rng(), trials.size(3000)
     mean, covariance = dense_law(layout, theta)
     mean, covariance = given(
         mean, covariance, np.r_[np.full(len(mean) - layout.x.size, np.nan), layout.x.ravel()]
@@ -94,12 +94,12 @@ def test_redrawn_latents_have_the_exact_conditional_law(sizes):
 def test_the_graph_and_the_replicates_draw_from_the_same_law():
     model, state, theta = case(1, 1, 2, 2)
     fixed = model.variant(priors={name: state[name] for name in model.priors})
-    layout, rng, count = model._layout, trials.rng(), trials.size(1500)
+    layout, rng, count = model.definition.layout, trials.rng(), trials.size(1500)
     seen = np.isfinite(layout.x.ravel())
     mean, covariance = dense_law(layout, theta)
     mean, covariance = mean[-seen.size :][seen], covariance[-seen.size :, -seen.size :][np.ix_(seen, seen)]
-    replicates = np.array([model._replicate(state, rng).ravel()[seen] for _ in range(count)])
-    for draws in replicates, fixed._view().draw(["y_observed"], count, rng)["y_observed"]:
+    replicates = np.array([model.definition.replicate(state, rng).ravel()[seen] for _ in range(count)])
+    for draws in replicates, fixed.definition.view().draw(["y_observed"], count, rng)["y_observed"]:
         white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
         assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
         assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 4.5 * np.sqrt(2 / count)

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelbayes as pb
+from panelbayes.inference.graph import each
 from panelbayes.models.factor.target import parameters
-from panelbayes.models.fit import each
 from tests import trials
 from tests.agreement import assert_agree
 from tests.messages import told
@@ -70,7 +70,7 @@ def test_shares_add_up_and_are_the_graphs(fitted):
 
 def test_shares_are_those_of_the_stationary_law():
     found = fit(model(lags=2, error_lags=2), 1, 5, chains=1)
-    layout, state = found._layout, next(each(found._draws()))
+    layout, state = found.definition.layout, next(each(found.run.draws()))
     theta = parameters(layout, state)
     gains = [
         panels.arma_acovf(np.r_[1, -b], [1], 1)[0] for b in [*state["factor_ar"][:2], state["error_ar"][0]]
@@ -81,12 +81,12 @@ def test_shares_are_those_of_the_stationary_law():
 
 @trials.statistical
 def test_imputations_and_forecasts_follow_the_dense_law():
-    state = next(each(fit(model(lags=2, error_lags=2), 1, 20, chains=1)._draws()))
+    state = next(each(fit(model(lags=2, error_lags=2), 1, 20, chains=1).run.draws()))
     fixed = model(lags=2, error_lags=2)
     found = fit(
         fixed.variant(priors={name: state[name] for name in fixed.priors}), 1000, 5, var_names="y_unobserved"
     )
-    layout = found._layout
+    layout = found.definition.layout
     x = np.pad(layout.x, ((0, 0), (0, 3)), constant_values=np.nan)
     mean, covariance = panels.dense_law(layout, parameters(layout, state), x.shape[1])
     mean, covariance = panels.given(mean[-x.size :], covariance[-x.size :, -x.size :], x.ravel())
@@ -110,7 +110,7 @@ def test_kept_latents_give_the_same_results_as_redrawn_ones(fitted):
 
 @trials.statistical_as_long
 def test_alignment_keeps_fitted_values_and_sharpens_the_factors(rotating):
-    layout, aligned = rotating._layout, rotating.factors()
+    layout, aligned = rotating.definition.layout, rotating.factors()
     theta, paths = rotating._paths(1000, 0)
     loadings = np.concatenate([aligned["world_loading"], aligned["local_loading"]], axis=-1)
     common = layout.common(theta.loadings, paths)
@@ -122,7 +122,7 @@ def test_alignment_keeps_fitted_values_and_sharpens_the_factors(rotating):
 
 @trials.statistical_as_long
 def test_the_plug_in_point_survives_signs_and_swaps(rotating):
-    draws, rng = rotating._draws(), np.random.default_rng(0)
+    draws, rng = rotating.run.draws(), np.random.default_rng(0)
     scrambled = {name: x.copy() for name, x in draws.items()}
     flip, swap = rng.random((2, 400)) < 0.5
     scrambled["world_loading"][flip, :, 0] *= -1
@@ -130,7 +130,7 @@ def test_the_plug_in_point_survives_signs_and_swaps(rotating):
     for name in "factor_constant", "initial_mean", "factor_pacf":
         scrambled[name][flip, 0] *= 1 if name == "factor_pacf" else -1
         scrambled[name][swap, :2] = scrambled[name][swap, 1::-1]
-    a, b = (rotating.model._plug_in(d) for d in (draws, scrambled))
+    a, b = (rotating.model.definition.plug_in(d) for d in (draws, scrambled))
     for name in a:
         np.testing.assert_allclose(a[name], b[name], atol=1e-8)
     row = pb.compare({"fit": rotating}).iloc[0]
@@ -149,7 +149,7 @@ def test_figures_shade_periods_and_keep_text_literal():
     found = fit(model(DATA.assign(country="$\\bad{" + DATA["country"] + "$", year=quarters)), 20, 5)
     figure = found.plot_contributions("$\\bad{c1$", shade=[("1996Q1", "1996Q3"), "1997Q2"])
     assert [len(ax.patches) for ax in figure.axes] == [2, 2, 2]
-    for drawn in figure, *found._figures().values():
+    for drawn in figure, *found.figures().values():
         drawn.draw_without_rendering()
     with pytest.raises(pb.InputError, match="Unknown group"):
         found.plot_contributions("c9")
@@ -159,7 +159,7 @@ def test_a_model_without_factors_has_results():
     found = fit(model(world=0, local=0, error_lags=0), 30, 5)
     assert (found.variance_shares()["idiosyncratic"].sel(group="c0") == 1).all()
     assert np.isfinite(found.forecast(2)).all().all() and np.isfinite(found.impute()).all().all()
-    assert found.contributions()["world"].notna().all() and not found._figures()
+    assert found.contributions()["world"].notna().all() and not found.figures()
 
 
 def test_empty_series_are_dropped_and_those_seen_once_are_used():

@@ -20,7 +20,7 @@ SHARES = ["world_share", "local_share", "error_variance", "error_pacf"]
 
 
 def prior_draws(**options):
-    graph = (model := tight(simulate((3, 2), 7, gaps=True), **options))._view()
+    graph = (model := tight(simulate((3, 2), 7, gaps=True), **options)).definition.view()
     return model, graph.draw(graph.free, trials.size(500), trials.rng())
 
 
@@ -30,8 +30,8 @@ def rich():
 
 
 def scores(model, draws, moves=None, plant=None, sweeps=3):
-    graph, layout = model._view(), model._layout
-    target, (step,) = model._sampler(graph)
+    graph, layout = model.definition.view(), model.definition.layout
+    target, (step,) = model.definition.sampler(graph)
     if moves:
         step = FactorSweep(graph, target, moves)
         step.cycles = 5
@@ -115,7 +115,7 @@ def test_the_steps_match_the_graph(sizes):
     with warnings.catch_warnings():
         warnings.simplefilter("error", pb.SamplerWarning)
         (step,) = model.steps()
-    assert step.correction is None and set(step.changes) == set(model._view().free)
+    assert step.correction is None and set(step.changes) == set(model.definition.view().free)
 
 
 @pytest.mark.long

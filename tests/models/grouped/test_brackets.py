@@ -29,12 +29,12 @@ def model(upper, share=None, **options):
 )
 def test_labels_give_the_limits(labels):
     assert told(model, labels) == ""
-    assert model(labels)._observations()["upper"].tolist() == [15000, 25000, np.inf]
+    assert model(labels).definition.observations()["upper"].tolist() == [15000, 25000, np.inf]
 
 
 def test_brackets_of_hourly_pay():
     for labels in ["0-4", "5-9", "10-14", "15+"], ["< $5.00", "$5.00-$9.99", "$10.00-$14.99", "> $15.00"]:
-        assert model(labels)._observations()["upper"].tolist() == [5, 10, 15, np.inf]
+        assert model(labels).definition.observations()["upper"].tolist() == [5, 10, 15, np.inf]
 
 
 @pytest.mark.parametrize(
@@ -68,4 +68,4 @@ def test_a_top_heavy_table_of_brackets_raises_no_doubt():
 
 def test_three_decimals_are_not_thousands():
     labels = ["Under 0.125", "0.125 to 1.500", "1.500 or more"]
-    assert model(labels)._observations()["upper"].tolist() == [0.125, 1.5, np.inf]
+    assert model(labels).definition.observations()["upper"].tolist() == [0.125, 1.5, np.inf]

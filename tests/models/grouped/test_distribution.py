@@ -86,8 +86,8 @@ def test_kernel_equals_the_graph_and_has_its_gradient(family, options):
     data = table(3).drop(index=5).assign(upper=lambda d: 900 * d["upper"], mean=lambda d: 900 * d["mean"])
     data.loc[1, "mean"] = np.nan
     model = pb.GroupedIncome(data, time="year", upper="upper", count="count", family=family, **options)
-    graph = model._view()
-    target = model._target(graph)
+    graph = model.definition.view()
+    target = model.definition.target(graph)
     state, rows = target.start(np.random.default_rng(0)), target.space.rows
     h = target.path(state)
     value, slope, _ = observation.derivatives(target.data, rows, h)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference.statespace import gaussian, joint, observation, steps
+from panelbayes.inference.statespace import frame, gaussian, joint, observation, steps
 from panelbayes.models.grouped import layout, outcome
 from tests import geweke, trials
 from tests.models.grouped.calibration import table, tight
@@ -35,12 +35,12 @@ def scores(case, replicates=100):
     model = pb.GroupedIncome(
         data, time="year", upper="upper", unit="unit", count="count", reference=1.0, priors=priors, **options
     )
-    sweep, groups = model.steps(), model._layout.groups
+    sweep, groups = model.steps(), model.definition.layout.groups
     graph, target = sweep[0].graph, sweep[0].target
 
     def redraw(state, rng):
-        parts = outcome.unpack(groups, 1.0, model._replicate(state, rng))
-        target.data = layout.make_groups(groups.start, *parts, 1.0, "gb2", groups.quantiles)
+        parts = outcome.unpack(groups, 1.0, model.definition.replicate(state, rng))
+        target.data = layout.make_groups(groups.start, parts, 1.0, "gb2", groups.quantiles)
 
     def features(state):
         h = target.path(state)
@@ -82,3 +82,13 @@ def test_a_wrong_hierarchical_scale_is_noticed(monkeypatch):
 
     monkeypatch.setattr(steps.CoefficientScale, "update", wrong)
     geweke.assert_fails(scores("hierarchical", 80))
+
+
+def test_an_excess_that_ignores_the_sites_is_noticed(monkeypatch):
+    exact = frame.Frame.excess
+
+    def wrong(self, law, path):
+        return exact(self, law, path) + gaussian.log_sites(*self.sites, path)
+
+    monkeypatch.setattr(frame.Frame, "excess", wrong)
+    geweke.assert_fails(scores("brackets"))

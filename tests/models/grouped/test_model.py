@@ -143,7 +143,7 @@ def test_pm_sample_takes_the_steps_and_the_graph_predicts():
     model = example()
     trace = pm.sample(20, tune=60, chains=1, step=model.steps(), model=model.graph, quiet=True, **QUIET)
     assert trace["posterior"]["x"].std("draw").min() > 0
-    counts = model._view().draw(["y"], 3, np.random.default_rng(0))["y"]
+    counts = model.definition.view().draw(["y"], 3, np.random.default_rng(0))["y"]
     assert (counts.reshape(3, 4, 4).sum(axis=2) == 200).all()
 
 
@@ -205,7 +205,7 @@ def test_the_filter_is_precise_on_a_large_survey(limits, constant):
     fit = limits.model.variant(data=data, regressors="1", constant=constant).fit(
         60, 100, 1, sweeps=1, **QUIET
     )
-    (found,) = fit.model._log_likelihood(fit._draws(), trials.rng())
+    (found,) = fit.model.definition.log_likelihood(fit.run.draws(), trials.rng())
     assert np.median(np.abs(found[0] - found[1]).sum(axis=1)) < 4
     assert np.median(np.abs((found[0] - found[1]).sum(axis=1))) < 1.5
 

@@ -1,7 +1,7 @@
 """A small system with proper priors that do not depend on the data, for simulation-based calibration."""
 
 import panelbayes as pb
-from panelbayes.models.base import Model
+from panelbayes.core.model import Model
 from tests.models.sur import panels
 
 PRIORS = {

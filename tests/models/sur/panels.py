@@ -32,7 +32,7 @@ def system(data, equations=3, **options):
 
 def dense_units(model, cov_effect, cov_error):
     """Each unit's outcomes, regressors and covariance, stacked row by row; missing outcomes are NaN."""
-    layout = model._layout
+    layout = model.definition.layout
     for i in range(len(layout.units)):
         rows = np.flatnonzero(layout.unit == i)
         x = np.vstack([linalg.block_diag(*(m[r] for m in layout.x)) for r in rows])

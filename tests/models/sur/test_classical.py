@@ -141,7 +141,7 @@ def test_a_group_too_small_to_estimate_is_named(data):
 
 def test_group_ml_has_the_closed_form_that_the_general_solver_finds(data, model, monkeypatch):
     closed = model.mle(4)
-    monkeypatch.setattr(type(model._classical()), "_closed_form", lambda *_: None)
+    monkeypatch.setattr(type(model.definition.classical()), "_closed_form", lambda *_: None)
     general = panels.system(data[data["id"] % 4 == 3]).mle()
     assert closed.converged and closed.loglik == pytest.approx(general.loglik, abs=1e-8)
     assert_allclose(closed.cov_effect, general.cov_effect, atol=1e-5)

@@ -5,8 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import panelbayes as pb
-from panelbayes.models.sur import model as model_module
-from panelbayes.models.sur import results
+from panelbayes.models.sur import definition, results
 from tests import trials
 from tests.models.sur import panels
 
@@ -25,13 +24,13 @@ def known(fit):
     """Every draw is the same, so that all results are those of one Gaussian."""
     posterior = fit.idata["posterior"].to_dataset().isel(chain=[0], draw=[0] * DRAWS)
     idata = type(fit.idata).from_dict({"posterior": posterior.assign_coords(draw=np.arange(DRAWS))})
-    same = type(fit)(fit.model, idata, fit._settings, fit._record, [])
+    same = type(fit)(fit.model, idata, fit.run.settings, fit.run.record, [])
     return same, *(posterior[name].values[0, 0] for name in ("beta", "cov_effect", "cov_error"))
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(model_module, "_CHUNK", DRAWS * 3 * 25)
+    monkeypatch.setattr(definition, "_CHUNK", DRAWS * 3 * 25)
     monkeypatch.setattr(results, "_HELD_VALUES", DRAWS * 3 * 60)
 
 
@@ -103,7 +102,7 @@ def test_the_conditional_deviance_is_that_of_the_errors(known):
     for alpha, (y, x, omega) in zip(effects, panels.dense_units(fit.model, 0 * effect, error), strict=True):
         seen, mean = ~np.isnan(y), x @ beta + np.tile(alpha, len(y) // 3)
         expected -= 2 * stats.multivariate_normal.logpdf(y[seen], mean[seen], omega[np.ix_(seen, seen)])
-    deviance, at_mean = fit.model._conditional_deviance(fit._draws(), trials.rng())
+    deviance, at_mean = fit.model.definition.conditional_deviance(fit.run.draws(), trials.rng())
     assert at_mean == pytest.approx(expected, abs=2) and deviance.mean() > at_mean + 30
 
 
@@ -124,11 +123,14 @@ def test_simulation_is_recovered_by_ml():
 
 def test_a_replicate_makes_the_same_model_with_new_outcomes(fit):
     model = fit.model
-    outcome = fit.simulate(0).to_numpy()[model._layout.source]
-    again = model.variant(**model._table(outcome))
-    assert_allclose(again._outcome(), outcome)
-    assert again._layout.labels == model._layout.labels and again._system.restrictions.count == 1
-    assert np.isfinite(list(model._statistics(outcome).values())).all()
+    outcome = fit.simulate(0).to_numpy()[model.definition.layout.source]
+    again = model.variant(**model.definition.arguments_for(outcome))
+    assert_allclose(again.definition.outcome(), outcome)
+    assert (
+        again.definition.layout.labels == model.definition.layout.labels
+        and again.definition.system.restrictions.count == 1
+    )
+    assert np.isfinite(list(model.definition.statistics(outcome).values())).all()
 
 
 def test_save_and_load(fit, tmp_path):
@@ -140,9 +142,9 @@ def test_save_and_load(fit, tmp_path):
 
 
 def test_tables_and_figures(fit):
-    (shares,) = fit._tables().values()
+    (shares,) = fit.tables().values()
     assert ((shares["lower"] > 0) & (shares["upper"] < 1)).all()
-    for figure in fit._figures().values():
+    for figure in fit.figures().values():
         assert [ax.get_title("left") for ax in figure.axes] == [r"\$a\$", "b", "c"]
 
 

@@ -36,19 +36,19 @@ def test_steps_match_the_graph_and_the_graph_a_dense_gaussian(options):
     graph, rng = steps[0].graph, np.random.default_rng(0)
     assert {name for step in steps for name in step.changes} == set(graph.free)
     state = steps[0].target.start(rng) | graph.fixed
-    factors = model._coordinates.factors(state) * model._system.scale[:, None]
+    factors = model.definition.coordinates.factors(state) * model.definition.system.scale[:, None]
     error, effect = factors @ factors.swapaxes(1, 2)
     cells, expected = iter(state.get(MISSING, [])), 0.0
     for y, x, omega in panels.dense_units(model, effect, error):
         filled = [next(cells) if np.isnan(value) else value for value in y]
-        expected += stats.multivariate_normal.logpdf(filled, x @ model._beta(state), omega)
+        expected += stats.multivariate_normal.logpdf(filled, x @ model.definition.beta(state), omega)
     assert sum(v for name, v in graph.terms(state).items() if name.startswith("y")) == pytest.approx(expected)
 
 
 def joint_scores(options, plant=None, replicates=300):
     priors = {k: v for k, v in PRIORS.items() if k != "effect_sd" or options.get("effects") != "none"}
     model = panels.system(panels.table(9, 3, missing=0.2), priors=priors, **options)
-    steps, layout, seen = model.steps(), model._layout, model._system.seen
+    steps, layout, seen = model.steps(), model.definition.layout, model.definition.system.seen
     graph, target, now = steps[0].graph, steps[0].target, {}
     same = layout.unit[:, None] == layout.unit
     averages = same / same.sum(axis=1, keepdims=True)
@@ -56,20 +56,28 @@ def joint_scores(options, plant=None, replicates=300):
         plant(steps)
 
     def redraw(state, rng):
-        factors = model._coordinates.factors(state) * model._system.scale[:, None]
+        factors = model.definition.coordinates.factors(state) * model.definition.system.scale[:, None]
         mean = np.column_stack(
-            [x @ model._beta(state)[model._system.equation == g] for g, x in enumerate(layout.x)]
+            [
+                x @ model.definition.beta(state)[model.definition.system.equation == g]
+                for g, x in enumerate(layout.x)
+            ]
         )
         effects = rng.standard_normal((len(layout.units), 3)) @ factors[1].T
         y = mean + effects[layout.unit] + rng.standard_normal(mean.shape) @ factors[0].T
-        target.load(System(layout.x, np.where(seen, y, np.nan), layout.unit, model._system.restrictions))
+        target.load(
+            System(layout.x, np.where(seen, y, np.nan), layout.unit, model.definition.system.restrictions)
+        )
         state[MISSING], now["y"] = y[~seen], y
 
     def features(state):
         y = now["y"].copy()
         y[~seen] = state[MISSING]
         residual = y - np.column_stack(
-            [x @ model._beta(state)[model._system.equation == g] for g, x in enumerate(layout.x)]
+            [
+                x @ model.definition.beta(state)[model.definition.system.equation == g]
+                for g, x in enumerate(layout.x)
+            ]
         )
         products = {"products": np.arcsinh(residual.T @ residual / np.outer(*[state["error_sd"]] * 2))}
         within = (residual - averages @ residual) / state["error_sd"]
@@ -93,12 +101,15 @@ def test_geweke(name):
 @trials.statistical
 @pytest.mark.parametrize("step", ["coefficients", "covariances", "missing"])
 def test_geweke_notices_a_planted_error(step, monkeypatch):
+    def more_freedom(moments):
+        return moments._replace(counts=moments.counts + 4 * (moments.size == 0))
+
     def plant(steps):
         target, sweep, impute = steps[0].target, slices.sweep, steps[0].target.impute
         if step == "coefficients":  # the prior's mean is off by one
             target.beta_prior[:, 1] += 1
         elif step == "covariances":  # the variation within units gets too many degrees of freedom
-            monkeypatch.setattr(slices, "sweep", lambda *a: sweep(*a[:-2], a[-2] + 4 * (a[-3] == 0), a[-1]))
+            monkeypatch.setattr(slices, "sweep", lambda *a: sweep(*a[:-1], more_freedom(a[-1])))
         else:  # the effects are left out of the imputation
             target.impute = lambda state, rng: impute(state | {"effect_sd": np.zeros(3)}, rng)
 
@@ -151,7 +162,9 @@ def test_mixing_and_the_answer_when_effect_variances_are_zero(zeros):
         draws = posterior[name].values.reshape(-1, 3, 3)
         assert (np.abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)).all()
     assert (posterior["cov_effect"].values[..., zeros, zeros].mean(axis=(0, 1)) < 0.03).all()
-    assert [finding.topic for finding in fit._findings()] == ["Vanishing effect"] * len(zeros)
+    assert [finding.topic for finding in fit.run.definition.findings(fit.run)] == ["Vanishing effect"] * len(
+        zeros
+    )
 
 
 @trials.statistical
@@ -191,7 +204,7 @@ def test_the_graph_draws_from_the_prior_predictive_and_pm_sample_takes_the_steps
         "effect_partial_corr": -0.5,
     }
     model = panels.system(panels.table(8), 2, priors=priors)
-    y = model._view().draw(["y"], 1500, trials.rng())["y"]
+    y = model.definition.view().draw(["y"], 1500, trials.rng())["y"]
     expected = np.kron(np.eye(2), [[1, 0.5], [0.5, 1]]) + np.kron(np.ones((2, 2)), [[4, -2], [-2, 4]])
     assert_allclose(np.cov(y[:, 2:6].T), expected, atol=4.5 * 5 * np.sqrt(2 / 1500))
     model = example()
@@ -214,4 +227,4 @@ def test_the_higher_of_two_modes_is_found(ragged):
     ml, fit = model.mle(), model.fit(100, tune=50, chains=2, cores=1, random_seed=0, progressbar=False)
     assert_allclose([ml.params.iloc[1], fit.idata.posterior["beta"][..., 1].mean()], 1, atol=0.02)
     assert "another maximum" in ml.notes[0]
-    assert "Two modes" in [finding.topic for finding in fit._findings()]
+    assert "Two modes" in [finding.topic for finding in fit.run.definition.findings(fit.run)]

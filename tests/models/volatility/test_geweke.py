@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference.statespace import gaussian, steps
+from panelbayes.inference.statespace import frame, gaussian, steps
 from panelbayes.models.volatility.likelihood import Returns
 from tests import geweke, trials
 from tests.models.volatility.calibration import PRIORS
@@ -48,9 +48,9 @@ def test_steps_keep_the_joint_law(sampler, stationary):
 def test_particles_that_forget_the_reference_are_noticed(monkeypatch):
     exact = steps.conditional_sweep
 
-    def wrong(rng, data, sites, chain, h, *others):
-        h[:] = gaussian.colour(*chain, rng.standard_normal(h.shape))
-        exact(rng, data, sites, chain, h, *others)
+    def wrong(rng, data, proposal, h, *others):
+        h[:] = gaussian.colour(*proposal.chain, rng.standard_normal(h.shape))
+        exact(rng, data, proposal, h, *others)
 
     monkeypatch.setattr(steps, "conditional_sweep", wrong)
     geweke.assert_fails(scores(1200, path_sampler="bootstrap"))
@@ -59,8 +59,8 @@ def test_particles_that_forget_the_reference_are_noticed(monkeypatch):
 def test_peis_weights_that_ignore_the_proposal_are_noticed(monkeypatch):
     exact = steps.conditional_sweep
 
-    def wrong(rng, data, sites, *others):
-        exact(rng, data, gaussian.Sites(0 * sites.shift, 0 * sites.precision), *others)
+    def wrong(rng, data, proposal, *others):
+        exact(rng, data, proposal._replace(sites=gaussian.Sites(*(0 * x for x in proposal.sites))), *others)
 
     monkeypatch.setattr(steps, "conditional_sweep", wrong)
     geweke.assert_fails(scores(800, path_sampler="peis"))
@@ -86,3 +86,8 @@ def test_a_scale_move_that_leaves_the_path_behind_is_noticed(monkeypatch):
 
     monkeypatch.setattr(steps.CentredScale, "update", wrong)
     geweke.assert_fails(scores(1800, path_sampler="bootstrap"))
+
+
+def test_an_excess_that_is_left_out_is_noticed(monkeypatch):
+    monkeypatch.setattr(frame.Frame, "excess", lambda self, law, path: 0.0)
+    geweke.assert_fails(scores(500))

@@ -47,9 +47,9 @@ def test_the_truth_is_recovered_with_zero_and_missing_returns(fit, simulated):
 
 @trials.statistical
 def test_redrawn_paths_have_the_law_of_kept_ones(fit):
-    draws, rng = fit._draws(), trials.rng()
-    kept = fit.model._paths(draws, rng)[:, 1:]
-    redrawn = fit.model._paths({name: x for name, x in draws.items() if name != "x"}, rng)[:, 1:]
+    draws, rng = fit.run.draws(), trials.rng()
+    kept = fit.model.definition.paths(draws, rng)[:, 1:]
+    redrawn = fit.model.definition.paths({name: x for name, x in draws.items() if name != "x"}, rng)[:, 1:]
     assert np.abs((kept.mean(axis=0) - redrawn.mean(axis=0)) / kept.std(axis=0)).max() < 0.25
     assert (redrawn.std(axis=0) / kept.std(axis=0)).mean() == pytest.approx(1, abs=0.02)
 
@@ -72,7 +72,7 @@ def test_one_step_ahead_likelihoods_equal_a_grid_filter():
         if not np.isnan(value):
             weights *= stats.norm.pdf(value, 0, 0.7 * np.exp(grid / 2))
             expected.append(np.log(weights.sum()))
-    (found,) = pb.StochasticVolatility(y)._log_likelihood(draws, trials.rng())
+    (found,) = pb.StochasticVolatility(y).definition.log_likelihood(draws, trials.rng())
     np.testing.assert_allclose(found.mean(axis=0)[0], expected, atol=0.05)
 
 
@@ -141,7 +141,7 @@ def test_bad_input_names_its_cause(returns, options, message):
 def test_a_bounded_initial_state_is_respected_in_redrawn_paths():
     model = example().variant(priors={"x0": pb.Prior("Uniform", lower=2.9, upper=3.1)})
     draws = {name: np.full(30, x) for name, x in {"phi": 0.9, "sigma": 0.05, "scale": 1.0, "x0": 3.0}.items()}
-    np.testing.assert_allclose(model._paths(draws, trials.rng())[:, 1], 2.7, atol=0.25)
+    np.testing.assert_allclose(model.definition.paths(draws, trials.rng())[:, 1], 2.7, atol=0.25)
 
 
 def test_a_fixed_start_overrides_the_stationary_one():

@@ -1,5 +1,7 @@
 """The imputation of the paper's Appendix 3, kept to show that the checks reject it."""
 
+import functools
+
 import numpy as np
 
 import panelbayes as pb
@@ -14,7 +16,7 @@ class PaperImputation(steps.ExactImputation):
 
     def update(self, state, memory, rng, tuning):
         panel = self.target.panel
-        p, u, level, _ = self.target.residuals(state)
+        p, (u, level), _ = self.target.residuals(state)
         y, gaps = panel.y.copy(), np.flatnonzero(np.isnan(panel.y))
         y[gaps] = state["y_unobserved"]
         for t, i in zip(gaps, panel.owner[gaps], strict=True):
@@ -32,13 +34,18 @@ class PaperImputation(steps.ExactImputation):
 class PaperSampler(pb.WagePanel):
     """The wage panel with that rule after each joint move, followed by the updates that rest on the gaps."""
 
-    def _sampler(self, graph):
-        target, _ = super()._sampler(graph)
-        kinds = steps.CollapsedDynamics, PaperImputation, steps.ConjugateDynamics, steps.ErrorLaws
-        sweep = [kind(graph, target) for kind in kinds]
-        for step in sweep:
-            step.rate = 1.0
-        return target, sweep
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.definition.sampler = functools.partial(with_the_papers_rule, self.definition.sampler)
+
+
+def with_the_papers_rule(sampler, graph):
+    target, _ = sampler(graph)
+    kinds = steps.CollapsedDynamics, PaperImputation, steps.ConjugateDynamics, steps.ErrorLaws
+    sweep = [kind(graph, target) for kind in kinds]
+    for step in sweep:
+        step.rate = 1.0
+    return target, sweep
 
 
 def flawed_example():

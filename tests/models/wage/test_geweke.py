@@ -32,8 +32,8 @@ def set_up(components, units, fixed):
             "effect_sd": pb.Prior("LogNormal", mu=-2, sigma=1),
         }
     wage = model(table(units, 6, 0.35), entry="group", components=components, priors=priors)
-    graph = wage._view()
-    return graph, *wage._sampler(graph)
+    graph = wage.definition.view()
+    return graph, *wage.definition.sampler(graph)
 
 
 def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, replicates=300):
@@ -57,7 +57,7 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, rep
         panel.y[~gaps], state["y_unobserved"] = y[~gaps], y[gaps]
 
     def features(state):
-        p, u, _, shocks = posterior.residuals(state)
+        p, (u, _), shocks = posterior.residuals(state)
         found = {name: state[name] for name in graph.free if name not in target.LATENT}
         shocks, effects = np.tanh(shocks / state["shock_sd"]), np.tanh(state["effect"] / state["effect_sd"])
         found |= {"u": np.tanh(u[:2]), "effect": effects[:3], "gap shocks": shocks[gaps][:4]}
@@ -116,11 +116,17 @@ def without_phi(function):
     return lambda panel, p, *args: function(panel, p._replace(phi=0 * p.phi), *args)
 
 
+def half_the_level(function):
+    return lambda z, panel, p, means, *args: function(
+        z, panel, p, means._replace(level=means.level / 2), *args
+    )
+
+
 PLANTED = {
     # The paper leaves phi out of beta_first's regressor.
     "ConjugateCoefficients": (kalman, "whiten", without_phi),
     "ConjugateDynamics": (steps, "_draw_scalar", lambda f: scaled(f, 4, 1.3)),
-    "ExactImputation": (kalman, "draw_latents", lambda f: scaled(f, 4, 0.5)),
+    "ExactImputation": (kalman, "draw_latents", half_the_level),
     "CollapsedDynamics": (kalman, "collapsed", lambda f: lambda *a: [6 * x for x in f(*a)]),
     "ShockHandover": (
         relabel,

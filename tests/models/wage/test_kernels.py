@@ -15,9 +15,9 @@ from tests.models.wage.helpers import TIGHT, dense, model, table
 
 def set_up(data, components):
     wage = model(data, entry="group", components=components, priors=TIGHT)
-    graph, rng = wage._view(), np.random.default_rng(2)
+    graph, rng = wage.definition.view(), np.random.default_rng(2)
     state = {name: np.array(x[0]) for name, x in graph.draw(graph.free, 1, rng).items()}
-    return wage._sampler(graph)[0], state, rng
+    return wage.definition.sampler(graph)[0], state, rng
 
 
 def later_density(panel, p, i, shock_labels, effect_label):
@@ -106,10 +106,9 @@ def test_imputation_is_the_dense_gaussian_conditional():
     shock, effect = (
         latents.prior_labels(rng.random(n), law) for law, n in [(p.shock, len(panel.y)), (p.effect, 4)]
     )
-    count, (u, level) = 20_000, paths.means(panel, p)
+    count, means = 20_000, paths.means(panel, p)
     draws = [
-        kalman.draw_latents(z, panel, p, u, level, shock, effect)
-        for z in rng.normal(size=(count, panel.cells))
+        kalman.draw_latents(z, panel, p, means, shock, effect) for z in rng.normal(size=(count, panel.cells))
     ]
     effects, gaps = (np.array(x) for x in zip(*draws, strict=True))
     for i in range(panel.spells):
@@ -139,7 +138,7 @@ def test_likelihood_at_the_reference_maximum():
     wage = pb.WagePanel("ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year")
     flat = {name: pb.Prior("Flat") for name in wage.priors}
     wage = wage.variant(priors=flat)
-    target = wage._sampler(wage._view())[0]
+    target = wage.definition.sampler(wage.definition.view())[0]
     states = [target.values(mode.q) for mode in target.modes]
     best, other = (likelihood.at(None, target.panel, Parameters.of(state), 1).sum() for state in states)
     assert best == pytest.approx(-7791.09, abs=0.01)

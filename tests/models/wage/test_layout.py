@@ -17,7 +17,7 @@ def test_absent_rows_are_gaps_with_filled_covariates():
         year=[1999, 2000, 2003, 2004], y=[np.nan, 1, 2, 3], x=[9, 1, 7, np.nan], group=list("bbaa")
     )
     with pytest.warns(pb.DataWarning, match="Dropped 1 rows before.*2 absent rows.*1 in 'x'") as caught:
-        panel = model(data, "y ~ x + group")._layout.panel
+        panel = model(data, "y ~ x + group").definition.layout.panel
     assert len(caught) == 1
     assert np.array_equal(panel.y[:4], [np.nan, np.nan, 2, 3], equal_nan=True)
     assert panel.x[:4].tolist() == [[1, 3, 1], [1, 5, 1], [1, 7, 0], [1, 7, 0]]
@@ -28,7 +28,7 @@ def test_absent_rows_are_gaps_with_filled_covariates():
 def test_a_spell_restarts_the_clock():
     data = with_unit(year=[2000, 2001, 2004, 2005], y=[1.0, 2, 3, 4], x=[1, 2, 3, 5], group=list("aabb"))
     wage = model(data, spell="group", entry="group")
-    panel = wage._layout.panel
+    panel = wage.definition.layout.panel
     assert (panel.y_first[:2].tolist(), panel.y[:2].tolist(), panel.group[:2].tolist()) == (
         [1, 3],
         [2, 4],
@@ -39,8 +39,8 @@ def test_a_spell_restarts_the_clock():
 
 def test_the_first_equation_drops_what_it_cannot_identify():
     data = table().assign(tenure=lambda d: d.groupby("id").cumcount())
-    assert model(data, "y ~ x + tenure")._layout.equations.first_names == ["Intercept", "x"]
-    assert model(data, first="y ~ 1")._layout.equations.first_names == ["Intercept"]
+    assert model(data, "y ~ x + tenure").definition.layout.equations.first_names == ["Intercept", "x"]
+    assert model(data, first="y ~ 1").definition.layout.equations.first_names == ["Intercept"]
     with pytest.raises(pb.InputError, match="first period's equation, 'tenure' is constant"):
         model(data, first="x + tenure")
 
@@ -48,7 +48,7 @@ def test_the_first_equation_drops_what_it_cannot_identify():
 @pytest.mark.parametrize("lost", [2001, 2004])
 def test_period_dummies_with_a_period_missing_for_all(lost):
     data = table(units=90).query("year != @lost")
-    names = model(data, "y ~ x + C(year)")._layout.equations.later.names
+    names = model(data, "y ~ x + C(year)").definition.layout.equations.later.names
     assert "C(year)[T.2005]" in names
     assert f"C(year)[T.{lost}]" not in names
     with pytest.raises(pb.InputError, match="both a category and a number"):
@@ -57,7 +57,7 @@ def test_period_dummies_with_a_period_missing_for_all(lost):
 
 def test_a_unit_seen_once_needs_no_later_covariates():
     data = table().assign(w=lambda d: d["x"].pow(2).where(d.groupby("id").cumcount() > 0))
-    assert len(model(data, "y ~ x + w", first="x")._layout.units) == 40
+    assert len(model(data, "y ~ x + w", first="x").definition.layout.units) == 40
 
 
 @pytest.mark.parametrize(

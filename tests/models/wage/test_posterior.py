@@ -59,13 +59,13 @@ def test_pm_sample_under_spawn_and_predictive_draws():
         "random_seed": trials.seed(1),
         "progressbar": False,
     }
-    kept = [name for name in wage._view().free if name not in wage._latent]
+    kept = [name for name in wage.definition.view().free if name not in wage.definition.latent]
     trace = pm.sample(trials.size(600), step=wage.steps(), model=wage.graph, var_names=kept, **options)
     assert_agree(trace, fit(wage, 600), NAMES)
-    graph = wage._view()
+    graph = wage.definition.view()
     drawn = graph.draw([*kept, "y"], 2000, trials.rng())
     states = [{name: x[s] for name, x in drawn.items()} for s in range(2000)]
-    ours = np.array([wage._replicate(state, trials.rng(s)) for s, state in enumerate(states)])
+    ours = np.array([wage.definition.replicate(state, trials.rng(s)) for s, state in enumerate(states)])
     for power in 1, 2:
         change = (np.tanh(drawn["y"]) ** power - np.tanh(ours) ** power)[:, ~np.isnan(ours[0])]
         assert np.abs(change.mean(axis=0) / change.std(axis=0)).max() * np.sqrt(2000) < 4.5

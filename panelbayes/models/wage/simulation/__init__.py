@@ -1,14 +1,1 @@
-"""Microsimulation of wages, public as `pb.simulation`. Most of it is reached through a wage fit's methods."""
-
-from panelbayes.models.wage.simulation.forecast import Forecast
-from panelbayes.models.wage.simulation.groups import group_table
-from panelbayes.models.wage.simulation.indexing import index_wages
-from panelbayes.models.wage.simulation.population import Population
-from panelbayes.models.wage.simulation.presets import Preset
-from panelbayes.models.wage.simulation.refit import Refit
-
-__all__ = ["Forecast", "Population", "Preset", "Refit", "group_table", "index_wages"]
-
-
-def __dir__() -> list[str]:
-    return __all__
+"""Microsimulation of wages. `panelbayes.simulation` has the public names."""

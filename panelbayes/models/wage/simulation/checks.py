@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from panelbayes.display.intervals import central
 from panelbayes.errors import InputError, choice, listing, whole
-from panelbayes.models.intervals import central
 
 _PERCENTILES = (1, 10, 25, 50, 75, 90, 99)
 

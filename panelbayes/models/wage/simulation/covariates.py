@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,7 @@ import pandas as pd
 from panelbayes.data import formulas, tables
 from panelbayes.data.timegrid import TimeGrid
 from panelbayes.errors import InputError
-
-if TYPE_CHECKING:
-    from panelbayes.models.wage.model import WagePanel
+from panelbayes.models.wage.layout import Layout, Specification
 
 type Columns = dict[str, np.ndarray]  # floats or objects, by name
 
@@ -34,10 +32,10 @@ class _HeldDummies(formulas.Design):
 class Covariates:
     """Reads tables as the model did. It keeps none of the model's data."""
 
-    def __init__(self, model: "WagePanel") -> None:
-        layout, self.spec = model._layout, model._spec
+    def __init__(self, layout: Layout, spec: Specification, data: pd.DataFrame) -> None:
+        self.spec = spec
         self.outcome, terms = formulas.split(self.spec.formula)
-        self.outcome_columns = formulas.columns(self.outcome, model.data)
+        self.outcome_columns = formulas.columns(self.outcome, data)
         self.grid, equations = layout.equations.grid, layout.equations
         self.last_dummy: int | None = None  # the last period with a dummy of its own
         later_periods = layout.cell_time[layout.later_cells][~np.isnan(layout.panel.y)]
@@ -46,7 +44,7 @@ class Covariates:
         self.equations = replace(equations, later=later, first=first)
         self.carried = [name for name in later.columns if name != self.spec.time]
         self.names = [name for name in dict.fromkeys(later.columns + first.columns) if name != self.spec.time]
-        types = model.data.dtypes
+        types = data.dtypes
         self._numbers = {name for name in self.names if types[name].kind in "iuf"}
         self._smooth = {name for name in self._numbers if not formulas.in_dummies(name, terms)}
         self._categories = {name for name in self.names if isinstance(types[name], pd.CategoricalDtype)}

@@ -6,13 +6,26 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.data import tables
+from panelbayes.display.intervals import interval_table
 from panelbayes.errors import InputError, choice
-from panelbayes.models.intervals import interval_table
 from panelbayes.models.wage.simulation import checks
 
 
 class Forecast:
-    """Simulated outcomes. `values` is (draws, rows), on the outcome's scale, with rows as they were given."""
+    """Simulated outcomes, from a wage fit's or a population's `forecast`.
+
+    Attributes
+    ----------
+    values : ndarray
+        (draws, rows), on the outcome's scale, with rows as they were given.
+
+    Examples
+    --------
+    >>> data = pb.datasets.nlswork().query("idcode <= 50").dropna(subset="hours")
+    >>> past, future = data.query("year <= 85"), data.query("year > 85")
+    >>> model = pb.WagePanel("ln_wage ~ ttl_exp", past, unit="idcode", time="year")
+    >>> forecast = model.fit().forecast(future)
+    """
 
     def __init__(
         self,
@@ -30,8 +43,20 @@ class Forecast:
     def summary(self, probability: float = 0.9) -> pd.DataFrame:
         """Each row's mean, sd, median and central interval.
 
-        If the future held outcomes, `observed` repeats them and `log_score` is the log of the
-        predictive density there, given only what was known in the base year.
+        Parameters
+        ----------
+        probability : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            On the future's index. If that held outcomes, `observed` repeats them and `log_score` is the log
+            of the predictive density there, given only what was known in the base year.
+
+        Examples
+        --------
+        >>> score = forecast.summary(0.95)["log_score"].mean()
         """
         table = interval_table(self.values, probability, self._keys)
         if not np.isnan(self._observed).all():
@@ -41,19 +66,70 @@ class Forecast:
         return table.reset_index(allow_duplicates=True).set_axis(self._future.index)
 
     def check_distribution(self, by_period: bool = False, probability: float = 0.9) -> pd.DataFrame:
-        """The mean, sd and percentiles of the outcomes that the future held, beside the forecast's."""
+        """The mean, sd and percentiles of the outcomes that the future held, beside the forecast's.
+
+        Parameters
+        ----------
+        by_period : bool, default False
+            Give each period its own rows.
+        probability : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row a statistic: observed, simulated, lower and upper, on the outcome's scale.
+
+        Examples
+        --------
+        >>> table = forecast.check_distribution()
+        """
         return checks.distribution(self._sample(), by_period, probability)
 
     def check_mobility(self, lag: int = 1, quantiles: int = 5, probability: float = 0.9) -> pd.DataFrame:
-        """Shares that move between quantile groups in `lag` periods, observed beside forecast."""
+        """The shares that move between quantile groups, observed beside forecast.
+
+        Parameters
+        ----------
+        lag : int, default 1
+            The distance in periods.
+        quantiles : int, default 5
+            The number of groups; 5 gives quintiles.
+        probability : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row a pair (from, to): observed, simulated, lower and upper, as fractions.
+
+        Examples
+        --------
+        >>> table = forecast.check_mobility(quantiles=2)
+        """
         return checks.mobility(self._sample(), lag, quantiles, probability)
 
     def earnings(self, hours: "Forecast", months: Any = 12, *, log_hours: bool = True) -> "Forecast":
-        """Earnings in money, months / 12 x full-year hours x hourly wage, from this forecast of log wages.
+        """Earnings, months / 12 x full-year hours x hourly wage, from this forecast of log wages.
 
-        hours: a forecast of full-year paid hours for the same people and periods, with as many draws.
-        months: employed, from 0 to 12: a number, a column of the future, one value a row, or (draws, rows).
-        log_hours: False if hours were fitted as they are. Negative hours then count as none.
+        Parameters
+        ----------
+        hours : Forecast
+            Of full-year paid hours, for the same people and periods and with as many draws.
+        months : number, str or array, default 12
+            Employed, from 0 to 12: one number, a column of the future, (rows,) or (draws, rows).
+        log_hours : bool, default True
+            False if hours were fitted as they are. Negative hours then count as none.
+
+        Returns
+        -------
+        Forecast
+            (draws, rows), in money a year.
+
+        Examples
+        --------
+        >>> hours = model.variant(formula="log(52 * hours) ~ ttl_exp").fit().forecast(future)
+        >>> earnings = forecast.earnings(hours, months=11)
         """
         if not isinstance(hours, Forecast):
             raise InputError(f"hours must be a forecast from a fit of hours, not {type(hours).__name__}.")

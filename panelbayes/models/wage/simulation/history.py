@@ -23,33 +23,34 @@ def condition(keys: np.ndarray, panel: Panel, values: list[Parameters]) -> np.nd
     With a mixture they come from one Gibbs chain a spell.
     """
     out = np.empty((4, len(values), panel.spells))
-    out[OUTCOME] = np.insert(panel.y, panel.start[:-1], panel.y_first)[
-        panel.start[1:] + np.arange(panel.spells)
-    ]
+    out[OUTCOME] = panel.merged(panel.y_first, panel.y)[panel.start[1:] + np.arange(panel.spells)]
     labels = np.full(len(panel.y), values[0].shock[WEIGHT].argmax(), np.uint8)
     for s, p in enumerate(values):
         if s == 0 or p is not values[s - 1]:
-            u, level = paths.means(panel, p)
+            means = paths.means(panel, p)
         for sweep in range(1 if p.shock.shape[1] == 1 else _SWEEPS if s else latents.BURN_IN):
-            by_spell, by_row, normals = _numbers(keys, s, sweep, panel.start)
-            effects, gaps = latents.draw_at(by_spell, normals, panel, p, u, level, labels)
-            shocks = paths.shocks(panel, p, u, level, effects, gaps)
+            by_spell, by_row, normals = _numbers(keys, s, sweep, panel.start, p)
+            effects, gaps = latents.draw_at(by_spell, normals, panel, p, means, labels)
+            shocks = paths.shocks(panel, p, means, effects, gaps)
             labels = mixture.labels_at(by_row, shocks, NO_NOISE, p.shock)
-        out[ERROR:, s] = _last_errors(panel.start, u, shocks, p.rho_first, p.rho), effects, u
+        out[ERROR:, s] = _last_errors(panel.start, means.u, shocks, p.rho_first, p.rho), effects, means.u
     return out
 
 
 @kernel
-def _numbers(keys: np.ndarray, draw: int, sweep: int, start: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Uniform numbers by spell and by later period, and normal ones by cell."""
+def _numbers(
+    keys: np.ndarray, draw: int, sweep: int, start: np.ndarray, p: Parameters
+) -> tuple[np.ndarray, ...]:
+    """Uniform numbers by spell and by later period, if their law is a mixture, and normal ones by cell."""
     by_spell, by_row = np.empty(keys.shape[0]), np.empty(start[-1])
     normals = np.empty(keys.shape[0] + start[-1])
     for i in range(keys.shape[0]):
         key = branch(branch(branch(keys[i], HISTORY), draw), sweep)
-        by_spell[i], normals[start[i] + i] = uniform(branch(key, 0), 0), normal(branch(key, 0))
+        by_spell[i] = uniform(branch(key, 0), 0) if p.effect.shape[1] > 1 else 0.0
+        normals[start[i] + i] = normal(branch(key, 0))
         for t in range(start[i], start[i + 1]):
             own = branch(key, t - start[i] + 1)
-            by_row[t], normals[t + i + 1] = uniform(own, 0), normal(own)
+            by_row[t], normals[t + i + 1] = uniform(own, 0) if p.shock.shape[1] > 1 else 0.0, normal(own)
     return by_spell, by_row, normals
 
 

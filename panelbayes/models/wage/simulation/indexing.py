@@ -24,10 +24,30 @@ def index_wages(
 ) -> pd.Series:
     """Each wage times its group's mean wage in the base year over its group's mean wage in its own year.
 
-    by: the columns that define the groups; by default there is one.
-    base_year: by default the last period with a wage.
-    log: the column holds log wages, and so does the result. The means are still those of the wages.
-    step: the length of a period, as in `WagePanel`; "year" pools the interviews of a year.
+    Parameters
+    ----------
+    data : table
+        One row a wage.
+    wage, time : str
+        Their columns.
+    by : str or list of str, optional
+        The columns that define the groups; by default there is one.
+    base_year : period, optional
+        By default the last with a wage.
+    log : bool, default False
+        The column holds log wages, and so does the result. The means are still those of the wages.
+    step : int or str, optional
+        The length of a period: a number, such as 2 for a survey held every second year, or "year",
+        "quarter", "month", "week" or "day".
+
+    Returns
+    -------
+    Series
+        One value a row of `data`, in the units of `wage`.
+
+    Examples
+    --------
+    >>> indexed = pb.simulation.index_wages(pb.datasets.nlswork(), "ln_wage", time="year", log=True)
     """
     frame = tables.as_frame(data)
     values, (period, grid) = tables.numbers(frame, wage), time_grid(frame, time, step)

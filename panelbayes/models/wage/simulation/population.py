@@ -20,13 +20,27 @@ from panelbayes.models.wage.simulation.state import People
 SKIPPED = "Interpolated the covariates of {:,} skipped periods."
 BLANK = "Filled {:,} blank covariates from the same person's other rows."
 HELD = "{:,} rows lie after the last period dummy, and keep its value."
+_CARRIED = "Carried the last covariates of {:,} people forward to the base year."
 _HORIZON = 1000
 
 
 class Population:
-    """Everyone's potential wage, error, effect and first-period residual. From `fit.start_population`.
+    """Everyone's potential wage, error, effect and first-period residual, from `fit.start_population`.
 
     It holds several independent worlds if it was made with `draws` above one. It can be pickled.
+
+    Attributes
+    ----------
+    base_year : period
+        Where everyone stood at the start.
+    state : DataFrame
+        Where everyone stands now.
+
+    Examples
+    --------
+    >>> data = pb.datasets.nlswork().query("idcode <= 50")
+    >>> fit = pb.WagePanel("ln_wage ~ ttl_exp", data, unit="idcode", time="year").fit()
+    >>> population, people = fit.start_population(draws=3), data.query("year == 88")
     """
 
     def __init__(self, covariates: Covariates, process: Process, people: People, base: int) -> None:
@@ -54,10 +68,25 @@ class Population:
         return table.reset_index(allow_duplicates=True)
 
     def step(self, rows: Any) -> pd.DataFrame:
-        """Move the people in `rows`, all of one period, to that period. Returns one column a draw.
+        """Move some people to the next period in which they appear. After an error nothing has changed.
 
-        Unknown people and changed spells begin with the first-period equation. People left out stay
-        where they are, and catch up when they next appear. After an error nothing has changed.
+        Unknown people and changed spells begin with the first-period equation. People left out stay where
+        they are, and catch up when they next appear.
+
+        Parameters
+        ----------
+        rows : table
+            People and their covariates, all of one period.
+
+        Returns
+        -------
+        DataFrame
+            (rows, draws) of the outcome, on the index of `rows`.
+
+        Examples
+        --------
+        >>> population.step(people.assign(year=89)).shape[1]
+        3
         """
         notes: Counter[str] = Counter()
         frame, time = self._read(rows, notes)
@@ -72,14 +101,39 @@ class Population:
         return pd.DataFrame(moved.values[OUTCOME].T, _index(rows, frame))
 
     def forecast(self, future: Any) -> Forecast:
-        """Step a copy through all periods of `future`. Outcomes in it are used only to score the forecast."""
+        """Step a copy through all periods of a future.
+
+        Parameters
+        ----------
+        future : table
+            People, periods and covariates. Any outcomes in it only score the forecast.
+
+        Returns
+        -------
+        Forecast
+            Whose `values` are (draws, rows).
+
+        Examples
+        --------
+        >>> forecast = population.forecast(people.assign(year=90))
+        """
         notes: Counter[str] = Counter()
-        forecast = self.copy()._forecast(future, notes)
+        forecast = forecast_in_place(self.copy(), future, notes)
         report(notes)
         return forecast
 
     def copy(self) -> "Population":
-        """A population to step apart from this one, with the same random numbers."""
+        """A population to step apart from this one.
+
+        Returns
+        -------
+        Population
+            With the same state and the same random numbers.
+
+        Examples
+        --------
+        >>> wages = population.copy().step(people.assign(year=90, ttl_exp=20))
+        """
         twin = copy.copy(self)
         twin._people = self._people.take(np.arange(len(self)))
         return twin
@@ -102,27 +156,6 @@ class Population:
         require_near(frame, time, self._base, spec.time)
         self._covariates.doubt(frame, notes)
         return frame, time
-
-    def _forecast(self, future: Any, notes: Counter[str]) -> Forecast:
-        frame, time = self._read(future, notes)
-        covariates, draws = self._covariates, self._process.draws
-        require_memory(8 * draws * len(frame), f"{draws:,} draws of the forecast", "Ask for fewer.")
-        observed, scores = np.full((2, len(frame)), np.nan)
-        if all(name in frame for name in covariates.outcome_columns):
-            observed = covariates.observed(frame)
-        values = np.empty((draws, len(frame)))
-        for rows, moved, shocks in self._run(frame, time, notes):
-            values[:, rows] = moved.values[OUTCOME]
-            seen = ~np.isnan(observed[rows])
-            needed = (shocks + observed[rows] - moved.values[OUTCOME])[:, seen]
-            entering = (moved.begin == moved.time)[seen]
-            scores[rows[seen]] = self._process.log_density(needed, entering, moved.group[seen])
-        keys = pd.MultiIndex.from_arrays(
-            [identifiers(frame, covariates.spec.unit), covariates.grid.labels(time)]
-        )
-        return Forecast(
-            values, frame.set_axis(_index(future, frame)), keys, time, observed, scores, self._process.key
-        )
 
     def _run(
         self, frame: pd.DataFrame, time: np.ndarray, notes: Counter[str]
@@ -203,6 +236,50 @@ class Population:
             old.put(rows, behind)
         old.covariates = new.covariates
         return self._process.move(old, x, period)
+
+
+def forecast_in_place(population: Population, future: Any, notes: Counter[str]) -> Forecast:
+    frame, time = population._read(future, notes)
+    covariates, draws = population._covariates, population._process.draws
+    require_memory(8 * draws * len(frame), f"{draws:,} draws of the forecast", "Ask for fewer.")
+    observed, scores = np.full((2, len(frame)), np.nan)
+    if all(name in frame for name in covariates.outcome_columns):
+        observed = covariates.observed(frame)
+    values = np.empty((draws, len(frame)))
+    for rows, moved, shocks in population._run(frame, time, notes):
+        values[:, rows] = moved.values[OUTCOME]
+        seen = ~np.isnan(observed[rows])
+        needed = (shocks + observed[rows] - moved.values[OUTCOME])[:, seen]
+        entering = (moved.begin == moved.time)[seen]
+        scores[rows[seen]] = population._process.log_density(needed, entering, moved.group[seen])
+    keys = pd.MultiIndex.from_arrays([identifiers(frame, covariates.spec.unit), covariates.grid.labels(time)])
+    return Forecast(
+        values, frame.set_axis(_index(future, frame)), keys, time, observed, scores, population._process.key
+    )
+
+
+def bring_to_base(population: Population, frame: pd.DataFrame, time: np.ndarray, notes: Counter[str]) -> None:
+    """Step through the rows that follow each person's last wage, and carry those still behind."""
+    for _ in population._run(frame, time, notes):
+        pass
+    covariates, base, spec = population._covariates, population._base, population._covariates.spec
+    late = population._people.take(population._people.time < base)
+    if not len(late.ids):
+        return
+    if covariates.carried:
+        if not spec.fill:
+            raise InputError(
+                f"{len(late.ids):,} people have no row in the base year, first {spec.unit} = {late.ids[0]}. "
+                "Supply those rows, leave those people out, or fit with fill=True."
+            )
+        notes[_CARRIED] += len(late.ids)
+    rows = covariates.table(late.covariates, base, pd.RangeIndex(len(late.ids)))
+    rows[spec.unit] = late.ids
+    if spec.spell is not None and spec.spell not in rows:
+        rows[spec.spell] = late.spell
+    skipped = notes[SKIPPED]
+    population._store(population._moved(rows, base, notes)[0])
+    notes[SKIPPED] = skipped  # these periods are reported as carried
 
 
 def require_near(frame: pd.DataFrame, time: np.ndarray, base: int, name: str) -> None:

@@ -13,6 +13,7 @@ from panelbayes.inference import mixture
 from panelbayes.inference.mixture import SCALE, WEIGHT
 from panelbayes.machine import require_memory
 from panelbayes.models.wage import paths
+from panelbayes.models.wage.records import Means
 from panelbayes.models.wage.simulation.refit import mixture_table, stretched
 
 _ENTRIES = ("leaver", "other")
@@ -22,11 +23,20 @@ _LAWS = (*_ENTRIES, "effect", "shock")
 class Preset:
     """The wage process that Bækgaard (2013, Tables A2 and A3) estimated for one Danish group.
 
-    sex: "male" or "female".
-    education: "primary", "secondary", "vocational", "short_tertiary", "medium_tertiary" or "long_tertiary".
-    mixtures: False gives normal laws with the same variances.
-
     Each law has the shape in Table A3, centred at zero and stretched to the variance in Table A2.
+
+    Parameters
+    ----------
+    sex : {"male", "female"}
+        The group's sex.
+    education : str
+        "primary", "secondary", "vocational", "short_tertiary", "medium_tertiary" or "long_tertiary".
+    mixtures : bool, default True
+        False gives normal laws with the same variances.
+
+    Examples
+    --------
+    >>> preset = pb.simulation.Preset("male", "primary")
     """
 
     def __init__(self, sex: str, education: str, *, mixtures: bool = True) -> None:
@@ -72,14 +82,35 @@ class Preset:
         missing: float = 0.0,
         random_seed: int | None = None,
     ) -> pd.DataFrame:
-        """A long table with columns person, year, entry, ln_wage and x1, x2, ...
+        """A register of log wages from this process.
 
-        coefficients: `beta`, one for each covariate. Covariates are independent of each other and standard
-            normal, with half their variance between people, and are stored in single precision.
-        first_coefficients: `beta_first`; by default the long-run coefficients, beta / (1 - gamma).
-        level: the mean log wage. The intercepts are `level` at first and `level * (1 - gamma)` later.
-        leavers: the chance that `entry` is "leaver" (from education) rather than "other".
-        missing: the expected share of all wages left blank, at random but never in the first year.
+        Parameters
+        ----------
+        people, years : int
+            Its size.
+        coefficients : list of float, optional
+            `beta`, one for each covariate. Covariates are independent of each other and standard normal,
+            with half their variance between people, and are stored in single precision.
+        first_coefficients : list of float, optional
+            `beta_first`; by default the long-run coefficients, beta / (1 - gamma).
+        level : float, default 5.0
+            The mean log wage. The intercepts are `level` at first and `level * (1 - gamma)` later.
+        leavers : float, default 0.2
+            The chance that `entry` is "leaver" (from education) rather than "other".
+        missing : float, default 0.0
+            The expected share of all wages left blank, at random but never in the first year.
+        random_seed : int, optional
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row a person and year.
+
+        Examples
+        --------
+        >>> list(preset.simulate(100, 5, coefficients=[0.1]))
+        ['person', 'year', 'entry', 'ln_wage', 'x1']
         """
         people, years = whole("people", people), whole("years", years)
         gamma, rho_first, rho = (self._printed[name] for name in ("gamma", "rho_first", "rho"))
@@ -110,7 +141,8 @@ class Preset:
             x *= 0.5**0.5
             y += x * np.r_[at_first, np.full(years - 1, later)]
         start = np.arange(people + 1) * (years - 1)
-        wages = paths.outcomes(start, y[:, 0].copy(), u, y[:, 1:].flatten(), gamma, rho_first, rho, shocks)
+        means = Means(u, y[:, 1:].flatten())
+        wages = paths.outcomes(start, y[:, 0].copy(), means, (gamma, rho_first, rho), shocks)
         y[:, 1:] = np.where(blank, np.nan, wages.reshape(blank.shape))
 
         columns = {

@@ -1,20 +1,16 @@
 """Mixtures fitted to the residuals after sampling, by maximum likelihood, with their size chosen by BIC."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy import optimize, special
 
 from panelbayes.errors import InputError
 from panelbayes.inference import mixture
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
-from panelbayes.models.wage import latents, paths
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, variance
+from panelbayes.models.wage import latents, paths, plots
 from panelbayes.models.wage.layout import Layout
 from panelbayes.models.wage.records import Parameters
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 type Laws = dict[str, np.ndarray]
 
@@ -25,7 +21,20 @@ _BIN, _SCALE_FLOOR = 0.01, 0.05
 
 
 class Refit:
-    """From `fit.refit_mixtures()`. `residuals` holds the values of each law and `bic` every size tried."""
+    """Mixtures fitted to residuals, from `fit.refit_mixtures()`.
+
+    Attributes
+    ----------
+    residuals : dict of str to ndarray
+        The values of each law, on the outcome's scale.
+    bic : DataFrame
+        One row for each law and size tried.
+
+    Examples
+    --------
+    >>> data = pb.datasets.nlswork().query("idcode <= 50")
+    >>> refit = pb.WagePanel("ln_wage ~ ttl_exp", data, unit="idcode", time="year").fit().refit_mixtures(2)
+    """
 
     def __init__(self, residuals: dict[str, np.ndarray], max_components: int) -> None:
         self.residuals, self._laws, rows = residuals, {}, {}
@@ -46,10 +55,18 @@ class Refit:
         """The weight, mean and scale (standard deviation) of every chosen component, narrowest first."""
         return mixture_table(self._laws)
 
-    def plot(self) -> "Figure":
-        """The paper's figure 7: residuals, their mixture, and the normal with the same variance."""
-        from panelbayes.models.wage import plots
+    def plot(self) -> Figure:
+        """The paper's figure 7: residuals, their mixture, and the normal with the same variance.
 
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = refit.plot()
+        """
         return plots.laws(self.residuals, self._laws)
 
     def __repr__(self) -> str:
@@ -71,7 +88,7 @@ def residuals(rng: np.random.Generator, layout: Layout, p: Parameters) -> dict[s
     panel = layout.panel
     effects, _, shocks = next(latents.redraw(rng, panel, [p], 1))
     u, seen = paths.means(panel, p)[0], ~np.isnan(panel.y)
-    cells, later = layout.cells(np.ones(panel.spells, bool), seen), layout.later_cells
+    cells, later = layout.panel.merged(np.ones(panel.spells, bool), seen), layout.later_cells
     second = np.isin(later - 1, layout.first_cells)
     clear = seen & cells[later - 1] & (second | cells[later - 2])
     found = [u[panel.group == g] for g in range(len(p.first))]
@@ -89,10 +106,6 @@ def reshaped(layout: Layout, p: Parameters, refit: Refit) -> Parameters:
     for law, original in zip(padded, first, strict=True):
         law[WEIGHT, original.shape[1] :] = 0
     return p._replace(first=padded, effect=effect, shock=shock)
-
-
-def variance(law: np.ndarray) -> float:
-    return float(law[WEIGHT] @ ((law[MEAN] - law[WEIGHT] @ law[MEAN]) ** 2 + law[SCALE] ** 2))
 
 
 def stretched(law: np.ndarray, target: float) -> np.ndarray:

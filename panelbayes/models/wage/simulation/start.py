@@ -5,7 +5,7 @@ which is everything for a person without a wage, is simulated.
 """
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,24 +23,31 @@ from panelbayes.models.wage.simulation.covariates import (
     quote,
     require_same_kind,
 )
-from panelbayes.models.wage.simulation.population import BLANK, SKIPPED, Population, require_near
+from panelbayes.models.wage.simulation.population import (
+    BLANK,
+    Population,
+    bring_to_base,
+    require_near,
+)
 from panelbayes.models.wage.simulation.process import Process
 from panelbayes.models.wage.simulation.state import People
 
 _DROPPED = "Left out {:,} people for whom a covariate is always blank."
-_CARRIED = "Carried the last covariates of {:,} people forward to the base year."
+
+
+class Worlds(NamedTuple):
+    """What a simulation needs of a fit: its equations, each world's parameters, and the random key."""
+
+    covariates: Covariates
+    values: list[Parameters]
+    key: np.uint64
 
 
 def start(
-    covariates: Covariates,
-    values: list[Parameters],
-    key: np.uint64,
-    data: Any,
-    base_year: Any,
-    notes: Counter[str],
-    only: pd.Index | None = None,
+    worlds: Worlds, data: Any, base_year: Any, notes: Counter[str], only: pd.Index | None = None
 ) -> Population:
     """Everyone in `data`, or `only` those of them, at the base year."""
+    covariates, values, key = worlds
     frame, spec = tables.as_frame(data), covariates.spec
     time, unit = covariates.grid.positions(frame), tables.labels(frame, spec.unit)[0]
     tables.require_unique(frame, {spec.unit: unit, spec.time: time})
@@ -75,13 +82,11 @@ def start(
     last = pd.Series(np.where(seen, row, -1)).groupby(unit).transform("max").to_numpy()
     if spec.fill:
         frame = _filled(frame, covariates.names, unit, row >= last, notes)
-    people = _at_last_wage(covariates, values, key, frame, unit, seen, last, notes)
+    people = _at_last_wage(worlds, frame, unit, seen, last, notes)
     population = Population(
         covariates, Process(values, key, covariates.grid.origin // covariates.grid.step), people, base
     )
-    for _ in population._run(frame[row > last], time[row > last], notes):
-        pass
-    _bring_to_base(population, notes)
+    bring_to_base(population, frame[row > last], time[row > last], notes)
     return population
 
 
@@ -99,9 +104,7 @@ def _filled(
 
 
 def _at_last_wage(
-    covariates: Covariates,
-    values: list[Parameters],
-    key: np.uint64,
+    worlds: Worlds,
     frame: pd.DataFrame,
     unit: np.ndarray,
     seen: np.ndarray,
@@ -109,7 +112,7 @@ def _at_last_wage(
     notes: Counter[str],
 ) -> People:
     """The people with a wage. Rows are sorted, and `last` is the row of each one's last wage, or -1."""
-    spec, row = covariates.spec, np.arange(len(frame))
+    (covariates, values, key), spec, row = worlds, worlds.covariates.spec, np.arange(len(frame))
     final = frame[row == last]
     columns = covariates.read(final, covariates.carried)
     if final.empty:
@@ -123,24 +126,3 @@ def _at_last_wage(
     state = history.condition(noise.personal(key, ids), panel, values)
     time = layout.begins + np.diff(panel.start)
     return People(ids, layout.begins, time, panel.group, spell[row == last], columns, state)
-
-
-def _bring_to_base(population: Population, notes: Counter[str]) -> None:
-    covariates, base, spec = population._covariates, population._base, population._covariates.spec
-    late = population._people.take(population._people.time < base)
-    if not len(late.ids):
-        return
-    if covariates.carried:
-        if not spec.fill:
-            raise InputError(
-                f"{len(late.ids):,} people have no row in the base year, first {spec.unit} = {late.ids[0]}. "
-                "Supply those rows, leave those people out, or fit with fill=True."
-            )
-        notes[_CARRIED] += len(late.ids)
-    rows = covariates.table(late.covariates, base, pd.RangeIndex(len(late.ids)))
-    rows[spec.unit] = late.ids
-    if spec.spell is not None and spec.spell not in rows:
-        rows[spec.spell] = late.spell
-    skipped = notes[SKIPPED]
-    population._store(population._moved(rows, base, notes)[0])
-    notes[SKIPPED] = skipped  # these periods are reported as carried

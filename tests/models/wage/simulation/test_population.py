@@ -155,7 +155,7 @@ def test_dates_text_ids_factors_and_period_dummies(register, tmp_path):
     assert forecast.summary().date.tolist() == [*dates, *dates]
 
     # The entrant's expected path: the last dummy is held, and union is carried through the skipped year.
-    p, names = fit._centre(), model._layout.equations.later.names
+    p, names = fit._centre(), model.definition.layout.equations.later.names
     beta = pd.Series(p.beta, names)
     level, first = beta["Intercept"] + beta["region[T.1]"] + beta.iloc[-1], p.beta_first @ [1, 0, 1, 0]
     expected = [first, p.gamma * (p.gamma * first + level) + level + beta["union"]]

@@ -26,7 +26,10 @@ def test_a_fit_gives_back_the_parameters_of_males_with_primary_school():
     assert found["sd"][preset.parameters.index].max() < 0.04
 
     # Components trade off against each other, so the laws are compared as wholes, in total variation.
-    x, draws = np.linspace(-2, 2, 801), [refit.named_laws(model._layout, p) for p in fit._parameters(50)]
+    x, draws = (
+        np.linspace(-2, 2, 801),
+        [refit.named_laws(model.definition.layout, p) for p in fit._parameters(50)],
+    )
     for name, law in preset.mixtures.groupby("law"):
         true = mixture.density(x, law.to_numpy().T)
         fitted = np.mean([mixture.density(x, draw[name]) for draw in draws], axis=0)

@@ -97,9 +97,9 @@ def test_refitted_shapes_reach_the_simulation(fit):
 
 
 def test_residual_shocks_involve_no_gap(known):
-    layout, p = known.model._layout, known._centre()
+    layout, p = known.model.definition.layout, known._centre()
     found = refit.residuals(np.random.default_rng(0), layout, p)
-    seen = pd.Series(~np.isnan(known.model._outcome())).groupby(layout.cell_spell)
+    seen = pd.Series(~np.isnan(known.model.definition.outcome())).groupby(layout.cell_spell)
     clear = seen.obj & seen.shift(1, fill_value=False) & seen.shift(2, fill_value=True)
     assert (len(found["shock"]), len(found["effect"])) == (clear.sum(), (seen.sum() > 1).sum())
 
@@ -155,9 +155,9 @@ def test_tables_by_group(fit, known, hours_fit):
 
 def test_report_tables_and_figures(fit, hours_fit):
     for source, count in (fit, 3), (hours_fit, 2), (with_posterior(fit), 3):
-        assert all(np.isfinite(table.to_numpy()).all() for table in source._tables().values())
-        assert len(source._figures()) == count
-    for figure in fit._figures().values():
+        assert all(np.isfinite(table.to_numpy()).all() for table in source.tables().values())
+        assert len(source.figures()) == count
+    for figure in fit.figures().values():
         figure.savefig(io.BytesIO(), dpi=30)
 
 

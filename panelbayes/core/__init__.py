@@ -1,0 +1,1 @@
+"""What every model is: its declaration, its fit, its priors, sampling and storage."""

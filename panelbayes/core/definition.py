@@ -1,0 +1,53 @@
+"""What a model must provide. docs/adding-a-model.md walks through it."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from panelbayes.core.declaration import Declaration
+from panelbayes.core.trace import Trace
+from panelbayes.diagnostics.findings import Finding
+from panelbayes.diagnostics.protocols import Subject
+from panelbayes.inference.graph import Draws, Graph
+from panelbayes.inference.steps import GibbsStep, Target
+
+
+class Definition(Declaration, Subject):
+    """Priors and a graph as a `Declaration`, likelihood and simulation as a `Subject`, and a sampler."""
+
+    tune = 500  # default warm-up, in draws
+    sweeps = 1  # default sweeps per kept draw
+    reported: Sequence[str] = ()  # identified variables, for summaries and for judging convergence
+
+    @abstractmethod
+    def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
+        """The kernels' density and the steps of one sweep, with hyperparameters read from `graph`."""
+
+    @abstractmethod
+    def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:
+        """The arguments of `variant` (at least `data`) that give this model with another outcome."""
+
+    def as_observed(self, outcome: np.ndarray) -> np.ndarray:
+        """An outcome as the graph's observed variable holds it."""
+        return outcome[~np.isnan(self.outcome())]
+
+    def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """The graph's latent variables given the data, for each draw of the others."""
+        return {}
+
+    def monitored(self, trace: Trace) -> xr.Dataset:
+        """The identified quantities on which convergence is judged."""
+        posterior = trace.idata["posterior"].to_dataset()
+        names = [name for name in (*self.reported, *trace.record["changes"]) if name in posterior]
+        return posterior[list(dict.fromkeys(names))] if names else posterior
+
+    def findings(self, trace: Trace) -> list[Finding]:
+        """Checks that only this model needs, such as empty components or stuck paths."""
+        return []
+
+    def alert(self, trace: Trace) -> None:
+        """Warn of those findings that cannot wait for a diagnosis."""
+        return None

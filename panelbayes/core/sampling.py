@@ -1,0 +1,284 @@
+"""From models to traces: settings, starting points, the two samplers, and the posterior as a DataTree."""
+
+import dataclasses
+import json
+import os
+import time
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from panelbayes.core.definition import Definition
+from panelbayes.core.identity import first_fingerprint
+from panelbayes.core.trace import Settings, Trace
+from panelbayes.core.trees import dataset
+from panelbayes.errors import InputError, SamplerWarning, choice, listing, warn, whole
+from panelbayes.inference.assembly import assemble, starting_state
+from panelbayes.inference.chains import Arrays, Plan, Segment, new_chain
+from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.runner import Job, read_checkpoint, run
+from panelbayes.inference.steps import Target
+from panelbayes.inference.workers import Workers
+from panelbayes.machine import require_memory
+from panelbayes.version import __version__
+
+type PathLike = str | os.PathLike[str]
+
+_NUTS_TUNE = 1000
+_BATCH_BYTES = 200e6  # of data, above which fits are set up one after another
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments of `fit`. For several models, the seed and the checkpoint may be given by key."""
+
+    draws: int = 1000
+    tune: int | None = None
+    chains: int = 4
+    cores: int | None = None
+    random_seed: Any = None
+    progressbar: bool = True
+    sampler: str = "gibbs"
+    sweeps: int | None = None
+    var_names: Sequence[str] | None = None
+    checkpoint: Any = None
+    mp_ctx: Any = None
+    client: Any = None
+
+    def settings(self, model: Definition, seed: Any, checkpoint: Path | None) -> Settings:
+        tune, sweeps = (_NUTS_TUNE, 1) if self.sampler == "nuts" else (model.tune, model.sweeps)
+        return Settings(
+            whole("draws", self.draws),
+            tune if self.tune is None else whole("tune", self.tune, 0),
+            whole("chains", self.chains),
+            _fresh_seed(checkpoint) if seed is None else whole("random_seed", seed, 0),
+            self.sampler,
+            sweeps if self.sweeps is None else whole("sweeps", self.sweeps),
+            [self.var_names] if isinstance(self.var_names, str) else list(self.var_names or []),
+        )
+
+
+def sample[K](models: Mapping[K, Definition], given: Mapping[str, Any]) -> Iterator[tuple[K, Trace]]:
+    """Sample models on shared workers, yielding each trace as it ends."""
+    options = Options(**{choice("fit option", name, vars(Options())): x for name, x in given.items()})
+    workers = Workers(options.cores, options.mp_ctx, options.client)
+    seeds, paths = options.random_seed, options.checkpoint
+    if isinstance(seeds, np.random.Generator):
+        seeds = int(seeds.integers(2**31))
+    nuts = choice("sampler", options.sampler, ["gibbs", "nuts"]) == "nuts"
+    if nuts and any(x is not None for x in (paths, options.client, options.sweeps)):
+        raise InputError("checkpoint, client and sweeps work only with sampler='gibbs'.")
+    batch: list[tuple[K, Definition, Settings, Job]] = []
+    for position, (key, model) in enumerate(models.items(), start=1):
+        found = paths.get(key) if isinstance(paths, Mapping) else paths
+        path = None if found is None else Path(found).expanduser()
+        settings = options.settings(model, seeds[key] if isinstance(seeds, Mapping) else seeds, path)
+        if nuts:
+            yield key, _nuts(model, settings, workers, options.progressbar)
+            continue
+        label = " / ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        batch.append((key, model, settings, _job(model, settings, label, path)))
+        size = sum(entry[1].data.size * 8 for entry in batch)
+        if position == len(models) or (size > _BATCH_BYTES and options.client is None):
+            for j in run([entry[3] for entry in batch], workers, options.progressbar):
+                yield batch[j][0], _finish(*batch[j][1:])
+            batch = []
+
+
+def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progressbar: bool) -> Trace:
+    """Continue a fit's chains from where they stopped."""
+    settings = dataclasses.replace(trace.settings, draws=trace.settings.draws + draws)
+    if not trace.chains:
+        raise InputError("Only a fit by sampler='gibbs' can be extended.")
+    plan, graph, _ = _plan(model, settings)
+    if [step.name for step in plan.steps] != trace.record["steps"] or not _same_graph(model, trace, graph):
+        raise InputError(
+            "The graph or its steps are not those this fit was sampled with, so the chains would go on in "
+            "another posterior. Repeat any change to fit.model.graph that was made before fitting, values "
+            "included, or fit again."
+        )
+    posterior, stats = (trace.idata.children[group].to_dataset() for group in ("posterior", "sample_stats"))
+    if posterior.sizes["chain"] != settings.chains or posterior.sizes["draw"] != trace.settings.draws:
+        raise InputError("fit.idata has been cut, so its chains cannot be continued.")
+    recorded = [name for step in plan.steps for name in step.recorded]
+    segments = [
+        [Segment({n: posterior[n].values[c] for n in plan.keep}, {n: stats[n].values[c] for n in recorded})]
+        for c in range(settings.chains)
+    ]
+    job, notes = Job(plan, list(trace.chains), segments=segments), trace.record["notes"]
+    if (release := trace.record["versions"]["panelbayes"]) != __version__:
+        notes = [*notes, _other_release(release, f"The first {trace.settings.draws:,} draws of each chain")]
+    list(run([job], workers, progressbar))
+    longer = _finish(model, settings, job)
+    longer.record = trace.record | longer.record | {"notes": notes}  # with the name and group, if any
+    return longer
+
+
+def _same_graph(model: Definition, trace: Trace, graph: Graph) -> bool:
+    if "edits" in trace.record:
+        return trace.record["edits"] == model.edits()
+    fixed = trace.fixed  # all that format 1 kept of an edit, beside its name
+    same = all(np.array_equal(x, graph.fixed.get(name, np.nan)) for name, x in fixed.items())
+    return same and set(trace.record["changes"]) - set(fixed) == set(model.changes()) - set(fixed)
+
+
+def _other_release(release: str, what: str) -> str:
+    """Warn, and return the note."""
+    note = (
+        f"{what} are from another release, panelbayes {release}, and the rest from {__version__}. They may "
+        "differ from those of one unbroken run, and that release may not have recorded every change to the "
+        "data or the graph. Fit again for draws that a seed reproduces."
+    )
+    warn(note, SamplerWarning)
+    return note
+
+
+def _fresh_seed(checkpoint: Path | None) -> int:
+    if checkpoint is not None and checkpoint.exists():
+        return int(json.loads(_read(checkpoint)[0])["random_seed"])
+    return int(np.random.default_rng().integers(2**31))
+
+
+def _read(checkpoint: Path) -> Any:
+    try:
+        return read_checkpoint(checkpoint)
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{checkpoint} exists and is not a checkpoint. Choose another path.") from None
+
+
+def _kept(model: Definition, graph: Graph, settings: Settings) -> tuple[list[str], set[str]]:
+    """The free variables to record, and the latent ones left out."""
+    for name in settings.var_names:
+        choice("variable", name, graph.model.named_vars)
+    asked = set(settings.var_names).union(
+        *(graph.parents(graph.model[n]) for n in settings.var_names if n not in graph.free)
+    )
+    omitted = set(model.latent) - asked
+    keep = [name for name in graph.free if name not in omitted]
+    if not keep:
+        raise InputError(f"Every parameter is fixed. Name what to keep in var_names: {listing(graph.free)}.")
+    size = sum(graph.initial_state[name].size for name in keep) * settings.draws * settings.chains * 8
+    what = f"A trace of {settings.chains} chains of {settings.draws:,} draws"
+    require_memory(2 * size, what, "Ask for fewer draws, or keep fewer var_names.")
+    return keep, omitted
+
+
+def _plan(model: Definition, settings: Settings) -> tuple[Plan, Graph, Target]:
+    graph = model.view()
+    keep = _kept(model, graph, settings)[0]
+    with threadpool_limits(1):
+        target, steps = model.sampler(graph)
+        steps = assemble(graph, target, steps)
+    idle = set(graph.free).difference(*(step.changes for step in steps))
+    if idle:
+        raise InputError(
+            f"fit() cannot move the discrete {listing(idle)}. Use pm.sample(step=model.steps())."
+        )
+    return Plan(steps, keep, settings.tune, settings.draws, settings.sweeps), graph, target
+
+
+def _starts(graph: Graph, target: Target, settings: Settings) -> Iterator[tuple[State, np.random.Generator]]:
+    for rng in np.random.default_rng(settings.random_seed).spawn(settings.chains):
+        yield starting_state(graph, target, rng), rng
+
+
+def _job(model: Definition, settings: Settings, label: str, checkpoint: Path | None) -> Job:
+    plan, graph, target = _plan(model, settings)
+    identity = ""
+    if checkpoint is not None:
+        wanted = dataclasses.asdict(settings) | {"model or data": model.digest(), "version": __version__}
+        del wanted["draws"]  # a checkpoint may go on to more of them
+        identity = json.dumps(wanted | {"steps": [step.name for step in plan.steps]})
+        if checkpoint.exists():
+            return _resumed(model, Job(plan, [], label, checkpoint, identity), checkpoint)
+    with threadpool_limits(1):
+        chains = [new_chain(plan, state, rng) for state, rng in _starts(graph, target, settings)]
+    job = Job(plan, chains, label, checkpoint, identity)
+    job.write_checkpoint()  # a path that cannot be written fails now, not an hour in
+    return job
+
+
+def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
+    text, chains, segments = _read(checkpoint)
+    stored, wanted = json.loads(text), json.loads(job.identity)
+    release = stored.pop("version", None)
+    if release == "0.1.0" and not model.changes():
+        wanted["model or data"] = first_fingerprint(model.name, model.options, model.data)
+    differing = [key for key, value in stored.items() if wanted.get(key) != value]
+    if any(chain.done > job.plan.tune + job.plan.draws for chain in chains):
+        differing.append("draws")
+    if differing:
+        raise InputError(
+            f"The checkpoint {checkpoint} is of another fit ({listing(differing)} differ). "
+            "Delete it or choose another path."
+        )
+    if release != __version__:
+        _other_release(release, f"The draws in {checkpoint}")
+    return dataclasses.replace(job, chains=chains, segments=segments)
+
+
+def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
+    results, steps = job.results(), job.plan.steps
+    draws = {name: np.stack([result.draws[name] for result in results]) for name in results[0].draws}
+    stats = {name: np.stack([result.stats[name] for result in results]) for name in results[0].stats}
+    record = {"steps": [step.name for step in steps], "cpu_seconds": sum(c.seconds for c in job.chains)}
+    trace = _trace(model, steps[0].graph, settings, draws, dataset(stats, None), record)
+    return dataclasses.replace(trace, chains=job.chains)
+
+
+def _nuts(model: Definition, settings: Settings, workers: Workers, progressbar: bool) -> Trace:
+    graph = model.view()
+    keep = _kept(model, graph, settings)[0]
+    starts = [
+        {n: state[n] for n in graph.free} for state, _ in _starts(graph, model.sampler(graph)[0], settings)
+    ]
+    started = time.process_time()
+    trace = pm.sample(
+        settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=workers.local_size,
+        mp_ctx=workers.mp_ctx,
+        random_seed=settings.random_seed,
+        progressbar=progressbar,
+        quiet=not progressbar,
+        nuts_sampler="pymc",
+        init="adapt_diag",
+        initvals=starts,
+        target_accept=0.9,
+        var_names=keep,
+        compute_convergence_checks=False,
+        model=graph.model,
+    )
+    draws = {name: trace["posterior"][name].values for name in keep}
+    serial = min(workers.local_size, settings.chains) == 1
+    record = {"steps": ["NUTS"], "cpu_seconds": time.process_time() - started if serial else None}
+    return _trace(model, graph, settings, draws, trace["sample_stats"].to_dataset(), record)
+
+
+def _trace(
+    model: Definition,
+    graph: Graph,
+    settings: Settings,
+    draws: Arrays,
+    stats: xr.Dataset,
+    record: dict[str, Any],
+) -> Trace:
+    flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+    derived = graph.derived(flat, skip=set(model.latent) - set(settings.var_names))
+    draws |= {name: x.reshape(settings.chains, settings.draws, *x.shape[1:]) for name, x in derived.items()}
+    groups = {"posterior": dataset(draws, graph.model), "sample_stats": stats}
+    if observed := graph.observed():
+        groups["observed_data"] = dataset(observed, graph.model, ())
+    if fixed := {name: x for name, x in graph.fixed.items() if name not in draws}:
+        groups["constant_data"] = dataset(fixed, graph.model, ())
+    versions = {"panelbayes": __version__} | {n: version(n) for n in ("pymc", "arviz", "numba", "numpy")}
+    record |= {"changes": model.changes(), "edits": model.edits(), "notes": model.notes, "versions": versions}
+    return Trace(xr.DataTree.from_dict(groups), settings, record, [])

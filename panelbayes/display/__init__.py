@@ -1,0 +1,1 @@
+"""Plots, interval tables and exports."""

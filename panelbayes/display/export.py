@@ -1,0 +1,192 @@
+"""Tables as LaTeX, Markdown and CSV. Labels stay text in all three."""
+
+import csv
+import io
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Callable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.errors import InputError, choice, whole
+from panelbayes.files import atomic
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # at the start of a row, these would be read as part of the line break before
+    "]": "{]}",
+    "*": "{*}",
+    "†": r"\dag{}",
+}
+_SIGNS = {
+    **{"≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "±": "pm", "×": "times", "·": "cdot", "∞": "infty"},
+    **{"→": "rightarrow", "←": "leftarrow", "√": "surd", "∑": "sum", "∈": "in", "∂": "partial", "∼": "sim"},
+    **{
+        "∆": "Delta",
+        "µ": "mu",
+        "ς": "varsigma",
+        "ϕ": "phi",
+        "ϵ": "epsilon",
+        "ε": "varepsilon",
+        "φ": "varphi",
+    },
+}
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)) | {"−": "$-$"}
+_FIGURE = re.compile(r"-?[\d,]*\.?\d+(e[-+]\d+)?( \(.*\))?")
+
+
+def export_table(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str], *, digits: int = 3) -> Path:
+    """Write a table for a paper or a spreadsheet. Labels stay text.
+
+    Parameters
+    ----------
+    table : DataFrame or Series
+        Such as `fit.summary()` or `pb.compare(fits)`.
+    path : path
+        Ending in .tex (for booktabs), .md or .csv.
+    digits : int, default 3
+        Decimals in LaTeX and Markdown; small numbers get as many significant digits. CSV keeps them all.
+
+    Returns
+    -------
+    Path
+        The file.
+
+    Examples
+    --------
+    >>> pb.export_table(pb.datasets.empl_uk().describe(), "firms.tex").name
+    'firms.tex'
+    """
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise InputError(
+            f"Give a table, such as pb.compare(fits) or fit.summary(), not a {type(table).__name__}."
+        )
+    file, frame = Path(path).expanduser(), pd.DataFrame(table)
+    ending = choice("table format", file.suffix.lower(), WRITERS)
+    whole("digits", digits, 0)
+    write(file, WRITERS[ending](frame if ending == ".csv" else formatted(frame, digits)))
+    return file
+
+
+def write(path: Path, text: str) -> None:
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """One cell for reading: `digits` decimals, or more if it takes more to show a small number."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return _plain(value)
+    size = abs(float(value))
+    if size == 0 or not math.isfinite(size):
+        return "" if math.isnan(size) else f"{float(value) + 0.0:.{digits}f}"
+    if not 1e-5 <= size < 1e10:
+        return f"{float(value):.{max(digits - 1, 0)}e}"
+    place = math.floor(math.log10(size))
+    return f"{float(value):.{max(digits, digits - 1 - place) if size < 1000 else min(digits, 1)}f}"
+
+
+def formatted(frame: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
+    """Every cell as text. A column of whole numbers gets no decimals."""
+
+    def column(values: pd.Series) -> list[str]:
+        counts = values.dtype.kind == "f" and (
+            str(values.name).startswith("ess_") or (values.dropna() % 1 == 0).all()
+        )
+        return [f"{x:.0f}" if counts and pd.notna(x) else number(x, digits) for x in values]
+
+    cells = {j: column(values) for j, (_, values) in enumerate(frame.items())}
+    return pd.DataFrame(cells, index=frame.index).set_axis(frame.columns, axis=1)
+
+
+def layout(frame: pd.DataFrame) -> tuple[list[list[Any]], list[bool]]:
+    """The header and the rows with the index as leading columns, and which columns hold figures."""
+    index = frame.index
+    levels = 0 if isinstance(index, pd.RangeIndex) and index.name is None else index.nlevels
+    head = [_plain(name) for name in [*index.names[:levels], *frame.columns]]
+    keys = [list(key) if levels > 1 else [key][:levels] for key in index]
+    body = [[*map(_plain, key), *row] for key, row in zip(keys, frame.astype(object).to_numpy(), strict=True)]
+    figures = [
+        j >= levels and all(_FIGURE.fullmatch(str(row[j])) or row[j] in ("", "yes", "no") for row in body)
+        for j in range(len(head))
+    ]
+    return [head, *body], figures
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(text for part in value if (text := _plain(part)))
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None or pd.isna(value) is True else str(value)
+
+
+def _latex_character(character: str) -> str:
+    """pdfLaTeX knows accented Latin letters, but takes Greek ones and most signs only as mathematics."""
+    if character.isascii() or character in _LATEX or character in _LIKE_LATIN:
+        return (_LATEX | _LIKE_LATIN).get(character, character)
+    if character in _SIGNS:
+        return f"$\\{_SIGNS[character]}$"
+    name, plain = unicodedata.name(character, ""), unicodedata.normalize("NFKD", character)
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)(?: WITH .*)?", name):
+        letter = greek[2].lower().replace("lamda", "lambda")
+        return (
+            _latex_character(plain[0])
+            if plain != character
+            else f"$\\{letter.title() if greek[1] == 'CAPITAL' else letter}$"
+        )
+    if script := re.search("SUB|SUPER", name.partition("SCRIPT")[0]) if "SCRIPT" in name else None:
+        return f"\\text{script[0].lower()}script{{{''.join(map(_latex_character, plain))}}}"
+    return character
+
+
+def _latex(frame: pd.DataFrame) -> str:
+    def cell(text: str) -> str:
+        escaped = "".join(map(_latex_character, " ".join(text.split())))
+        return "$-$" + escaped[1:] if text.startswith("-") and _FIGURE.fullmatch(text) else escaped
+
+    rows, figures = layout(frame)
+    head, *body = (" & ".join(map(cell, row)) + r" \\" for row in rows)
+    begin = rf"\begin{{tabular}}{{{''.join('r' if figure else 'l' for figure in figures)}}}"
+    return "\n".join([begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _markdown(frame: pd.DataFrame) -> str:
+    def cell(text: str) -> str:
+        text = re.sub(r"([\\`*\[\]|$~@^]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
+        return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+    rows, figures = layout(frame)
+    head, *body = ([cell(text) for text in row] for row in rows)
+    rule = ["---:" if figure else ":---" for figure in figures]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [head, rule, *body])
+
+
+def _csv(frame: pd.DataFrame) -> str:
+    def cell(value: Any) -> str:
+        text = _plain(value)
+        formula = text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(
+            r"-[\d.]+(e[-+]?\d+)?", text
+        )
+        return "'" + text if formula and not isinstance(value, Real) else text  # a spreadsheet would run it
+
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([cell(value) for value in row] for row in layout(frame)[0])
+    text = buffer.getvalue()
+    return text if text.isascii() else "\ufeff" + text  # without the mark, Excel garbles accents
+
+
+WRITERS: dict[str, Callable[[pd.DataFrame], str]] = {".tex": _latex, ".md": _markdown, ".csv": _csv}

@@ -1,0 +1,53 @@
+"""Central intervals of draws, in the one form that all results use."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.errors import InputError
+
+LEVEL = 0.95  # of an interval, in every result that all models share
+COLUMNS = ["mean", "sd", "lower", "median", "upper"]
+
+
+def central(probability: float) -> tuple[float, float]:
+    """The quantiles that bound a central interval."""
+    if not isinstance(probability, float) or not 0 < probability < 1:
+        raise InputError(f"probability must lie between 0 and 1, not {probability!r}.")
+    return (1 - probability) / 2, (1 + probability) / 2
+
+
+def describe(draws: np.ndarray, probability: float) -> np.ndarray:
+    """A row of COLUMNS for each element of a draw. The first axis runs over draws."""
+    (lower, upper), flat = central(probability), draws.reshape(len(draws), draws[0].size)
+    sd = flat.std(axis=0, ddof=int(len(flat) > 1))
+    return np.column_stack([flat.mean(axis=0), sd, *np.quantile(flat, [lower, 0.5, upper], axis=0)])
+
+
+def interval_table(draws: np.ndarray, probability: float, index: Any) -> pd.DataFrame:
+    return pd.DataFrame(describe(draws, probability), index, COLUMNS)
+
+
+def tidy(values: Any, unit: Any, time: Any, variable: Any, horizon: Any = None) -> pd.DataFrame:
+    """The table that all models share, from rows that end in COLUMNS and a label or labels for each key."""
+    keys = {"unit": unit, "time": time, "horizon": horizon, "variable": variable}
+    table = pd.DataFrame(np.asarray(values)[:, -len(COLUMNS) :], columns=COLUMNS, dtype=float)
+    labels = {name: getattr(x, "array", x) for name, x in keys.items() if x is not None}
+    return table.assign(**labels)[[*labels, *COLUMNS]]
+
+
+def crossed(
+    draws: Mapping[str, Any], probability: float, units: Any, times: Any, ahead: bool = False
+) -> pd.DataFrame:
+    """`tidy` of variables whose draws are (..., units, times). Draws that are NaN are skipped."""
+    shape, (lower, upper) = (len(units), len(times), len(draws)), central(probability)
+    flat = pd.DataFrame(
+        np.stack([np.reshape(np.asarray(x), (-1, *shape[:2])) for x in draws.values()], -1).reshape(
+            -1, np.prod(shape)
+        )
+    )
+    values = np.column_stack([flat.mean(), flat.std(), flat.quantile([lower, 0.5, upper]).T])
+    n, t, v = np.indices(shape).reshape(3, -1)
+    return tidy(values, pd.Index(units)[n], times[t], np.array(list(draws))[v], t + 1 if ahead else None)

@@ -1,0 +1,183 @@
+"""The factor model behind the interface that every model has."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.core.definition import Definition
+from panelbayes.core.prior import Setting
+from panelbayes.core.spool import by_points
+from panelbayes.core.trace import Trace
+from panelbayes.data import spacing
+from panelbayes.diagnostics.findings import Finding
+from panelbayes.errors import InputError, choice, whole
+from panelbayes.inference.graph import Draws, Graph, State
+from panelbayes.inference.steps import GibbsStep, Target
+from panelbayes.models.factor import graph, steps
+from panelbayes.models.factor.alignment import align
+from panelbayes.models.factor.kalman import Filter
+from panelbayes.models.factor.layout import lay_out
+from panelbayes.models.factor.simulation import simulate_errors, simulate_factors
+from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget, Parameters, parameters
+
+_SIZES = ("world", "local", "lags", "error_lags")
+_LOW_SWAP_RATE = 0.1
+_NEAR_UNIT_ROOT = 0.95
+
+
+class FactorDefinition(Definition):
+    latent = ("factors", GAPS, "y")
+    reported = ("world_share", "local_share", "idiosyncratic_share", "error_ar", "error_variance")
+    tune = 200
+
+    def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
+        world, local, lags, error_lags = (whole(name, options[name], 0) for name in _SIZES)
+        standardize, tempering = options["standardize"], options["tempering"]
+        choice("standardize", standardize, [True, False])
+        if not isinstance(tempering, bool | np.bool_ | None):
+            try:
+                whole("tempering", tempering, 2)
+            except InputError:
+                raise InputError(
+                    f"tempering must be True, False or 2 or more rungs, not {tempering!r}."
+                ) from None
+        super().__init__(data, options)
+        columns = options["group"], options["series"], options["time"], options["value"]
+        self.layout = lay_out(
+            self.data, columns, (world, local, lags, error_lags), standardize, options["step"]
+        )
+        self._tempering = self.options["tempering"]
+        if self._tempering is None:
+            self._tempering = self.options["priors"].get("base") == "paper" and world + local > 0
+        self.sweeps = max(5 if self._tempering else 1, world, local)
+        self.finish(self.layout.notes)
+
+    def default_priors(self, paper: bool) -> Mapping[str, Setting]:
+        return graph.default_priors(self.layout, paper, self.options["standardize"])
+
+    def build(self) -> None:
+        graph.build(self.layout, self.variable)
+
+    def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
+        target, rungs = FactorTarget(graph, self.layout), self._tempering
+        if rungs is True:
+            rungs = steps.default_rungs(target.panel)
+        return target, steps.sweep(graph, target, int(rungs))
+
+    def describe(self) -> dict[str, Any]:
+        layout = self.layout
+        return {
+            "groups": len(layout.groups),
+            "series in all": len(layout.keys),
+            "periods": len(layout.times),
+            "gaps": int(np.isnan(layout.x).sum()),
+        }
+
+    def unsigned(self) -> Sequence[str]:
+        series, period = np.nonzero(np.isfinite(self.layout.x))
+        hidden = spacing.hides_sign(spacing.intervals(period, series))
+        return ("factor_pacf", "error_pacf") if hidden else ()
+
+    def points(self) -> pd.Index:
+        layout = self.layout
+        return layout.grid.labels(layout.times[np.isfinite(layout.x).any(axis=0)])
+
+    def observations(self) -> pd.DataFrame:
+        return self.layout.table(self.layout.values, self.options["value"]).dropna()
+
+    def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        kalman, theta = Filter(self.layout), parameters(self.layout, draws)
+        seen = np.isfinite(self.layout.x).any(axis=0)
+        return by_points(kalman.log_likelihood(theta.at(s))[None, seen] for s in range(len(theta.variance)))
+
+    def plug_in(self, draws: Draws) -> State:
+        layout = self.layout
+        mean = Parameters(*(x.mean(axis=0) for x in align(layout, parameters(layout, draws))))
+        point = dict(zip(LOADINGS, np.split(mean.loadings, [layout.world], axis=1), strict=True)) | {
+            "factor_constant": mean.constant,
+            "initial_mean": mean.initial_mean,
+            "factor_pacf": mean.factor_pacf,
+            "error_pacf": mean.error_pacf,
+            "error_variance": mean.variance,
+        }
+        return {name: x for name, x in point.items() if name in draws}
+
+    def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """Given the factors, with gaps integrated out. The plug-in point has the mean common component."""
+        layout, theta = self.layout, parameters(self.layout, draws)
+        joint, alone, count = Filter(layout), Filter(layout, factors=False), len(theta.variance)
+        deviance, mean_errors = np.empty(count), np.zeros(layout.x.shape)
+        for s in range(count):
+            errors = joint.draw(theta.at(s), rng)[1]
+            deviance[s] = -2 * alone.log_likelihood(theta.at(s), errors).sum()
+            mean_errors += errors / count
+        mean = Parameters(*(x.mean(axis=0) for x in theta))
+        return deviance, -2 * alone.log_likelihood(mean, mean_errors).sum()
+
+    def outcome(self) -> np.ndarray:
+        return self.layout.values
+
+    def as_observed(self, outcome: np.ndarray) -> np.ndarray:
+        return super().as_observed((outcome - self.layout.centre) / self.layout.scale)
+
+    def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        layout, theta = self.layout, parameters(self.layout, draws)
+        kalman, factors, gaps = Filter(layout), [], []
+        for s in range(len(theta.variance)):
+            paths, errors = kalman.draw(theta.at(s), rng)
+            factors.append(paths)
+            gaps.append(
+                (layout.common(theta.loadings[s], paths[:, layout.presample :]) + errors)[np.isnan(layout.x)]
+            )
+        return {"factors": np.array(factors), GAPS: np.array(gaps)}
+
+    def replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:
+        layout, theta = self.layout, parameters(self.layout, values)
+        past = theta.initial_mean[:, None] + rng.standard_normal(theta.factor_pacf.shape)
+        noise = rng.standard_normal((len(past), len(layout.times)))
+        factors = simulate_factors(past, theta.constant, theta.factor_pacf, noise)[:, layout.presample :]
+        errors = simulate_errors(theta.error_pacf, theta.variance, rng.standard_normal(layout.x.shape))
+        x = layout.common(theta.loadings, factors) + errors
+        return np.where(np.isnan(layout.x), np.nan, layout.centre + layout.scale * x)
+
+    def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:
+        step = self.options["step"] or self.layout.grid.step  # half-years come back as quarters
+        return {"data": self.layout.table(outcome, self.options["value"]), "step": step}
+
+    def statistics(self, outcome: np.ndarray) -> dict[str, float]:
+        seen = np.isfinite(outcome)
+        z = np.nan_to_num(outcome - np.nanmean(outcome, axis=1, keepdims=True))
+        z /= np.maximum(np.sqrt((z**2).sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)), 1e-300)
+
+        def pairs(x: np.ndarray) -> np.ndarray:
+            """Sums of products over pairs of series: in one group, and in different groups."""
+            within = (np.add.reduceat(x, self.layout.first[:-1]) ** 2).sum()
+            return np.array([within - (x**2).sum(), (x.sum(axis=0) ** 2).sum() - within])
+
+        names = ["Correlation within groups", "Correlation across groups"]
+        sums = list(zip(names, pairs(z), pairs(seen.astype(float)), strict=True))
+        for lag in 1, 2:
+            count = (seen[:, lag:] & seen[:, :-lag]).sum()
+            sums.append((f"Autocorrelation at lag {lag}", (z[:, lag:] * z[:, :-lag]).sum(), count))
+        sums += [("Skewness", (z**3).sum(), seen.sum()), ("Kurtosis", (z**4).sum(), seen.sum())]
+        return {name: float(total / count) for name, total, count in sums if count}
+
+    def findings(self, trace: Trace) -> list[Finding]:
+        layout, stats, found = self.layout, trace.idata["sample_stats"], []
+        if "swap_rate" in stats:
+            rate = float(stats["swap_rate"].isel(draw=-1).min())
+            message = f"The lowest swap rate between {stats['ladder'].shape[-1]} rungs is {rate:.0%}."
+            advice = "Give tempering= more rungs, or lengthen the warm-up." if rate < _LOW_SWAP_RATE else ""
+            found.append(Finding("caution" if advice else "ok", "Tempering", message, advice))
+        if layout.blocks and layout.lags:
+            persistence = np.median(trace.draws()["factor_pacf"][..., 0].max(axis=1))
+            if persistence > _NEAR_UNIT_ROOT:
+                message = f"A factor is close to a unit root (autocorrelation {persistence:.2f})."
+                advice = "Shares rest on stationary variances, so use growth rates rather than levels."
+                found.append(Finding("caution", "Persistence", message, advice))
+        if layout.world and layout.local and len(layout.groups) == 1:
+            message = "With one group, only the prior tells world factors from local ones."
+            found.append(Finding("caution", "Identification", message, "Set world=0 or local=0."))
+        return found

@@ -1,0 +1,227 @@
+"""The regression system behind the interface that every model has."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from panelbayes.core.definition import Definition
+from panelbayes.core.prior import Setting
+from panelbayes.core.trace import Trace
+from panelbayes.data.formulas import columns as formula_columns
+from panelbayes.data.formulas import split as split_formula
+from panelbayes.diagnostics.findings import Finding
+from panelbayes.errors import InputError, choice, listing
+from panelbayes.inference.graph import Draws, Graph, State, each
+from panelbayes.inference.starts import NUMERICAL
+from panelbayes.inference.steps import GibbsStep, Target
+from panelbayes.models.sur import graph, steps
+from panelbayes.models.sur.classical import TWO_MAXIMA, Classical
+from panelbayes.models.sur.layout import lay_out
+from panelbayes.models.sur.likelihood import Maximum, Sample
+from panelbayes.models.sur.restrictions import solve, texts
+from panelbayes.models.sur.system import System, bounds, split
+from panelbayes.models.sur.units import Point, Rows
+
+_CHUNK = 4e6  # draws x units x equations handled at once
+_MAX_SWEEPS = 20
+_NEGLIGIBLE_SHARE = 0.002
+_LITTLE_COVERAGE = 0.05
+
+
+class SURDefinition(Definition):
+    tune = 200
+    latent = (steps.MISSING, "y")
+    reported = ("beta", "effect_sd", "effect_corr", "error_sd", "error_corr")
+
+    def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
+        super().__init__(data, options)
+        effects, errors, names = options["effects"], options["errors"], texts("names", options["names"])
+        self.structure = {
+            "effect": choice("effects", effects, ["correlated", "diagonal", "none"]),
+            "error": choice("errors", errors, ["correlated", "diagonal"]),
+        }
+        layout = self.layout = lay_out(
+            self.data, options["formulas"], names, options["unit"], options["time"]
+        )
+        written, shared = (texts(name, options[name]) for name in ("restrictions", "shared"))
+        rules = solve(written, shared, layout.terms, layout.labels)
+        system = self.system = System(layout.x, layout.y, layout.unit, rules)
+        system.check(layout.names, effects != "none")
+        self.coordinates = steps.Coordinates(system)
+        # So that one prior on the coefficients serves variants with any restrictions.
+        self.options["priors"] = {
+            self.coordinates.coefficients if name in ("beta", "beta_free") else name: value
+            for name, value in self.options["priors"].items()
+        }
+        together = (system.seen.T.astype(float) @ system.seen)[np.tril_indices(system.size, -1)]
+        notes = list(layout.notes)
+        if errors == "correlated" and not together.all():
+            apart = listing(f"({pair})" for pair in np.array(layout.pairs)[together == 0])
+            notes.append(f"No row has both of {apart}, so the data do not identify their error correlation.")
+        # Imputation slows the chain by the share of information that is missing.
+        overlap = min(system.coverage, together.min(initial=len(layout.y)) / len(layout.y))
+        self.sweeps = round(1 / max(overlap, 1 / _MAX_SWEEPS))
+        read = [name for outcome in layout.outcomes for name in formula_columns(outcome, self.data)]
+        self.finish(notes, read + [name for design in layout.designs for name in design.columns])
+
+    def default_priors(self, paper: bool) -> Mapping[str, Setting]:
+        if paper:
+            raise InputError(
+                "Biørn's paper has no priors. Use the defaults, or gls() and mle() for his estimators."
+            )
+        return graph.default_priors(self.layout, self.system, self.structure)
+
+    def build(self) -> None:
+        graph.build(self.layout, self.system, self.structure, self.variable)
+
+    def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
+        target = steps.SystemTarget(graph, self.system, self.maxima)
+        return target, steps.sweep(graph, target)
+
+    def describe(self) -> dict[str, Any]:
+        rows, seen = np.bincount(self.layout.unit), self.system.seen
+        facts = {"units": len(rows), "rows": len(seen), "rows per unit": f"{rows.min()} to {rows.max()}"}
+        return facts | {"missing outcomes": int((~seen).sum())}
+
+    def points(self) -> pd.Index:
+        return self.layout.units
+
+    def observations(self) -> pd.DataFrame:
+        layout, (row, g) = self.layout, np.nonzero(self.system.seen)
+        units, outcomes = layout.units[layout.unit[row]], np.array(layout.outcomes)[g]
+        return pd.DataFrame({"unit": units, "outcome": outcomes, "value": layout.y[row, g]})
+
+    def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        points = self.at(draws)
+        for rows in self.chunks(len(points)):
+            jacobian = np.add.reduceat(rows.seen @ np.log(self.system.scale), rows.edges[:-1])
+            chunk = np.empty((1, len(points), rows.units))
+            for terms, point in zip(chunk[0], points, strict=True):
+                terms[:] = rows.condition(point)[0] - jacobian
+            yield chunk
+
+    def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        system, points = self.system, self.at(draws)
+        rows = Rows(system.z, system.seen, system.unit)
+        jacobian = float(system.seen.sum(axis=0) @ np.log(system.scale))
+        found, mean = [], np.zeros((rows.units, system.size))
+        for point in points:
+            effects = rows.condition(point, rng)[1]
+            found.append(rows.deviance(point, effects))
+            mean += effects / len(points)
+        at_mean = rows.deviance(self.coordinates.point(self.plug_in(draws)), mean)
+        return np.array(found) + 2 * jacobian, at_mean + 2 * jacobian
+
+    def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        target = steps.SystemTarget(self.view(), self.system)
+        return {steps.MISSING: np.array([target.impute(state, rng) for state in each(draws)])}
+
+    def outcome(self) -> np.ndarray:
+        return self.layout.y
+
+    def replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:
+        error, effect = self.coordinates.factors(values) * self.system.scale[:, None]
+        return self.simulate(self.beta(values), error, effect, rng)
+
+    def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:
+        columns = {f"simulated_outcome_{g}": values for g, values in enumerate(self.spread(outcome).T)}
+        sides = [split_formula(formula)[1] for formula in self.options["formulas"]]
+        equations = [f"{name} ~ {side}" for name, side in zip(columns, sides, strict=True)]
+        return {"data": self.data.assign(**columns), "formulas": equations, "names": self.layout.names}
+
+    def statistics(self, outcome: np.ndarray) -> dict[str, float]:
+        system, layout = self.system, self.layout
+        found: dict[str, float] = {}
+        residual = outcome - system.fitted
+        for name, values, seen in zip(layout.names, residual.T, system.seen.T, strict=True):
+            deviations, means, _ = split(values[seen, None], layout.unit[seen])
+            found[f"{name}: standard deviation of units' mean residuals"] = means.std()
+            found[f"{name}: kurtosis of residuals"] = stats.kurtosis(values[seen])
+            follows = np.diff(layout.unit[seen]) == 0
+            if follows.sum() > 2:
+                found[f"{name}: standard deviation within units"] = deviations.std()
+            if follows.sum() > 2 and self.options["time"] is not None:
+                pairs = values[seen][1:][follows], values[seen][:-1][follows]
+                found[f"{name}: correlation of successive residuals"] = np.corrcoef(*pairs)[0, 1]
+        for pair, i, j in zip(layout.pairs, *np.tril_indices(system.size, -1), strict=True):
+            if (both := system.seen[:, i] & system.seen[:, j]).sum() > 2:
+                found[f"{pair}: correlation of residuals"] = np.corrcoef(
+                    residual[both, i], residual[both, j]
+                )[0, 1]
+        return found
+
+    def findings(self, trace: Trace) -> list[Finding]:
+        found = []
+        if self.structure["effect"] != "none":
+            lowest = np.quantile(self.shares(trace.draws(2000)), 0.05, axis=0)
+            for name in np.array(self.layout.names)[lowest < _NEGLIGIBLE_SHARE]:
+                message = (
+                    f"The effect variance of {name} may be zero, in which case its correlations mean nothing."
+                )
+                advice = "Compare with effects='diagonal' and effects='none'."
+                found.append(Finding("caution", "Vanishing effect", message, advice))
+        if len(self.maxima) > 1:
+            message = TWO_MAXIMA.format(self.maxima[0].height - self.maxima[1].height)
+            found.append(Finding("caution", "Two modes", message, "Add the units' means of the regressors."))
+        if self.system.coverage < _LITTLE_COVERAGE:
+            message = (
+                "Nearly all rows that bear on some coefficient lack their outcome, which slows the sampler."
+            )
+            found.append(
+                Finding("caution", "Missing outcomes", message, "If ESS is low, raise sweeps in fit().")
+            )
+        return found
+
+    def shares(self, draws: Draws) -> np.ndarray:
+        """Draws of the effect's share in each equation's unexplained variance."""
+        variances = np.array([(self.coordinates.factors(s) ** 2).sum(axis=2) for s in each(draws)])
+        return variances[:, 1] / variances.sum(axis=1)
+
+    @cached_property
+    def maxima(self) -> list[Maximum]:
+        """With few rows the likelihood may have no bound, though the posterior is proper."""
+        try:
+            with np.errstate(all="ignore"):
+                found = self.classical().maxima(
+                    Sample(self.system, np.ones(len(self.system.z), bool)), 0.05, 50
+                )
+        except NUMERICAL:
+            return []
+        return [maximum for maximum in found if maximum.regular]
+
+    def classical(self) -> Classical:
+        return Classical(self.layout, self.system, self.structure)
+
+    def at(self, draws: Draws) -> list[Point]:
+        return [self.coordinates.point(state) for state in each(draws)]
+
+    def beta(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        rules = self.system.restrictions
+        return rules.offset + values[self.coordinates.coefficients] @ rules.basis.T
+
+    def chunks(self, draws: int, units: np.ndarray | None = None) -> Iterator[Rows]:
+        """The rows of all units, or of the sorted `units`, in pieces whose draws fit in memory."""
+        system, edges = self.system, bounds(self.system.unit)
+        units = np.arange(len(edges) - 1) if units is None else units
+        step = max(1, int(_CHUNK / draws / system.size))
+        for part in (units[begin : begin + step] for begin in range(0, len(units), step)):
+            rows = np.arange(edges[part[0]], edges[part[-1] + 1])
+            rows = rows[np.isin(system.unit[rows], part)]
+            yield Rows(system.z[rows], system.seen[rows], system.unit[rows])
+
+    def simulate(
+        self, beta: np.ndarray, error: np.ndarray, effect: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        layout, system = self.layout, self.system
+        mean = np.column_stack([x @ beta[system.equation == g] for g, x in enumerate(layout.x)])
+        return np.where(system.seen, mean + graph.disturbances(rng, layout.unit, error, effect), np.nan)
+
+    def spread(self, outcome: np.ndarray) -> np.ndarray:
+        """From the model's rows to those of the user's table."""
+        values = np.full((len(self.data), outcome.shape[1]), np.nan)
+        values[self.layout.source] = outcome
+        return values

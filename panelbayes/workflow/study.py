@@ -1,0 +1,238 @@
+"""Run a study: fit what is new or changed, keep every finished fit, compare and report."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelbayes.core.fit import Fit
+from panelbayes.core.identity import digest
+from panelbayes.core.model import Model
+from panelbayes.diagnostics import verdict
+from panelbayes.diagnostics.comparison import compare, split_by_group, stacked
+from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn, whole
+from panelbayes.version import __version__
+from panelbayes.workflow import batch
+from panelbayes.workflow.loading import load, model_class
+from panelbayes.workflow.reporting import group_label, report
+from panelbayes.workflow.study_file import Study, load_data, read_study
+
+type Say = Callable[[str], None]
+
+_DEFAULTS: dict[str, Any] = {"draws": 1000, "chains": 4, "random_seed": 1, "sampler": "gibbs"}
+_QUICK_UNITS = 300
+
+
+def demo(output: Path, quick: bool) -> Study:
+    """Normal against mixture errors, on the wages of the bundled nlswork."""
+    data, notes = load_data({"dataset": "nlswork", "require": "grade"}, output)
+    model = {
+        "type": "WagePanel",
+        "formula": "ln_wage ~ grade + ttl_exp + black",
+        "unit": "idcode",
+        "time": "year",
+    }
+    study = Study(data, {"normal": model, "mixture": model | {"components": 3}}, output, notes=notes)
+    study.title = "Wage dynamics of young US women, 1968–88"
+    if quick:
+        study.data = data[data["idcode"].isin(data["idcode"].unique()[:_QUICK_UNITS])]
+        study.notes = [f"A quick run with short chains, on the first {_QUICK_UNITS} women with a grade."]
+        study.fit, study.report = {"draws": 50, "tune": 50, "chains": 2}, {"draws": 40}
+    return study
+
+
+def run(study: Study, say: Say, **workers: Any) -> None:
+    """Fit, print the comparison and write the report. Failures are raised after the rest is done."""
+    fits, errors = fit_study(study, say, **workers)
+    if fits:
+        say("\n" + comparison_text(fits, **study.report) + "\n")
+        if errors:
+            say("The report leaves out the fits that failed.")
+        say(f"Report: {write_report(study, fits)}")
+    if errors:
+        reasons = "".join(f"\n  {error}" for error in errors[:10])
+        raise InputError(f"{len(errors)} of {len(errors) + len(fits)} fits failed:{reasons}") from errors[0]
+
+
+def fit_study(study: Study, say: Say, **workers: Any) -> tuple[dict[Any, Fit], list[Exception]]:
+    """Every fit that is kept or can be made, and the errors of the others."""
+    entries, options = (
+        _entries(study),
+        _DEFAULTS | study.fit | {k: v for k, v in workers.items() if v is not None},
+    )
+    draws, fits, errors = whole("draws", options["draws"]), {}, []
+    stamps = {
+        key: _stamp(entry.model, study) for key, entry in entries.items() if isinstance(entry.model, Model)
+    }
+
+    def keep(key: Any, fit: Fit) -> None:
+        fit.run.record["stamp"] = stamps[key]
+        fits[key] = _labelled(fit, entries[key], study)
+        fit.save(_path(study, key))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the comparison marks them
+        for key, stamp in stamps.items():
+            kept = _kept(study, key)
+            missing = (
+                -1
+                if kept is None or kept.run.record.get("stamp") != stamp
+                else draws - kept.run.settings.draws
+            )
+            if kept is not None and missing == 0:
+                say(f"Kept: {entries[key].label}")
+                fits[key] = _labelled(kept, entries[key], study)
+            elif kept is not None and missing > 0 and kept.run.chains:
+                say(f"Extending: {entries[key].label}")
+                workers = {k: options[k] for k in ("cores", "progressbar", "client") if k in options}
+                keep(key, kept.extend(missing, **workers))
+        todo = {key: entry for key, entry in entries.items() if key not in fits}
+        folder = study.output / "checkpoints"
+        paths = {
+            key: folder / f"{batch.file_stem(key)}.{stamps[key][:12]}-{draws}.npz"
+            for key in todo
+            if key in stamps
+        }
+        if paths:
+            say(f"Fitting: {'; '.join(todo[key].label for key in paths)}")
+        for key, result in batch.run(todo, paths if options["sampler"] == "gibbs" else None, options):
+            if isinstance(result, Fit):
+                keep(key, result)
+                paths[key].unlink(missing_ok=True)
+            else:
+                errors.append(result)
+    if folder.is_dir() and not any(folder.iterdir()):
+        folder.rmdir()
+    return {key: fits[key] for key in entries if key in fits}, errors
+
+
+def finished(paths: Sequence[Path]) -> tuple[Study | None, dict[Any, Fit]]:
+    """The kept fits of one study file, or saved fits given as files and folders."""
+    if len(paths) == 1 and paths[0].suffix.lower() == ".toml":
+        study = read_study(paths[0])
+        return study, _current(study, paths[0])
+    files = []
+    for path in paths:
+        found = sorted([*path.glob("*.nc"), *path.glob("fits/*.nc")]) if path.is_dir() else [path]
+        if not found:
+            raise InputError(f"The folder {path} holds no saved fits.")
+        files += found
+    loaded = {file: load(file) for file in files}
+    for naming in lambda f: loaded[f].run.record.get("name") or f.stem, lambda f: f.stem, str:
+        keys = [
+            (*(value for _, value in fit.run.record.get("group", ())), naming(f)) for f, fit in loaded.items()
+        ]
+        if len(set(keys)) == len(keys):
+            break
+    return None, {
+        key if len(key) > 1 else key[0]: fit for key, fit in zip(keys, loaded.values(), strict=True)
+    }
+
+
+def comparison_table(fits: Mapping[Any, Fit], **options: Any) -> pd.DataFrame:
+    return stacked({group: compare(members, **options) for group, members in split_by_group(fits).items()})
+
+
+def comparison_text(fits: Mapping[Any, Fit], **options: Any) -> str:
+    """For each group: the verdict, the main criteria, and why any fit is not to be trusted."""
+    blocks = []
+    for group, members in split_by_group(fits).items():
+        lines = [f"== {group_label(group)} =="] if group else []
+        lines.append(verdict.as_text(compare(members, **options)))
+        for name, fit in members.items():
+            problems = [finding for finding in fit.run.findings if finding.level == "problem"]
+            lines += [f"  {name}: {finding.message} {finding.advice}" for finding in problems[:1]]
+        blocks.append("\n".join(lines))
+    return "\n\n".join(blocks)
+
+
+def write_report(study: Study, fits: Mapping[Any, Fit]) -> Path:
+    return report(
+        fits, study.output / "report.html", title=study.title, tables=study.output / "tables", **study.report
+    )
+
+
+def _entries(study: Study) -> dict[Any, batch.Entry]:
+    if study.notes:
+        warn(" ".join(study.notes), DataWarning)
+    recipes = {name: functools.partial(_model, options) for name, options in study.variants.items()}
+    entries = batch.expand(recipes, study.grid, study.by, study.data)
+    reasons = {
+        str(entry.model) if isinstance(entry.model, InputError) else None for entry in entries.values()
+    }
+    if len(reasons) == 1 and None not in reasons:  # the fault of no variant or group in particular
+        raise InputError(reasons.pop())
+    return entries
+
+
+def _model(options: dict[str, Any], rows: pd.DataFrame) -> Model:
+    kind, given = (
+        model_class(options["type"]),
+        {key: value for key, value in options.items() if key != "type"},
+    )
+    parameters = inspect.signature(kind).parameters
+    for name in {"title", "output", "by", "data"} & set(given):
+        raise InputError(f"{name} belongs at the top of the study file, not in a model's section.")
+    needed = [n for n, p in parameters.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    if set(given) <= set(parameters) and (absent := [n for n in needed if n != "data" and n not in given]):
+        raise InputError(f"A {kind.__name__} needs {listing(absent)} in [model].")
+    return kind(data=rows, **given)
+
+
+def _stamp(model: Model, study: Study) -> str:
+    """A digest of all that decides the draws, other than their number."""
+    settings = {key: value for key, value in (_DEFAULTS | study.fit).items() if key not in ("draws", "cores")}
+    return digest(model.definition.digest(), sorted(settings.items()), __version__)
+
+
+def _path(study: Study, key: Any) -> Path:
+    return study.output / "fits" / f"{batch.file_stem(key)}.nc"
+
+
+def _kept(study: Study, key: Any) -> Fit | None:
+    try:
+        return load(_path(study, key))
+    except InputError:  # absent or damaged
+        return None
+
+
+def _is_current(fit: Fit, model: Model, study: Study) -> bool:
+    """Whether the fit is what the study asks for, whichever release made it."""
+    asked = {key: value for key, value in (_DEFAULTS | study.fit).items() if key != "cores"}
+    if fit.run.record["versions"]["panelbayes"] == __version__:
+        return (
+            fit.run.record.get("stamp") == _stamp(model, study) and fit.run.settings.draws == asked["draws"]
+        )
+    same = all(
+        np.ravel(getattr(fit.run.settings, key)).tolist() == np.ravel(x).tolist() for key, x in asked.items()
+    )
+    return same and fit.model.definition.digest() == model.definition.digest()
+
+
+def _labelled(fit: Fit, entry: batch.Entry, study: Study) -> Fit:
+    fit.run.record |= {"name": entry.name, "group": entry.group, "notes": [*study.notes, *fit.model.notes]}
+    return fit
+
+
+def _current(study: Study, path: Path) -> dict[Any, Fit]:
+    fits, stale = {}, []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # they were given when fitting
+        entries = _entries(study)
+    for key, entry in entries.items():
+        if not isinstance(entry.model, Model):
+            warn(f"Left out {entry.label}: {entry.model}", DataWarning)
+        elif (fit := _kept(study, key)) and _is_current(fit, entry.model, study):
+            fits[key] = _labelled(fit, entry, study)
+        else:
+            stale.append(f"'{entry.label}'")
+    if stale or not fits:
+        raise InputError(
+            f"Not fitted, or changed since: {listing(stale) or 'all'}. Run: panelbayes fit {path}"
+        )
+    return fits

@@ -1,0 +1,96 @@
+import base64
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelbayes as pb
+from tests import toy
+from tests.workflow.pages import LABELS, Page
+
+OPTIONS = {"cores": 1, "random_seed": 1, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def fits():
+    model = toy.sample(60)
+    wrong = model.variant(priors={"mu": 3.0})
+    found = [model.fit(**OPTIONS), wrong.fit(**OPTIONS), wrong.fit(chains=1, **OPTIONS)]
+    return dict(zip(LABELS, found, strict=True))
+
+
+@pytest.fixture(scope="module")
+def written(fits, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    return pb.report(fits, folder / "report.html", title=LABELS[0], tables=folder / "tables")
+
+
+def test_the_report_is_complete_and_self_contained(fits, written):
+    page = Page(written.read_text("utf-8"))
+    order = ["Verdict", f"“{LABELS[0]}” predicts best", "(LOO)", "WAIC)", "(DIC)", "Estimates", "Diagnostics"]
+    order += ["Posterior predictive checks", "Data notes", "Normal(mu=0, sigma=2)", "seed1", "pymc 6"]
+    rest = page.text
+    for part in order:
+        assert part in rest
+        rest = rest[rest.index(part) :]
+    assert f"{pb.compare(fits)['dic'].iloc[0]:.1f}" in page.text
+    assert f"{LABELS[2]} †" in page.text and f"{LABELS[2]} not converged" in page.text
+    assert "script" not in page.tags and "img" in page.tags
+    assert all(address.startswith(("data:", "#")) for address in page.addresses)
+
+
+def test_the_page_offers_the_same_tables_as_the_folder(written):
+    offered = [a for a in Page(written.read_text("utf-8")).addresses if a.startswith("data:text")]
+    files = (written.parent / "tables").iterdir()
+    assert sorted(base64.b64decode(a.split(",")[1]) for a in offered) == sorted(f.read_bytes() for f in files)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_in_a_browser(written, tmp_path):
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path}", written.as_uri()]
+    page = Page(
+        subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
+    )
+    assert "script" not in page.tags and all(label in page.text for label in LABELS)
+
+
+def test_a_report_after_a_comparison_reuses_its_likelihoods(fits, tmp_path, monkeypatch):
+    pb.compare(fits)
+    monkeypatch.delattr(toy.SampleDefinition, "log_likelihood")
+    text = Page(pb.report(fits[LABELS[0]], tmp_path / "one.html").read_text("utf-8")).text
+    assert "“NormalSample” has converged." in text and "Weight" not in text
+
+
+def test_groups_have_a_verdict_each(tmp_path):
+    data = pd.DataFrame({"g": LABELS[:2] * 40, "y": np.random.default_rng(0).normal([0, 3] * 40)})
+    models = {
+        name: toy.NormalSample(data, value="y", priors={"mu": x}) for name, x in [("low", 0), ("high", 3)]
+    }
+    page = Page(pb.report(pb.fit_all(models, by="g", **OPTIONS), tmp_path / "r.html").read_text("utf-8"))
+    text = " ".join(page.text.split())
+    assert f"g = {LABELS[0]} “low” predicts best" in text and f"g = {LABELS[1]} “high” predicts best" in text
+    assert "script" not in page.tags
+
+
+def test_the_verdict_says_what_a_converged_model_misses(tmp_path):
+    fit = toy.NormalSample({"y": np.random.default_rng(0).lognormal(size=200)}, value="y").fit(**OPTIONS)
+    text = Page(pb.report({"a": fit}, tmp_path / "r.html").read_text("utf-8")).text
+    assert "In predictive checks, “a” misses 2 of 2 features of the data." in text
+
+
+def test_a_wide_table_is_split_to_fit_the_page(fits, tmp_path, monkeypatch):
+    wide = pd.DataFrame([np.arange(40) + 100.5], ["a label"])
+    monkeypatch.setattr(pb.Fit, "tables", lambda _: {"Wide": wide})
+    text = Page(pb.report(fits[LABELS[0]], tmp_path / "r.html").read_text("utf-8")).text
+    assert text.count("a label") == 4 and all(text.count(f"{x:.3f}") == 1 for x in wide.iloc[0])
+
+
+def test_a_report_does_not_overwrite_other_kinds_of_file(fits, tmp_path):
+    with pytest.raises(pb.InputError, match=r"end in \.html"):
+        pb.report(fits, tmp_path / "data.csv")
