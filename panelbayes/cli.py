@@ -39,9 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "panelbayes", description="Fit and compare Bayesian models of wages and incomes."
-    )
+    about = "Fit and compare Bayesian models of wages and incomes."
+    parser = argparse.ArgumentParser("panelbayes", description=about)
     parser.add_argument("--version", action="version", version=f"panelbayes {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -57,23 +56,13 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", _fit, "fit what is new or changed in a study, compare, and write the report")
     fit("study", type=Path, help="a study file")
     compare = command("compare", _compare, "print the comparison of finished fits")
-    compare(
-        "-o", "--output", type=Path, metavar="FILE", help="also write the full table, as .csv, .md or .tex"
-    )
+    compare("-o", "--output", type=Path, metavar="FILE", help="also write the table, as .csv, .md or .tex")
     report = command("report", _report, "write the HTML report of finished fits")
-    report(
-        "-o", "--output", type=Path, metavar="FILE", help="default: report.html, in a study's output folder"
-    )
+    report("-o", "--output", type=Path, metavar="FILE", help="default: report.html, with a study's output")
     report("--tables", type=Path, metavar="DIR", help="also write every table as LaTeX, Markdown and CSV")
     report("--title")
     for add in compare, report:
-        add(
-            "fits",
-            nargs="+",
-            type=Path,
-            metavar="PATH",
-            help="a study file, or saved fits and folders of them",
-        )
+        add("fits", nargs="+", type=Path, metavar="PATH", help="a study file, or saved fits or their folders")
         add("--conditional", action="store_true", help="add the DIC given the latent variables")
     demo = command("demo", _demo, "compare normal and mixture wage models on bundled data")
     demo("-o", "--output", type=Path, default=Path("demo-output"), metavar="DIR", help="default: demo-output")
@@ -101,9 +90,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
-    print(
-        "The first run after installing also compiles the samplers, which takes a minute or two.", flush=True
-    )
+    print("The first run also compiles the samplers, which takes a minute or two.", flush=True)
     from panelbayes.workflow.study import demo
 
     _run(demo(arguments.output, arguments.quick), arguments)
@@ -120,11 +107,8 @@ def _finished(arguments: argparse.Namespace) -> tuple[Any, dict[Any, Any], dict[
     from panelbayes.workflow.study import finished
 
     study, fits = finished(arguments.fits)
-    return (
-        study,
-        fits,
-        (study.report if study else {}) | ({"conditional": True} if arguments.conditional else {}),
-    )
+    options = study.report if study else {}
+    return study, fits, options | ({"conditional": True} if arguments.conditional else {})
 
 
 def _compare(arguments: argparse.Namespace) -> None:

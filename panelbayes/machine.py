@@ -31,9 +31,8 @@ def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits: list[float] = [allowed or 1, *_from_scheduler("SLURM_CPUS_PER_TASK", "NSLOTS")]
     for folder in _control_groups("cpu"):
-        words = _words(folder / "cpu.max") or [
-            word for name in ("quota", "period") for word in _words(folder / f"cpu.cfs_{name}_us")
-        ]
+        older = [word for name in ("quota", "period") for word in _words(folder / f"cpu.cfs_{name}_us")]
+        words = _words(folder / "cpu.max") or older
         if len(words) == 2 and all(map(str.isdigit, words)):
             limits.append(int(words[0]) / int(words[1]))
     return max(1, math.ceil(min(limits)))

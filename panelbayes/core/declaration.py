@@ -77,9 +77,8 @@ class Declaration(ABC):
             guard(graph, self.latent)
             self._graph = self._built = graph
             self._own = list(graph.named_vars)
-            self._fixable = [v.name for v in graph.free_RVs] + [
-                n for n in self.priors if n in graph.named_vars
-            ]
+            with_priors = [name for name in self.priors if name in graph.named_vars]
+            self._fixable = [v.name for v in graph.free_RVs] + with_priors
         return self._graph
 
     @graph.setter
@@ -105,11 +104,7 @@ class Declaration(ABC):
         """Fixing one would be ignored, or would cut the results off from the variables that they read."""
         original, derived = Graph(self._built), {v.name for v in view.model.deterministics}
         for variable in self._built.deterministics:
-            if (
-                variable.name in self._own
-                and variable.name not in derived
-                and variable.name not in self.latent
-            ):
+            if variable.name in self._own and variable.name not in {*derived, *self.latent}:
                 sources = listing(sorted(original.parents(variable)))
                 raise InputError(f"{variable.name!r} is derived from {sources}. Fix or change those instead.")
 

@@ -23,6 +23,8 @@ from panelbayes.errors import choice, counted, whole
 from panelbayes.inference.chains import Chain
 from panelbayes.inference.workers import Workers
 
+_SHOWN: dict[str, Any] = {"max_rows": 40, "float_format": "{:.4g}".format}
+_NOT_CONVERGED = "Not converged: fit.diagnose() says what to do."
 M = TypeVar("M", default=Any)  # the model's class, which this file cannot import
 
 
@@ -257,16 +259,12 @@ class Fit(Generic[M]):
         return {}
 
     def __repr__(self) -> str:
-        return f"{self._headline}\n{self.run.summary.to_string(max_rows=40, float_format='{:.4g}'.format)}"
+        return f"{self._headline}\n{self.run.summary.to_string(**_SHOWN)}"
 
     def _repr_html_(self) -> str:
         formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
-        table = self.run.summary.to_html(
-            max_rows=40, float_format="{:.4g}".format, formatters=formats, na_rep=""
-        )
-        lines = self.notes + (
-            [] if self.run.converged else ["Not converged: fit.diagnose() says what to do."]
-        )
+        table = self.run.summary.to_html(**_SHOWN, formatters=formats, na_rep="")
+        lines = self.notes if self.run.converged else [*self.notes, _NOT_CONVERGED]
         notes = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
         return f"<div class='tex2jax_ignore mathjax_ignore'><b>{self._headline}</b>{notes}{table}</div>"
 

@@ -54,6 +54,5 @@ def _like(posterior: xr.Dataset, draws: Mapping[str, np.ndarray], graph: pm.Mode
     """Arrays with one leading axis, as the chains and draws of `posterior`."""
     coords = {name: posterior[name].values for name in ("chain", "draw")}
     shape = tuple(map(len, coords.values()))
-    return dataset({name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}, graph).assign_coords(
-        coords
-    )
+    shaped = {name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
+    return dataset(shaped, graph).assign_coords(coords)

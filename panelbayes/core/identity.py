@@ -37,17 +37,10 @@ def specification(
         hashes = hashes * np.uint64(1_000_003) ^ pd.util.hash_pandas_object(values, index=False).to_numpy()
     marks = [tables.marks(data, mark) for mark in ("codes", "half_years")]
     time = given.get("time")
-    return digest(
-        [
-            kind,
-            json.dumps(given, sort_keys=True),
-            names,
-            kinds,
-            [mark.get(time) if mark else None for mark in marks],
-        ],
-        {name: list(_rounded(setting)) for name, setting in sorted(priors.items())},
-        hashes if time is None else np.sort(hashes),
-    )
+    marked = [mark.get(time) if mark else None for mark in marks]
+    form = [kind, json.dumps(given, sort_keys=True), names, kinds, marked]
+    rounded = {name: list(_rounded(setting)) for name, setting in sorted(priors.items())}
+    return digest(form, rounded, hashes if time is None else np.sort(hashes))
 
 
 def first_fingerprint(kind: str, options: Mapping[str, Any], data: pd.DataFrame) -> str:
@@ -65,9 +58,8 @@ def _canonical(series: pd.Series) -> tuple[Any, pd.Series]:
     """A column's kind and its values, in a form that survives saving."""
     if series.dtype == "category":
         kind, levels = _canonical(series.cat.categories.to_series())
-        return ["category", kind, levels.tolist(), bool(series.cat.ordered)], series.cat.codes.astype(
-            np.int64
-        )
+        codes = series.cat.codes.astype(np.int64)
+        return ["category", kind, levels.tolist(), bool(series.cat.ordered)], codes
     if series.dtype.kind == "M":
         return "date", series.dt.tz_localize(None).dt.as_unit("us").astype(np.int64)
     series = series.infer_objects()
@@ -75,9 +67,8 @@ def _canonical(series: pd.Series) -> tuple[Any, pd.Series]:
         values = series.to_numpy(float, na_value=np.nan)
         return "number", pd.Series(np.where(np.isnan(values), np.nan, values + 0.0))
     kind = pd.api.types.infer_dtype(series)
-    return kind, series.astype(object).where(series.notna(), None).map(
-        repr if kind == "mixed" else str, "ignore"
-    )
+    labels = series.astype(object).where(series.notna(), None)
+    return kind, labels.map(repr if kind == "mixed" else str, "ignore")
 
 
 def _rounded(setting: prior.Setting) -> Iterator[Any]:

@@ -156,9 +156,8 @@ class Model[D: Definition, F: Fit]:
         return type(self)(**{"data": self.data, **self.definition.options, **changes})
 
     def __repr__(self) -> str:
-        return "\n  ".join(
-            [type(self).__name__, *(f"{key}: {value}" for key, value in self.definition.facts().items())]
-        )
+        facts = (f"{key}: {value}" for key, value in self.definition.facts().items())
+        return "\n  ".join([type(self).__name__, *facts])
 
     def _repr_html_(self) -> str:
         facts = self.definition.facts() | {f"prior of {n}": prior.describe(p) for n, p in self.priors.items()}

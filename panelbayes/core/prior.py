@@ -44,18 +44,13 @@ class Prior:
         for name in parameters:
             if name not in known:
                 raise unknown(f"{distribution} parameter", name, known)
-        self.parameters = {
-            name: as_setting(value, f"{distribution}'s {name}") for name, value in parameters.items()
-        }
+        self.parameters = {key: as_setting(x, f"{distribution}'s {key}") for key, x in parameters.items()}
         if any(isinstance(self.parameters.get(side), Prior) for side in ("lower", "upper")):
             raise InputError(f"The bounds of a {distribution} prior must be numbers, not priors.")
         for name in {"sigma", "tau", "nu", "lam", "a", "b"} & set(parameters):
             value = self.parameters[name]
-            if (
-                distribution not in ("SkewStudentT", "Rice")
-                and not isinstance(value, Prior)
-                and np.any(value <= 0)
-            ):
+            may_be_zero = distribution in ("SkewStudentT", "Rice")
+            if not (may_be_zero or isinstance(value, Prior)) and np.any(value <= 0):
                 raise InputError(f"{distribution}'s {name} must be positive, not {parameters[name]}.")
 
     def __repr__(self) -> str:
@@ -106,12 +101,10 @@ def overrides(priors: Any) -> dict[str, Any]:
             f"priors must be 'paper' or a mapping from variable names to priors, not {priors!r}."
         )
     found = {name: value for name, value in priors.items() if value is not None}
-    base = (
-        {"base": choice("set of priors", found.pop("base"), ["default", "paper"])} if "base" in found else {}
-    )
-    return base | {
-        name: to_json(as_setting(value, f"The prior of {name!r}")) for name, value in found.items()
-    }
+    base = {}
+    if "base" in found:
+        base["base"] = choice("set of priors", found.pop("base"), ["default", "paper"])
+    return base | {name: to_json(as_setting(x, f"The prior of {name!r}")) for name, x in found.items()}
 
 
 def variable(name: str, setting: Setting, dims: tuple[str, ...], lower: float, upper: float) -> Any:
@@ -148,9 +141,8 @@ def _random_variable(
     bounds = {"lower": np.maximum(low, lower), "upper": np.minimum(high, upper)}
     bounds = {side: value for side, value in bounds.items() if np.all(np.isfinite(value))}
     if kind in (pm.Normal, pm.TruncatedNormal):
-        return pm.TruncatedNormal(
-            name, **{"sigma": None if "tau" in parameters else 1.0, **parameters, **bounds}, **options
-        )
+        default = {"sigma": None if "tau" in parameters else 1.0}
+        return pm.TruncatedNormal(name, **default | parameters | bounds, **options)
     if kind in (pm.Uniform, pm.Flat, pm.HalfFlat) and len(bounds) == 2:
         return pm.Uniform(name, **bounds, **options)
     if kind is pm.Flat and lower == 0:

@@ -48,11 +48,8 @@ class Run[D: Definition](Trace):
         draws = convergence.scalars(self.monitored())
         r_hat = pd.Series(self._r_hat(draws), draws["scalar"].values)
         if r_hat.max() > convergence.R_HAT_LIMIT:
-            warn(
-                f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {convergence.R_HAT_LIMIT}. "
-                "fit.diagnose() says what to do.",
-                ConvergenceWarning,
-            )
+            message = f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {convergence.R_HAT_LIMIT}."
+            warn(f"{message} fit.diagnose() says what to do.", ConvergenceWarning)
         self.definition.alert(self)
 
     def _r_hat(self, draws: xr.DataArray) -> np.ndarray:

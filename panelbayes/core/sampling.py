@@ -157,9 +157,8 @@ def _kept(model: Definition, graph: Graph, settings: Settings) -> tuple[list[str
     """The free variables to record, and the latent ones left out."""
     for name in settings.var_names:
         choice("variable", name, graph.model.named_vars)
-    asked = set(settings.var_names).union(
-        *(graph.parents(graph.model[n]) for n in settings.var_names if n not in graph.free)
-    )
+    derived = [graph.model[name] for name in settings.var_names if name not in graph.free]
+    asked = set(settings.var_names).union(*map(graph.parents, derived))
     omitted = set(model.latent) - asked
     keep = [name for name in graph.free if name not in omitted]
     if not keep:
@@ -236,9 +235,8 @@ def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
 def _nuts(model: Definition, settings: Settings, workers: Workers, progressbar: bool) -> Trace:
     graph = model.view()
     keep = _kept(model, graph, settings)[0]
-    starts = [
-        {n: state[n] for n in graph.free} for state, _ in _starts(graph, model.sampler(graph)[0], settings)
-    ]
+    states = (state for state, _ in _starts(graph, model.sampler(graph)[0], settings))
+    starts = [{name: state[name] for name in graph.free} for state in states]
     started = time.process_time()
     trace = pm.sample(
         settings.draws,
@@ -264,12 +262,7 @@ def _nuts(model: Definition, settings: Settings, workers: Workers, progressbar: 
 
 
 def _trace(
-    model: Definition,
-    graph: Graph,
-    settings: Settings,
-    draws: Arrays,
-    stats: xr.Dataset,
-    record: dict[str, Any],
+    model: Definition, graph: Graph, settings: Settings, draws: Arrays, stats: Any, record: Any
 ) -> Trace:
     flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
     derived = graph.derived(flat, skip=set(model.latent) - set(settings.var_names))

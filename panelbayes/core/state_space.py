@@ -65,9 +65,7 @@ class StateSpace(Definition):
 
     def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         data, paths = self.target(self.view()).data, self.paths(draws, rng)
-        found = [
-            -2 * observation.values(data, self.space.rows, h).sum() for h in [*paths, paths.mean(axis=0)]
-        ]
+        found = [-2 * observation.values(data, self.space.rows, h).sum() for h in [*paths, paths.mean(0)]]
         return np.array(found[:-1]), float(found[-1])
 
     def update_rates(self, trace: Trace) -> xr.DataArray | None:
@@ -81,12 +79,10 @@ class StateSpace(Definition):
             return []
         rate = rates.min("chain").to_series().dropna()
         if rate.min() >= _STUCK:
-            return [
-                Finding("ok", "Path", f"Every period's state moved in at least {rate.min():.0%} of sweeps.")
-            ]
-        where = ", ".join(
-            str(x.date() if isinstance(x, pd.Timestamp) else x) for x in np.ravel([rate.idxmin()])
-        )
+            message = f"Every period's state moved in at least {rate.min():.0%} of sweeps."
+            return [Finding("ok", "Path", message)]
+        labels = np.ravel([rate.idxmin()])
+        where = ", ".join(str(x.date() if isinstance(x, pd.Timestamp) else x) for x in labels)
         message = (
             f"The path sticks: in {(rate < _STUCK).sum():,} of {len(rate):,} periods a chain moved the "
             f"state in under {_STUCK:.0%} of sweeps (least: {rate.min():.1%}, at {where})."
@@ -136,9 +132,7 @@ class StateSpaceFit(Fit[M]):
         """
         rate = self.update_rate().mean("chain")
         figure, (ax,) = plotting.panels(["Share of sweeps in which the state moved"], size=(6.4, 2.6))
-        ax.plot(
-            rate["time"].values, rate.transpose("time", ...).values, color=plotting.COLOURS[0], linewidth=1
-        )
+        ax.plot(rate["time"].values, rate.transpose("time", ...).values, color=plotting.COLOURS[0], lw=1)
         ax.axhline(_STUCK, color=plotting.COLOURS[1], linestyle=":", linewidth=1)
         ax.set_ylim(0, 1.03)
         return figure

@@ -76,11 +76,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame, Tr
     while (key := f"chain_{len(chains)}") in group:
         with np.load(io.BytesIO(group[key].values.tobytes()), allow_pickle=False) as arrays:
             chains.append(Chain.from_arrays(arrays))
-    return (
-        header,
-        data,
-        Trace(tree.drop_nodes(_GROUP), Settings(**header["settings"]), header["record"], chains),
-    )
+    settings = Settings(**header["settings"])
+    return header, data, Trace(tree.drop_nodes(_GROUP), settings, header["record"], chains)
 
 
 def _from_format_1(header: dict[str, Any], data: pd.DataFrame) -> None:
@@ -103,10 +100,8 @@ def _encode(series: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
         naive = series.dt.tz_localize(None).to_numpy()
         return naive.view(np.int64), {"kind": "date", "dtype": str(naive.dtype)}
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        return series.to_numpy(np.int8 if dtype.kind == "b" else None), {
-            "kind": "number",
-            "dtype": str(dtype),
-        }
+        values = series.to_numpy(np.int8 if dtype.kind == "b" else None)
+        return values, {"kind": "number", "dtype": str(dtype)}
     if dtype.kind == "f":
         return series.to_numpy(float, na_value=np.nan), {"kind": "number", "dtype": "float64"}
     codes, found = pd.factorize(series)

@@ -82,11 +82,8 @@ def _like_names(rows: pd.DataFrame) -> list[int]:
 
 def _is_table(data: pd.DataFrame, header: int) -> bool:
     """As against a few facts above a table, such as the date of its last update."""
-    facts = (
-        len(data) < 5
-        and (data != "").sum(axis=1).max() <= 2
-        and not is_number(data.iloc[:, :1]).any(axis=None)
-    )
+    short = len(data) < 5 and (data != "").sum(axis=1).max() <= 2
+    facts = short and not is_number(data.iloc[:, :1]).any(axis=None)
     return len(data) > 0 if header else len(data) > 1 and not facts
 
 

@@ -66,9 +66,8 @@ def convert(
     typed = {name: _without_flags(x, notes) for name, x in columns.items() if name not in options["text"]}
     for name, x in typed.items():
         if (failed := x.str.fullmatch(_ERROR)).any():
-            notes.append(
-                f"Spreadsheet errors in column {name!r} are blank: lines {listing(x.index[failed])}."
-            )
+            lines = listing(x.index[failed])
+            notes.append(f"Spreadsheet errors in column {name!r} are blank: lines {lines}.")
             typed[name] = x.mask(failed, "")
     values = {name: x[~is_blank(x)] for name, x in typed.items()}
     figures = {name: _figures(x) for name, x in values.items()}
@@ -98,9 +97,8 @@ def _without_flags(cells: pd.Series, notes: list[str]) -> pd.Series:
     if not flagged.any():
         return cells
     plain = cells.str.replace(_FLAG, "", regex=True)
-    if not (
-        is_blank(plain) | plain.str.fullmatch(_PATTERNS["."]) | plain.str.fullmatch(_PATTERNS[","])
-    ).all():
+    numeric = plain.str.fullmatch(_PATTERNS["."]) | plain.str.fullmatch(_PATTERNS[","])
+    if not (is_blank(plain) | numeric).all():
         return cells
     notes.append(
         f"In column {cells.name!r}, the flags of values like {cells[flagged].iloc[0]!r} were left out, "
@@ -181,9 +179,8 @@ def _labels(cells: pd.Series, coded: bool, notes: list[str]) -> pd.Series:
     blank, na, lettered = cells == "", cells == "NA", cells.isin(_LETTERED[:-1])
     if lettered.any():
         blank |= lettered | (cells == ".")
-        notes.append(
-            f"In column {cells.name!r}, Stata's {cells[lettered].iloc[0]} and its like were read as blank."
-        )
+        example = cells[lettered].iloc[0]
+        notes.append(f"In column {cells.name!r}, Stata's {example} and its like were read as blank.")
     if na.any() and not cells[~blank & ~na].str.fullmatch("[A-Z]{2}").any():
         blank |= na
         if not coded:

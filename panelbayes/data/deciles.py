@@ -72,9 +72,8 @@ def decile_growth(
     if group == time or {group, time} & set(_RESULTS):
         raise InputError(f"group and time must be different columns, and none of {listing(_RESULTS)}.")
     positions, grid = time_grid(frame, time, step)
-    member, groups = (
-        (np.zeros(len(frame), int), pd.Index([""])) if group is None else tables.labels(frame, group)
-    )
+    everyone = np.zeros(len(frame), int), pd.Index([""])
+    member, groups = everyone if group is None else tables.labels(frame, group)
     values = tables.numbers(frame, value)
     weights = np.ones(len(frame)) if weight is None else tables.numbers(frame, weight)
     if (weights < 0).any():

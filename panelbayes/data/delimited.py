@@ -97,9 +97,8 @@ def _separator(text: str, start: int) -> str:
         found = (row for line, row in _rows(text, separator) if line >= start and any(row))
         rows = list(itertools.islice(found, _SAMPLE))
         width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(0, 0))
-        named = any(
-            len(row) >= max(2, width - 1) and re.search(r"[^\W\deE]", "".join(row)) for row in rows[:50]
-        )
+        wide = (row for row in rows[:50] if len(row) >= max(2, width - 1))
+        named = any(re.search(r"[^\W\deE]", "".join(row)) for row in wide)
         if width > 1 and (named or separator != "," or len(rows[0]) == width):
             scores[separator] = count + (len(rows[0]) == width) if separator != " " else 0
         elif separator != " " and rows and len(rows[0]) > 1 and width == 1 and count < 0.8 * len(rows):

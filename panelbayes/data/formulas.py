@@ -83,9 +83,8 @@ def columns(terms: str, frame: pd.DataFrame) -> list[str]:
     found: list[Any] = []
     for factor in _factors(syntax.parse(terms)):
         python = factor.eval_method.value == "python"
-        found += (
-            syntax.Expression(factor.expr, frame).columns if python else [column(frame, factor.expr).name]
-        )
+        text = factor.expr
+        found += syntax.Expression(text, frame).columns if python else [column(frame, text).name]
     return list(dict.fromkeys(found))
 
 
@@ -266,9 +265,8 @@ def _as_levels(series: pd.Series, known: pd.Series) -> pd.Series:
         return str(int(label) if whole else label).removesuffix(" 00:00:00")
 
     position = {spelt(label): k for k, label in enumerate(known)}
-    found = np.array([position.get(spelt(label), -1) for label in series.cat.categories], int)[
-        series.cat.codes
-    ]
+    by_category = np.array([position.get(spelt(label), -1) for label in series.cat.categories], int)
+    found = by_category[series.cat.codes]
     if (found < 0).any():
         raise InputError(
             f"Column {series.name!r} has {listing(series[found < 0].unique())} in {rows(series, found < 0)}, "

@@ -106,9 +106,8 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
     choice("value of labels", found["labels"], [True, False])
     if found["dayfirst"] is not None:
         choice("value of dayfirst", found["dayfirst"], [True, False])
-    if found["separator"] is not None and not (
-        isinstance(found["separator"], str) and len(found["separator"]) == 1
-    ):
+    separator = found["separator"]
+    if separator is not None and not (isinstance(separator, str) and len(separator) == 1):
         raise InputError(f"separator must be one character, not {found['separator']!r}.")
     text = [str(name) for name in _listed(found["text"])]
     return found | {"text": text, "missing": Blanks(found["missing"], text)}
@@ -123,9 +122,8 @@ def _read(content: bytes, ending: str, options: dict[str, Any], notes: list[str]
     if ending == ".xlsx":
         with readable("xlsx"):
             grid, numeric = _workbook(content, options["sheet"], notes)
-        return cells.convert(
-            sheets.table(grid.fillna(""), header, notes, sections), options, notes, ".", numeric
-        )
+        table = sheets.table(grid.fillna(""), header, notes, sections)
+        return cells.convert(table, options, notes, ".", numeric)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
     if (frame := stored.read(content, ending, options, notes)) is not None:
@@ -158,9 +156,8 @@ def _workbook(content: bytes, sheet: Any, notes: list[str]) -> tuple[pd.DataFram
     if sheet is None and len(used) > 1:
         notes.append(f"Read sheet {name!r}, the only one with numbers; the option sheet chooses another.")
     rows = pages[name]
-    if any(
-        x is None for row in rows for x in row
-    ):  # a formula that was never calculated must not pass for a blank
+    # A formula that was never calculated must not pass for a blank.
+    if any(x is None for row in rows for x in row):
         pairs = zip(rows, load(False)[name], strict=True)
         rows = [[f if x is None and f != '=""' else x for x, f in zip(*pair, strict=True)] for pair in pairs]
     numeric = {j for row in rows for j, x in enumerate(row) if isinstance(x, float)}

@@ -75,10 +75,5 @@ def _sources(frame: pd.DataFrame, given: Any, stubs: list[str]) -> dict[str, Any
             tables.column(frame, item)
     shared = {item.rpartition(": ")[0] for item in given if isinstance(item, str)}
     labels = [str(x).rpartition(": ")[2] if len(shared) == 1 else str(x) for x in given]
-    return dict(
-        zip(
-            labels if len(set(labels)) == len(labels) else map(str, range(1, len(given) + 1)),
-            given,
-            strict=True,
-        )
-    )
+    keys = labels if len(set(labels)) == len(labels) else map(str, range(1, len(given) + 1))
+    return dict(zip(keys, given, strict=True))

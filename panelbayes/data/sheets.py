@@ -57,10 +57,9 @@ def table(
         headings = blocks.sections(cells, header)
         body = body[body.index.isin(headings.index) | (body.index > headings.index[-1])]
     width = names.count()
-    if row_names and len(body) and (body.count(axis=1) == width + 1).all() and body[0].is_unique:
-        names, width = (
-            (names.shift(1, fill_value=""), width + 1) if (body[width] != "").any() else (names, width)
-        )
+    one_more = row_names and len(body) and (body.count(axis=1) == width + 1).all()
+    if one_more and body[0].is_unique and (body[width] != "").any():
+        names, width = names.shift(1, fill_value=""), width + 1
     body = _without_remarks(body, names, cells.loc[header].fillna(""), notes)
     filled = filled.loc[body.index]
     if (long := filled.iloc[:, width:].any(axis=1)).any():
@@ -151,9 +150,8 @@ def _without_remarks(
     text, names = body.fillna(""), names.fillna("")
     count, width, first = (text != "").sum(axis=1), (names != "").sum(), text[names.ne("").idxmax()]
     prose = (count == 1) & (width > 1) & first.str.contains(r"[A-Za-z].*[\s:]|^#|rows?\)|^```")
-    if (
-        first[count > 1].str.contains(r"[A-Za-z].*\s").any()
-    ):  # labels read like prose, so ask for a blank line
+    # Where labels read like prose, ask for a blank line.
+    if first[count > 1].str.contains(r"[A-Za-z].*\s").any():
         prose &= body.index > body.index[count > 1][-1] + 1
     sourced = first.str.match(r"(?i)(sources?|notes?)\s*:|#\s") & (count < width)
     footer = np.logical_and.accumulate((prose | sourced).to_numpy()[::-1])[::-1]
@@ -164,9 +162,8 @@ def _without_remarks(
         top = is_number(text.iloc[:2]).any(axis=1)
         dropped.iloc[0] |= top.iloc[1] and not top.iloc[0]
     if dropped.any():
-        lines = listing(
-            (f"{line} ({' '.join(row).strip()[:30]!r})" for line, row in text[dropped].iterrows()), 3
-        )
+        shown = (f"{line} ({' '.join(row).strip()[:30]!r})" for line, row in text[dropped].iterrows())
+        lines = listing(shown, 3)
         notes.append(f"Lines that hold no data were left out: {lines}.")
     blocks.note_headings(first[~dropped], count[~dropped], notes)
     if len(first := first[~dropped]) and first.iloc[-1].lower() in ("total", "sum", "grand total"):

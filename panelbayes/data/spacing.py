@@ -69,12 +69,8 @@ def two_digit_years(name: str, numbers: pd.Series) -> list[str]:
     size = 1 if distinct[-1] < 100 else 100 if distinct[-1] < 10_000 else 10_000
     years, rest = np.divmod(distinct, size)
     months, years = rest * 100 // size, np.unique(years)
-    if (
-        len(years) < 2
-        or years[0] < 0
-        or years[-1] > 99
-        or (size > 1 and not np.isin(months, range(1, 13)).all())
-    ):
+    dated = size == 1 or np.isin(months, range(1, 13)).all()
+    if len(years) < 2 or years[0] < 0 or years[-1] > 99 or not dated:
         return []
     holes = np.diff(years)
     around = years[0] + 100 - years[-1]

@@ -68,9 +68,8 @@ def _stata(content: bytes, options: Mapping[str, Any]) -> Stored:
         # pandas has no public name for each column's set of labels, nor for its format.
         columns = list(zip(frame.columns, reader._lbllist, reader._fmtlist, strict=True))
     own = {name: labels[key] for name, key, _ in columns if key in labels}
-    return Stored(
-        _without_empty_text(frame), own, tuple(n for n, _, form in columns if form.startswith("%th"))
-    )
+    halves = tuple(name for name, _, form in columns if form.startswith("%th"))
+    return Stored(_without_empty_text(frame), own, halves)
 
 
 def _readstat(function: str) -> Any:
@@ -80,9 +79,8 @@ def _readstat(function: str) -> Any:
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder) / "data").write_bytes(content)
             given = {"encoding": options["encoding"]} if options["encoding"] else {}
-            frame, about = getattr(library("pyreadstat"), function)(
-                str(path), dates_as_pandas_datetime=True, **given
-            )
+            read_file = getattr(library("pyreadstat"), function)
+            frame, about = read_file(str(path), dates_as_pandas_datetime=True, **given)
         return Stored(_without_empty_text(frame), about.variable_value_labels)
 
     return reader
@@ -129,9 +127,8 @@ def _tidy(stored: Stored, options: Mapping[str, Any], notes: list[str]) -> pd.Da
         if known and options["labels"]:
             series = _labelled(series, known, notes)
             if series.dtype == "category" and series.cat.categories.size <= _MAX_WAVES:
-                codes[name] = {
-                    x.strip(): int(k) for k, x in known.items() if not isinstance(k, str) and k % 1 == 0
-                }
+                whole = (k for k in known if not isinstance(k, str) and k % 1 == 0)
+                codes[name] = {known[k].strip(): int(k) for k in whole}
         if name in options["text"] or isinstance(series.dtype, pd.StringDtype):
             series = series.astype("str")
         if series.dtype.kind in "biuf":

@@ -65,9 +65,8 @@ class Expression:
         node, name = self.tree, _called(self.tree)
         if isinstance(node, ast.Call) and name in _SIZES:
             sizes = self._sizes(node)
-            return int(
-                sizes.get("df") or sizes.get("knots", 0) + sizes.get("degree", 1 if name == "poly" else 3)
-            )
+            degree = sizes.get("degree", 1 if name == "poly" else 3)
+            return int(sizes.get("df") or sizes.get("knots", 0) + degree)
         if isinstance(node, ast.Call) and name == "C" and node.args:
             node = node.args[0]
         elif not self._is_text(node):
@@ -153,10 +152,8 @@ class Expression:
             return isinstance(node.value, str | bytes)
         if isinstance(node, ast.Call):
             values = [*node.args, *node.keywords]
-            return (
-                any(self._is_text(x) for x in values if not _is_contrast(node, x))
-                and _called(node) not in _SIZES
-            )
+            others = (x for x in values if not _is_contrast(node, x))
+            return any(map(self._is_text, others)) and _called(node) not in _SIZES
         if isinstance(node, ast.List | ast.Tuple):
             return True
         return not isinstance(node, ast.Compare) and any(map(self._is_text, ast.iter_child_nodes(node)))
@@ -231,9 +228,8 @@ def _count(tree: Any) -> None:
                 )
             counts[id(node)] = parts[0] ** int(power)
         else:
-            counts[id(node)] = {":": math.prod(parts), "*": math.prod(parts) + sum(parts)}.get(
-                symbol, sum(parts)
-            )
+            products = {":": math.prod(parts), "*": math.prod(parts) + sum(parts)}
+            counts[id(node)] = products.get(symbol, sum(parts))
         if counts[id(node)] > _MAX_TERMS:
             raise InputError(
                 f"The formula expands into {counts[id(node)]:,.0f} terms; the limit is {_MAX_TERMS:,}."

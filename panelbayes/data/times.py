@@ -109,10 +109,8 @@ def decode(numbers: pd.Series, unit: str | None = None) -> tuple[pd.Series, str]
 def encode(periods: pd.PeriodIndex, form: str) -> pd.Index:
     """The inverse of `decode`."""
     codes, distinct = pd.factorize(periods)
-    return pd.Index(
-        np.array((distinct if "%q" in form else distinct.start_time).strftime(form), np.int64)[codes],
-        name=periods.name,
-    )
+    text = (distinct if "%q" in form else distinct.start_time).strftime(form)
+    return pd.Index(np.array(text, np.int64)[codes], name=periods.name)
 
 
 def _numbers(text: pd.Series) -> pd.Series:
@@ -134,17 +132,12 @@ def _years(text: pd.Series) -> pd.Series:
 def _parts(text: pd.Series) -> pd.Series:
     """Half-years, quarters, months or weeks, all of one kind."""
     found = text.str.extract(f"^{_YEAR_AND_PART.pattern}$")
-    found = found.fillna(
-        text.str.extract(f"^{_PART_AND_YEAR.pattern}$")[[2, 0, 1]].set_axis(range(3), axis=1)
-    )
+    turned = text.str.extract(f"^{_PART_AND_YEAR.pattern}$")[[2, 0, 1]]
+    found = found.fillna(turned.set_axis(range(3), axis=1))
     found[1] = found[1].str.upper()
     usual = found[1].mode().max()
-    return pd.Series(
-        [
-            _period(int(year), kind, int(part)) if kind == usual else pd.NaT
-            for year, kind, part in found.values
-        ]
-    )
+    periods = (_period(int(y), kind, int(k)) if kind == usual else pd.NaT for y, kind, k in found.values)
+    return pd.Series(list(periods))
 
 
 def _period(year: int, kind: str, part: int) -> Any:

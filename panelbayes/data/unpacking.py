@@ -48,9 +48,7 @@ def unpack(content: bytes, name: str) -> tuple[bytes, str]:
                 content, name = _limited(stream), re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
         elif content.startswith(_ZIP):
             with readable("xlsx or zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-                files = [
-                    f for f in archive.infolist() if not f.is_dir() and not f.filename.startswith("__MACOSX")
-                ]
+                files = [f for f in archive.infolist() if not (f.is_dir() or f.filename[:8] == "__MACOSX")]
                 if "xl/workbook.xml" in archive.namelist():
                     _require_size(sum(file.file_size for file in files), b"", "unpacks to")
                     return content, ".xlsx"
@@ -66,11 +64,8 @@ def unpack(content: bytes, name: str) -> tuple[bytes, str]:
 
 
 def require_cells(rows: int, columns: int) -> None:
-    machine.require_memory(
-        _CELL_COST * rows * columns / 2,
-        f"A table of {rows:,} rows and {columns:,} columns",
-        "Save only the rows and columns that you need.",
-    )
+    what = f"A table of {rows:,} rows and {columns:,} columns"
+    machine.require_memory(_CELL_COST * rows * columns / 2, what, "Save only the rows and columns you need.")
 
 
 @contextlib.contextmanager
@@ -103,10 +98,8 @@ def _limited(stream: IO[bytes]) -> bytes:
 
 
 def _require_size(size: int, head: bytes, verb: str) -> None:
-    binary = (
-        head.startswith((b"PAR1", b"<stata_dta>", b"$FL", b"RD", b"X\n", b"HEADER REC"))
-        or b"SAS" in head[:200]
-    )
+    beginnings = b"PAR1", b"<stata_dta>", b"$FL", b"RD", b"X\n", b"HEADER REC"
+    binary = head.startswith(beginnings) or b"SAS" in head[:200]
     if size > (limit := machine.memory() / (_BINARY_COST if binary else _TEXT_COST)):
         raise InputError(
             f"The file {verb} {size / 1e9:,.1f} GB; the limit is {limit / 1e9:,.1f} GB, since reading takes "

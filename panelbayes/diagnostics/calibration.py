@@ -54,10 +54,8 @@ class Calibration:
             2 * stats.norm.sf(np.abs(distance.mean(axis=0) - 0.25) * np.sqrt(48 * count)),
         ]
         columns = {"mean_rank": ranks.mean(axis=0), "coverage_50": (distance < 0.25).mean(axis=0)}
-        columns |= {
-            "coverage_90": (distance < 0.45).mean(axis=0),
-            "p_value": np.minimum(3 * np.min(tests, axis=0), 1),
-        }
+        columns["coverage_90"] = (distance < 0.45).mean(axis=0)
+        columns["p_value"] = np.minimum(3 * np.min(tests, axis=0), 1)
         return pd.DataFrame(columns, index=self.ranks.columns)
 
     @property
@@ -93,9 +91,8 @@ class Calibration:
         for name, ax in zip(names, axes, strict=True):
             reach = 2.58 * np.sqrt(grid * (1 - grid) / count)
             ax.fill_between(grid, -reach, reach, color="0.88", linewidth=0)
-            ax.plot(
-                grid, (self.ranks[name].to_numpy()[:, None] <= grid).mean(axis=0) - grid, color=COLOURS[0]
-            )
+            below = (self.ranks[name].to_numpy()[:, None] <= grid).mean(axis=0)
+            ax.plot(grid, below - grid, color=COLOURS[0])
         figure.supxlabel("Rank of the true value; grey holds a uniform's curve at 99% of points", fontsize=9)
         return figure
 

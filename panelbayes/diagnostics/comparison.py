@@ -50,9 +50,7 @@ def compare(
     groups = split_by_group(fits)
     if len(groups) == 1 or all(len(members) == 1 for members in groups.values()):
         return _rank(fits, draws, conditional, random_seed)
-    return stacked(
-        {group: _rank(members, draws, conditional, random_seed) for group, members in groups.items()}
-    )
+    return stacked({group: _rank(own, draws, conditional, random_seed) for group, own in groups.items()})
 
 
 def stacked(tables: Mapping[Group, pd.DataFrame]) -> pd.DataFrame:

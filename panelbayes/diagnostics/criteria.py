@@ -63,33 +63,20 @@ def criteria(run: Sampled, draws: int, rng: np.random.Generator) -> Criteria:
         if len(chunk) > 1:  # Monte Carlo noise that varies between draws would count as parameters
             excess = np.minimum(_noise_variance(chunk), terms["p_waic"].to_numpy())
             terms += np.outer(excess, [_NOISE_EFFECT[name] for name in terms.columns])
-            total, removed, deviations = (
-                total + excess.sum() / 2,
-                removed + excess.sum(),
-                deviations + chunk.sum(axis=2),
-            )
+            total, removed = total + excess.sum() / 2, removed + excess.sum()
+            deviations = deviations + chunk.sum(axis=2)
             noise += (logsumexp(chunk, axis=1).var(axis=0, ddof=1) / len(chunk)).sum()
         tables.append(terms)
     point = {name: np.asarray(value)[None] for name, value in run.definition.plug_in(sample).items()}
     at_point = _total(run.definition.log_likelihood(point, rng))
-    deviance, p_dic, p_variance = (
-        -2 * total.mean(),
-        2 * (at_point - total.mean()),
-        2 * float(total.var(ddof=1)),
-    )
+    deviance, p_dic = -2 * total.mean(), 2 * (at_point - total.mean())
+    p_variance = 2 * float(total.var(ddof=1))
     if len(deviations) > 1:
         p_variance = max(0.0, p_variance - 2 * float(_noise_variance(deviations)))
     table = pd.concat(tables).set_axis([str(label) for label in run.definition.points()])
     good_k = min(1 - 1 / np.log10(count), 0.7)
-    return Criteria(
-        table,
-        deviance + p_dic,
-        p_dic,
-        deviance + p_variance,
-        p_variance,
-        np.hypot(noise**0.5, removed),
-        good_k,
-    )
+    error = np.hypot(noise**0.5, removed)
+    return Criteria(table, deviance + p_dic, p_dic, deviance + p_variance, p_variance, error, good_k)
 
 
 def conditional_dic(run: Sampled, draws: int, rng: np.random.Generator) -> tuple[float, float]:

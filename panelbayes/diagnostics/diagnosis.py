@@ -66,14 +66,8 @@ def _chain_findings(run: Sampled, own: Callable[[], list[Finding]]) -> list[Find
         return [Finding("problem", "Undefined draws", message, "Give tighter priors, or simplify the model.")]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
-        return [
-            *_agreement(run, draws, summary),
-            *_precision(run, summary),
-            *_modes(draws, summary),
-            *_stuck(run),
-            *_step_statistics(run),
-            *own(),
-        ]
+        mixing = [*_agreement(run, draws, summary), *_precision(run, summary), *_modes(draws, summary)]
+        return [*mixing, *_stuck(run), *_step_statistics(run), *own()]
 
 
 def _more_draws(run: Sampled, factor: float) -> str:
@@ -101,18 +95,16 @@ def _agreement(run: Sampled, draws: np.ndarray, summary: pd.DataFrame) -> Iterat
         advice = longer if high.iloc[0] < 1.1 else "Fit again with a larger tune and more draws."
         yield Finding("problem", "R-hat", message, advice)
     elif len(r_hat):
-        yield Finding(
-            "ok", "R-hat", f"The {len(draws)} chains agree: the largest R-hat is {r_hat.max():.3f}."
-        )
+        message = f"The {len(draws)} chains agree: the largest R-hat is {r_hat.max():.3f}."
+        yield Finding("ok", "R-hat", message)
 
 
 def _precision(run: Sampled, summary: pd.DataFrame) -> Iterator[Finding]:
     ess, topic = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna(), "Effective sample size"
     if ess.empty:
         return
-    message = (
-        f"The draws of {ess.idxmin()}, the slowest parameter, are worth {ess.min():,.0f} independent ones"
-    )
+    name = ess.idxmin()
+    message = f"The draws of {name}, the slowest parameter, are worth {ess.min():,.0f} independent ones"
     if ess.min() >= ESS_LIMIT:
         yield Finding("ok", topic, message + ".")
     else:
@@ -130,9 +122,8 @@ def _modes(draws: np.ndarray, summary: pd.DataFrame) -> Iterator[Finding]:
     if gap.max() > _MODE_GAP:
         j = int(gap.argmax())
         centres = listing((f"{mean:.3g}" for mean in means[:, j]), 8)
-        message = (
-            f"The chains have settled in different places: their means of {summary.index[j]} are {centres}."
-        )
+        name = summary.index[j]
+        message = f"The chains have settled in different places: their means of {name} are {centres}."
         advice = "More draws are unlikely to help. Simplify the model, or rule a mode out with a prior."
         yield Finding("problem", "Separate modes", message, advice)
         return
@@ -177,8 +168,7 @@ def _step_statistics(run: Sampled) -> Iterator[Finding]:
             advice = "This slows the sampler without biasing it. A prior of the default family needs none."
             yield Finding("caution", "Low acceptance", message, advice)
         elif name.endswith("diverging") and rate > 0:
-            message = (
-                f"NUTS diverged in {np.nansum(values):,.0f} draws ({rate:.1%}), so it may miss a region."
-            )
+            count = np.nansum(values)
+            message = f"NUTS diverged in {count:,.0f} draws ({rate:.1%}), so it may miss a region."
             cure = "Fit with sampler='gibbs'." if _by_nuts(run) else _TAMER_PRIORS
             yield Finding("problem" if rate > _MANY_DIVERGENCES else "caution", "Divergences", message, cure)

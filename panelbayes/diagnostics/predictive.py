@@ -40,9 +40,8 @@ class PredictiveCheck:
         """The simulations' median, 95% interval and share above the data, and whether the data lie inside."""
         simulated = self.replicated
         lower, median, upper = (simulated.quantile(q) for q in (0.025, 0.5, 0.975))
-        above = (
-            simulated.gt(self.observed).sum() + simulated.eq(self.observed).sum() / 2
-        ) / simulated.count()
+        ties = simulated.eq(self.observed).sum()
+        above = (simulated.gt(self.observed).sum() + ties / 2) / simulated.count()
         columns = {"observed": self.observed, "median": median, "lower": lower, "upper": upper}
         return pd.DataFrame(columns | {"p_value": above, "reproduced": self.observed.between(lower, upper)})
 

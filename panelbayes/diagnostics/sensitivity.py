@@ -39,11 +39,8 @@ def log_priors(run: Sampled, draws: Draws) -> Draws:
     chosen = [name for name in run.definition.priors if graph.is_free(name)]
     found = set(chosen).union(*(graph.parents(graph.model[name]) for name in chosen))
     tops = [name for name in graph.free if name in found and not graph.parents(graph.model[name])]
-    return {
-        name: evaluate(pm.logp(graph.model[name], draws[name])).reshape(len(draws[name]), -1).sum(axis=1)
-        for name in tops
-        if name in run.idata["posterior"]
-    }
+    terms = {n: evaluate(pm.logp(graph.model[n], draws[n])) for n in tops if n in run.idata["posterior"]}
+    return {name: x.reshape(len(x), -1).sum(axis=1) for name, x in terms.items()}
 
 
 def _unmoved(run: Sampled, graph: Graph, name: str) -> list[str]:
@@ -90,9 +87,7 @@ def _prior_weight(
         if len(shift):
             found.append((shift.max(), name, shift.idxmax()))
     if found:
-        moves = (
-            f"that of {n} moves {moved} by {size:.1f} sd" for size, n, moved in sorted(found, reverse=True)
-        )
+        moves = (f"that of {n} moves {moved} by {size:.1f} sd" for size, n, moved in sorted(found)[::-1])
         message = f"Doubling the weight of a prior changes the estimates: {listing(moves, 3)}."
         advice = "Fit a variant with another prior, and report both."
         yield Finding("caution", "Prior sensitivity", message, advice)

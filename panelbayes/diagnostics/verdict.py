@@ -27,9 +27,8 @@ def verdict(table: pd.DataFrame) -> Verdict:
     good, failed = table[converged], list(table.index[~converged])
     if good.empty:
         headline = f"{quoted(names)} has not converged." if len(names) == 1 else "No fit has converged."
-        return Verdict(
-            headline, ["Do not use these estimates or criteria yet: see the diagnostics."], trusted=False
-        )
+        advice = "Do not use these estimates or criteria yet: see the diagnostics."
+        return Verdict(headline, [advice], trusted=False)
     best, details = good.index[0], _caveats(good)
     if len(names) == 1:
         return Verdict(f"{quoted(names)} has converged.", details)
@@ -39,9 +38,8 @@ def verdict(table: pd.DataFrame) -> Verdict:
         lead = f"{quoted(names[:1])} has the highest LOO score, but has not converged. Mend it first."
         return Verdict("There is no winner yet.", [lead, *details], trusted=False)
     if len(good) == 1:
-        return Verdict(
-            f"Only {quoted([best])} has converged, so there is no winner yet.", details, trusted=False
-        )
+        headline = f"Only {quoted([best])} has converged, so there is no winner yet."
+        return Verdict(headline, details, trusted=False)
     rivals = good.iloc[1:]
     gap, error = -rivals["diff_loo"], rivals["se_diff_loo"]
     noise = (error**2 + rivals["likelihood_mcse"] ** 2 + good["likelihood_mcse"].iloc[0] ** 2) ** 0.5
@@ -57,9 +55,8 @@ def verdict(table: pd.DataFrame) -> Verdict:
         headline = f"The data do not clearly favour {quoted([best])} over {quoted(close)}."
         rule = f"A clear lead is over {_SMALL_GAP:g} and over two standard errors."
         return Verdict(headline, [f"{lead} {rule}", *details])
-    return Verdict(
-        f"{quoted([best])} predicts best{' of the converged fits' if failed else ''}.", [lead, *details], best
-    )
+    among = " of the converged fits" if failed else ""
+    return Verdict(f"{quoted([best])} predicts best{among}.", [lead, *details], best)
 
 
 def _caveats(table: pd.DataFrame) -> list[str]:

@@ -103,9 +103,8 @@ def formatted(frame: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
     """Every cell as text. A column of whole numbers gets no decimals."""
 
     def column(values: pd.Series) -> list[str]:
-        counts = values.dtype.kind == "f" and (
-            str(values.name).startswith("ess_") or (values.dropna() % 1 == 0).all()
-        )
+        is_ess = str(values.name).startswith("ess_")
+        counts = values.dtype.kind == "f" and (is_ess or (values.dropna() % 1 == 0).all())
         return [f"{x:.0f}" if counts and pd.notna(x) else number(x, digits) for x in values]
 
     cells = {j: column(values) for j, (_, values) in enumerate(frame.items())}
@@ -143,11 +142,8 @@ def _latex_character(character: str) -> str:
     name, plain = unicodedata.name(character, ""), unicodedata.normalize("NFKD", character)
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)(?: WITH .*)?", name):
         letter = greek[2].lower().replace("lamda", "lambda")
-        return (
-            _latex_character(plain[0])
-            if plain != character
-            else f"$\\{letter.title() if greek[1] == 'CAPITAL' else letter}$"
-        )
+        command = letter.title() if greek[1] == "CAPITAL" else letter
+        return f"$\\{command}$" if plain == character else _latex_character(plain[0])
     if script := re.search("SUB|SUPER", name.partition("SCRIPT")[0]) if "SCRIPT" in name else None:
         return f"\\text{script[0].lower()}script{{{''.join(map(_latex_character, plain))}}}"
     return character
@@ -178,9 +174,8 @@ def _markdown(frame: pd.DataFrame) -> str:
 def _csv(frame: pd.DataFrame) -> str:
     def cell(value: Any) -> str:
         text = _plain(value)
-        formula = text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(
-            r"-[\d.]+(e[-+]?\d+)?", text
-        )
+        negative = re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", text)
+        formula = text.lstrip().startswith(("=", "+", "-", "@")) and not negative
         return "'" + text if formula and not isinstance(value, Real) else text  # a spreadsheet would run it
 
     buffer = io.StringIO()

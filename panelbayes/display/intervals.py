@@ -43,11 +43,8 @@ def crossed(
 ) -> pd.DataFrame:
     """`tidy` of variables whose draws are (..., units, times). Draws that are NaN are skipped."""
     shape, (lower, upper) = (len(units), len(times), len(draws)), central(probability)
-    flat = pd.DataFrame(
-        np.stack([np.reshape(np.asarray(x), (-1, *shape[:2])) for x in draws.values()], -1).reshape(
-            -1, np.prod(shape)
-        )
-    )
+    stacked = np.stack([np.asarray(x) for x in draws.values()], axis=-1)
+    flat = pd.DataFrame(stacked.reshape(-1, np.prod(shape)))
     values = np.column_stack([flat.mean(), flat.std(), flat.quantile([lower, 0.5, upper]).T])
     n, t, v = np.indices(shape).reshape(3, -1)
     return tidy(values, pd.Index(units)[n], times[t], np.array(list(draws))[v], t + 1 if ahead else None)

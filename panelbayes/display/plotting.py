@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
+
+from panelbayes.display.intervals import central
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]  # safe for colour-blind readers
 
@@ -22,14 +25,8 @@ def panels(
     """A grid with one titled panel each. pyplot does not keep the figure, so a notebook shows it once."""
     columns = min(columns, len(titles))
     rows = math.ceil(len(titles) / columns)
-    figure, grid = plt.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows + 0.3),
-        squeeze=False,
-        layout="constrained",
-        **options,
-    )
+    inches = size[0] * columns, size[1] * rows + 0.3
+    figure, grid = plt.subplots(rows, columns, figsize=inches, squeeze=False, layout="constrained", **options)
     plt.close(figure)
     axes = list(grid.ravel())
     for ax, title in zip(axes, titles, strict=False):
@@ -45,6 +42,8 @@ def band(
     ax: Any, x: Any, draws: np.ndarray, colour: str = COLOURS[0], label: Any = None, probability: float = 0.9
 ) -> None:
     """The median and a central interval of `draws`, whose first axis runs over draws."""
-    lower, median, upper = np.quantile(draws, [(1 - probability) / 2, 0.5, (1 + probability) / 2], axis=0)
+    low, high = central(probability)
+    lower, median, upper = pd.DataFrame(draws).quantile([low, 0.5, high]).to_numpy()  # which skips NaN
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-    ax.plot(x, median, color=colour, linewidth=1.3, label=None if label is None else literal(label))
+    label = None if label is None else literal(label)
+    ax.plot(x, median, color=colour, linewidth=1.3, label=label, marker="o" if len(x) == 1 else "")

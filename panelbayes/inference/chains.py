@@ -38,9 +38,7 @@ class Chain:
 
     def to_arrays(self) -> Arrays:
         position = json.dumps([self.rng.bit_generator.state, len(self.memory), self.done, self.seconds])
-        memory = {
-            f"{i}:{key}": np.asarray(x) for i, step in enumerate(self.memory) for key, x in step.items()
-        }
+        memory = {f"{i}:{key}": np.asarray(x) for i, own in enumerate(self.memory) for key, x in own.items()}
         state = {f"state:{name}": np.asarray(x) for name, x in self.state.items()}
         return {"position": np.frombuffer(position.encode(), np.uint8), **state, **memory}
 
@@ -65,9 +63,8 @@ class Segment:
         if not parts:
             return cls()
         draws = {name: np.concatenate([part.draws[name] for part in parts]) for name in parts[0].draws}
-        return cls(
-            draws, {name: np.concatenate([part.stats[name] for part in parts]) for name in parts[0].stats}
-        )
+        stats = {name: np.concatenate([part.stats[name] for part in parts]) for name in parts[0].stats}
+        return cls(draws, stats)
 
 
 def section(arrays: Mapping[str, np.ndarray], prefix: str) -> Arrays:
@@ -96,16 +93,12 @@ def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
         chain.done += 1
         if not tuning:
             states.append([state[name] for name in plan.keep])
-            statistics.append(
-                [np.array(stats[name], float) if blank[name].ndim else stats[name] for name in blank]
-            )
+            statistics.append([np.array(stats[n], float) if blank[n].ndim else stats[n] for n in blank])
         if time.monotonic() > deadline:
             break
     chain.seconds += time.thread_time() - clock
     if not states:
         return chain, Segment()
-    draws = {
-        name: np.array(values) for name, values in zip(plan.keep, zip(*states, strict=True), strict=True)
-    }
+    draws = dict(zip(plan.keep, map(np.array, zip(*states, strict=True)), strict=True))
     columns = zip(blank, zip(*statistics, strict=True), strict=True)
     return chain, Segment(draws, {name: np.array(values, float) for name, values in columns})

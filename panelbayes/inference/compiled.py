@@ -60,8 +60,6 @@ def source_digest(package: Path) -> str:
     chosen = {path for path, text in sources.items() if _COMPILES.search(text)}
     for module, names in [found for path in chosen for found in _IMPORTS.findall(sources[path])]:
         origin = package.joinpath(*module.decode().split("."))
-        chosen |= {
-            origin.with_suffix(".py"),
-            *(origin / f"{n}.py" for n in re.findall(r"\w+", names.decode())),
-        }
+        chosen |= {origin / f"{name}.py" for name in re.findall(r"\w+", names.decode())}
+        chosen.add(origin.with_suffix(".py"))
     return hashlib.sha256(b"".join(sources[path] for path in sorted(chosen & set(sources)))).hexdigest()[:16]

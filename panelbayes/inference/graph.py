@@ -157,9 +157,7 @@ class Graph:
     @property
     def tied(self) -> set[str]:
         """The free variables on which a variable that is not sampled has been made to depend."""
-        replaced = [
-            self.model[name] for name in self.fixed if self.model[name] not in self.model.observed_RVs
-        ]
+        replaced = {self.model[name] for name in self.fixed} - set(self.model.observed_RVs)
         return set().union(*map(self.parents, replaced))
 
     def terms(self, state: State, names: Sequence[str] | None = None) -> dict[str, float]:
@@ -173,9 +171,8 @@ class Graph:
 
     def contents(self, names: Iterable[str] | None = None) -> Iterator[Any]:
         """Every operation, number and connection in the named terms; in all by default."""
-        return _contents(
-            [self._terms[1][name] for name in sorted(self._terms[1] if names is None else names)]
-        )
+        terms = self._terms[1]
+        return _contents([terms[name] for name in sorted(terms if names is None else names)])
 
     def log_density(self, state: State) -> float:
         """The joint log density, without the Jacobians of any transform."""
@@ -232,9 +229,8 @@ class Graph:
         return inputs, terms | {v.name: x.sum() for v, x in zip(model.potentials, potentials, strict=True)}
 
     def _on_state(self, expressions: list[Any]) -> list[Any]:
-        values = {
-            rv: self._terms[0].get(rv.name, self.model.rvs_to_values[rv]) for rv in self.model.basic_RVs
-        }
+        model = self.model
+        values = {rv: self._terms[0].get(rv.name, model.rvs_to_values[rv]) for rv in model.basic_RVs}
         return replace_vars_in_graphs(expressions, values)
 
     def _function(self, key: Any, build: Callable[[], list[Any]]) -> Callable[[State], list[np.ndarray]]:

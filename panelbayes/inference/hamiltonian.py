@@ -19,6 +19,8 @@ from panelbayes.inference import priors
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.steps import Memory
 
+type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # its log, and the gradient
+
 _TARGET_ACCEPTANCE = 0.8
 _MAX_BOUNCES = 50
 _MAX_LEAPS = 24
@@ -75,7 +77,7 @@ def acceptance(change: float) -> float:
 
 
 def move(
-    density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    density: Density,
     q: np.ndarray,
     memory: Memory,
     bounds: np.ndarray,
@@ -108,11 +110,8 @@ def move(
 
 def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
     memory = {"information": information, "root": inverse_root(information, free)}
-    return memory | {
-        "log_step": np.array(_FIRST_LOG_STEP),
-        "calls": np.array(0),
-        "tune": np.array(max(tune, 1)),
-    }
+    memory["log_step"] = np.array(_FIRST_LOG_STEP)
+    return memory | {"calls": np.array(0), "tune": np.array(max(tune, 1))}
 
 
 def adapt(
@@ -145,12 +144,7 @@ def adapt(
         memory["root"][...] = inverse_root(memory["information"], free)
 
 
-def curvature(
-    density: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    q: np.ndarray,
-    rough: np.ndarray,
-    free: np.ndarray,
-) -> np.ndarray:
+def curvature(density: Density, q: np.ndarray, rough: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, kept near a `rough` estimate."""
     root, gradient = inverse_root(rough, free)[:, free], density(q)[1]
     changes = np.column_stack([gradient - density(q + _DIFFERENCE * column)[1] for column in root.T])

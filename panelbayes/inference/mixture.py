@@ -34,11 +34,8 @@ def make_law(sd: float, weights: np.ndarray, shifts: np.ndarray, spacing: np.nda
             level += law[SCALE, k] / size
     variance = 0.0
     for k in range(size):
-        law[WEIGHT, k], law[MEAN, k], law[SCALE, k] = (
-            weights[k],
-            shifts[k] - centre,
-            math.exp(law[SCALE, k] - level),
-        )
+        law[WEIGHT, k], law[MEAN, k] = weights[k], shifts[k] - centre
+        law[SCALE, k] = math.exp(law[SCALE, k] - level)
         variance += weights[k] * (law[MEAN, k] ** 2 + law[SCALE, k] ** 2)
     for k in range(size):
         law[MEAN, k] *= sd / math.sqrt(variance)

@@ -1,6 +1,7 @@
 """Run the chains of one or many fits in short segments, with a progress bar and checkpoints."""
 
 import queue
+import re
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -43,11 +44,8 @@ class Job:
             return
         arrays: dict[str, Any] = {"identity": np.array(self.identity)}
         for c, (chain, result) in enumerate(zip(self.chains, self.results(), strict=True)):
-            for kind, values in (
-                ("chain", chain.to_arrays()),
-                ("draws", result.draws),
-                ("stats", result.stats),
-            ):
+            parts = {"chain": chain.to_arrays(), "draws": result.draws, "stats": result.stats}
+            for kind, values in parts.items():
                 arrays |= {f"{kind}{c}:{name}": x for name, x in values.items()}
         with atomic(self.checkpoint) as path, open(path, "wb") as file:
             np.savez(file, **arrays)
@@ -56,12 +54,10 @@ class Job:
 def read_checkpoint(path: Path) -> tuple[str, list[Chain], list[list[Segment]]]:
     """The identity, chains and draws that `Job.write_checkpoint` stored."""
     with np.load(path, allow_pickle=False) as arrays:
-        count = sum(
-            key.endswith(":position") and key.count(":") == 1 for key in arrays if key.startswith("chain")
-        )
+        count = sum(bool(re.fullmatch(r"chain\d+:position", key)) for key in arrays)
         chains = [Chain.from_arrays(section(arrays, f"chain{c}")) for c in range(count)]
         segments = [
-            [Segment(section(arrays, f"draws{c}"), section(arrays, f"stats{c}"))] for c in range(count)
+            [Segment(*(section(arrays, f"{x}{c}") for x in ("draws", "stats")))] for c in range(count)
         ]
         return str(arrays["identity"]), chains, segments
 

@@ -26,12 +26,9 @@ class Ladder(NamedTuple):
 
 def new_ladder(rungs: int, last: Sequence[float]) -> Memory:
     """A `Ladder` whose powers are geometric from one to `last`, and the length of its first round."""
-    return {
-        "powers": np.ascontiguousarray(np.geomspace(1.0, last, rungs)),
-        "order": np.arange(rungs, dtype=np.int64),
-        "swaps": np.zeros((2, rungs - 1)),
-        "round": np.array(float(_FIRST_ROUND)),
-    }
+    powers = np.ascontiguousarray(np.geomspace(1.0, last, rungs))
+    ladder = Ladder(powers, np.arange(rungs, dtype=np.int64), np.zeros((2, rungs - 1)))
+    return ladder._asdict() | {"round": np.array(float(_FIRST_ROUND))}
 
 
 @kernel
@@ -62,8 +59,7 @@ def tune_ladder(ladder: Memory) -> None:
         return
     barrier = np.concatenate([[0.0], np.cumsum(np.maximum(1 - acceptance(ladder), _MIN_REJECTION))])
     even = np.linspace(0, barrier[-1], len(barrier))
-    ladder["powers"] = np.exp(
-        np.column_stack([np.interp(even, barrier, x) for x in np.log(ladder["powers"]).T])
-    )
+    logs = [np.interp(even, barrier, x) for x in np.log(ladder["powers"]).T]
+    ladder["powers"] = np.exp(np.column_stack(logs))
     ladder["swaps"] = np.zeros_like(ladder["swaps"])
     ladder["round"] = np.array(2 * ladder["round"])

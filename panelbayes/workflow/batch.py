@@ -109,9 +109,8 @@ def expand(models: Any, grid: Any, by: Any, data: Any) -> dict[Any, Entry]:
                 full = name if not text else text if name is None else f"{name}, {text}"
                 parts = (*(value for _, value in group), *([] if full is None else [full]))
                 same = data is None and not columns
-                entries[parts if len(parts) > 1 else parts[0]] = Entry(
-                    full, group, _build(recipe, None if same else rows, changes)
-                )
+                model = _build(recipe, None if same else rows, changes)
+                entries[parts if len(parts) > 1 else parts[0]] = Entry(full, group, model)
     notes: dict[str, list[str]] = {}
     for entry in entries.values():
         if isinstance(entry.model, Model) and entry.model.notes and entry.model not in named.values():
@@ -120,9 +119,7 @@ def expand(models: Any, grid: Any, by: Any, data: Any) -> dict[Any, Entry]:
         lines = [f"{listing(labels, 3)}: {note}" for note, labels in notes.items()]
         rest = "\nThe other fits keep their notes too." if len(lines) > 5 else ""
         warn("\n".join(lines[:5]) + rest, DataWarning)
-    first = {
-        group: rank for rank, group in enumerate(dict.fromkeys(tuple(e.group) for e in entries.values()))
-    }
+    first = {group: k for k, group in enumerate(dict.fromkeys(tuple(e.group) for e in entries.values()))}
     return dict(sorted(entries.items(), key=lambda item: first[tuple(item[1].group)]))
 
 
@@ -162,12 +159,8 @@ def file_stem(key: Any) -> str:
     parts = [str(part) for part in (key if isinstance(key, tuple) else [key])]
     clean = [re.sub(r"[^a-z0-9_]+", "_", part.lower()).strip("_")[:40] for part in parts]
     stem = "-".join(clean)[:120]
-    if (
-        clean == parts
-        and all(clean)
-        and len(stem) < 120
-        and not re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", stem)
-    ):
+    reserved = re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", stem)  # on Windows
+    if clean == parts and all(clean) and len(stem) < 120 and not reserved:
         return stem
     return f"{stem.strip('-') or 'fit'}.{hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]}"
 

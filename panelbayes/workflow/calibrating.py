@@ -62,18 +62,14 @@ def calibrate(
         raise InputError(f"calibrate takes a model, not a {type(model).__name__}.")
     rng, graph = np.random.default_rng(random_seed), model.definition.view()
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the model gave the same one
-        frozen = model.variant(
-            priors=model.definition.options["priors"] | model.priors
-        )  # not to follow the data
+        frozen = model.variant(priors=model.definition.options["priors"] | model.priors)  # whatever the data
     free = [name for name in graph.free if name not in model.definition.latent]
     try:
         truth = graph.draw(free, whole("replications", replications, 10), rng)
     except NotImplementedError:
         raise InputError("Calibration draws from the priors, so none may be improper (Flat).") from None
     truth |= graph.derived(truth, skip=model.definition.latent)
-    wanted = (
-        [choice("variable", name, truth) for name in var_names] if var_names else model.definition.reported
-    )
+    wanted = [choice("variable", name, truth) for name in var_names or ()] or model.definition.reported
     names = [name for name in wanted if name in truth]
     rows = []
     with warnings.catch_warnings(), progress_bar(progressbar) as progress:

@@ -39,9 +39,7 @@ class Table:
         return cls(caption, values, export.formatted(pd.DataFrame(values)), note)
 
     def exported(self) -> dict[str, str]:
-        return {
-            end: write(self.values if end == ".csv" else self.text) for end, write in export.WRITERS.items()
-        }
+        return {end: f(self.values if end == ".csv" else self.text) for end, f in export.WRITERS.items()}
 
 
 @dataclass
@@ -64,18 +62,10 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
     loo |= {"p_loo": "p", "weight": "Weight", "max_pareto_k": "Largest k", "high_pareto_k": "High k"}
     if table["likelihood_mcse"].any():
         loo["likelihood_mcse"] = "MC error"
-    waic = {
-        "elpd_waic": "elpd",
-        "se_waic": "s.e.",
-        "diff_waic": "Difference",
-        "se_diff_waic": "s.e. of diff.",
-    }
+    waic = {key.replace("loo", "waic"): loo[key] for key in ("elpd_loo", "se_loo", "diff_loo", "se_diff_loo")}
     dic = {"dic": "DIC", "diff_dic": "Difference", "p_dic": "pD", "dic_variance": "DIC (variance form)"}
-    dic |= {
-        "p_dic_variance": "pV",
-        "dic_conditional": "Conditional DIC",
-        "p_dic_conditional": "Conditional pD",
-    }
+    dic |= {"p_dic_variance": "pV"}
+    dic |= {"dic_conditional": "Conditional DIC", "p_dic_conditional": "Conditional pD"}
     ranked = " Differences are from the first row, and weights are by stacking." if len(table) > 1 else ""
     noisy = " MC error is that of a simulated likelihood." if "likelihood_mcse" in loo else ""
     notes = {
@@ -105,9 +95,7 @@ def differences(table: pd.DataFrame) -> Picture:
     figure, (ax,) = panels([""], size=(6.5, 0.5 + 0.3 * len(table)))
     for row, (_, x) in enumerate(table.iterrows()):
         colour = COLOURS[0] if x["converged"] else "0.6"
-        ax.errorbar(
-            x["diff_loo"], row, xerr=2 * x["se_diff_loo"], fmt="o", color=colour, markersize=5, capsize=3
-        )
+        ax.errorbar(x["diff_loo"], row, xerr=2 * x["se_diff_loo"], fmt="o", color=colour, ms=5, capsize=3)
     names = map(marked, table.index, table["converged"])
     ax.set_yticks(range(len(table)), [literal(name if len(name) < 46 else name[:43] + "…") for name in names])
     ax.set_ylim(len(table) - 0.5, -0.5)
@@ -119,12 +107,8 @@ def estimates(fits: Mapping[Any, Fit]) -> Table:
     order = list(dict.fromkeys(label for fit in fits.values() for label in fit.run.summary.index))
     variables = {name: j for j, name in enumerate(dict.fromkeys(label.partition("[")[0] for label in order))}
     index = pd.Index(sorted(order, key=lambda label: variables[label.partition("[")[0]]), name="Parameter")
-    summaries = {
-        marked(name, fit.run.converged): fit.run.summary.reindex(index) for name, fit in fits.items()
-    }
-    text = pd.DataFrame(
-        {name: list(map(_estimate, s["mean"], s["sd"])) for name, s in summaries.items()}, index
-    )
+    summaries = {marked(n, fit.run.converged): fit.run.summary.reindex(index) for n, fit in fits.items()}
+    text = pd.DataFrame({n: list(map(_estimate, s["mean"], s["sd"])) for n, s in summaries.items()}, index)
     note = (
         "Posterior means, with standard deviations in parentheses. The CSV adds 95% intervals, ESS and R-hat."
     )
@@ -190,7 +174,5 @@ def specification(fit: Fit) -> dict[str, dict[str, str]]:
         "CPU time": "" if record["cpu_seconds"] is None else f"{record['cpu_seconds']:,.1f} s",
         "versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
     }
-    facts = {"model": type(model).__name__} | {
-        key: words(value) for key, value in model.definition.facts().items()
-    }
+    facts = {key: words(x) for key, x in ({"model": type(model).__name__} | model.definition.facts()).items()}
     return {"Model and data": facts, "Priors": priors, "Sampling": {k: v for k, v in sampling.items() if v}}

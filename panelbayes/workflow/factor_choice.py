@@ -92,9 +92,8 @@ def choose_factors(
     fits = fit_all({pair: _resized(model, *pair) for pair in grid}, **fit_options)
     table = compare(fits, conditional=True)
     table.index = pd.MultiIndex.from_tuples(list(table.index), names=["world", "local"])
-    return FactorChoice(
-        table.sort_values(criterion, ascending=_LOWEST_IS_BEST[criterion], kind="stable"), fits
-    )
+    table = table.sort_values(criterion, ascending=_LOWEST_IS_BEST[criterion], kind="stable")
+    return FactorChoice(table, fits)
 
 
 def _numbers(name: str, given: Any) -> list[int]:

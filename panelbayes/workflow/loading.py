@@ -9,6 +9,7 @@ from panelbayes.core import storage
 from panelbayes.core.model import Model
 from panelbayes.errors import DataWarning, InputError, choice
 
+_LOST_COLUMN = " Release 0.1.0 did not save a column that followed a line break in a formula."
 MODELS = {
     "WagePanel": "wage",
     "SUR": "sur",
@@ -56,11 +57,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             model = model_class(header["model"])(data=data, **header["options"])
         except InputError as error:
             lost = trace.record["versions"]["panelbayes"] == "0.1.0" and "Unknown column" in str(error)
-            cause = (
-                " Release 0.1.0 did not save a column that followed a line break in a formula."
-                if lost
-                else ""
-            )
+            cause = _LOST_COLUMN if lost else ""
             raise InputError(
                 f"The model in {path} cannot be built: {error}{cause} xarray.open_datatree reads its draws."
             ) from None

@@ -76,12 +76,8 @@ def report(
         files.update({stem + ending: text for ending, text in exported.items()})
         (head, *rows), figures = export.layout(table.text)
         links = {stem + ending: base64.b64encode(text.encode()).decode() for ending, text in exported.items()}
-        shown: dict[str, Any] = {
-            "head": head,
-            "rows": rows[:_MAX_ROWS],
-            "count": len(rows),
-            "folded": len(rows) > _OPEN_ROWS,
-        }
+        shown: dict[str, Any] = {"head": head, "rows": rows[:_MAX_ROWS], "count": len(rows)}
+        shown["folded"] = len(rows) > _OPEN_ROWS
         blocks = _blocks(head, shown["rows"], figures)
         return shown | {"number": number, "figures": figures, "blocks": blocks, "links": links}
 

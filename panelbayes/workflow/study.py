@@ -31,12 +31,8 @@ _QUICK_UNITS = 300
 def demo(output: Path, quick: bool) -> Study:
     """Normal against mixture errors, on the wages of the bundled nlswork."""
     data, notes = load_data({"dataset": "nlswork", "require": "grade"}, output)
-    model = {
-        "type": "WagePanel",
-        "formula": "ln_wage ~ grade + ttl_exp + black",
-        "unit": "idcode",
-        "time": "year",
-    }
+    formula = "ln_wage ~ grade + ttl_exp + black"
+    model = {"type": "WagePanel", "formula": formula, "unit": "idcode", "time": "year"}
     study = Study(data, {"normal": model, "mixture": model | {"components": 3}}, output, notes=notes)
     study.title = "Wage dynamics of young US women, 1968–88"
     if quick:
@@ -61,14 +57,10 @@ def run(study: Study, say: Say, **workers: Any) -> None:
 
 def fit_study(study: Study, say: Say, **workers: Any) -> tuple[dict[Any, Fit], list[Exception]]:
     """Every fit that is kept or can be made, and the errors of the others."""
-    entries, options = (
-        _entries(study),
-        _DEFAULTS | study.fit | {k: v for k, v in workers.items() if v is not None},
-    )
+    options = _DEFAULTS | study.fit | {k: v for k, v in workers.items() if v is not None}
+    entries = _entries(study)
     draws, fits, errors = whole("draws", options["draws"]), {}, []
-    stamps = {
-        key: _stamp(entry.model, study) for key, entry in entries.items() if isinstance(entry.model, Model)
-    }
+    stamps = {key: _stamp(e.model, study) for key, e in entries.items() if isinstance(e.model, Model)}
 
     def keep(key: Any, fit: Fit) -> None:
         fit.run.record["stamp"] = stamps[key]
@@ -79,11 +71,8 @@ def fit_study(study: Study, say: Say, **workers: Any) -> tuple[dict[Any, Fit], l
         warnings.simplefilter("ignore", ConvergenceWarning)  # the comparison marks them
         for key, stamp in stamps.items():
             kept = _kept(study, key)
-            missing = (
-                -1
-                if kept is None or kept.run.record.get("stamp") != stamp
-                else draws - kept.run.settings.draws
-            )
+            stale = kept is None or kept.run.record.get("stamp") != stamp
+            missing = -1 if kept is None or stale else draws - kept.run.settings.draws
             if kept is not None and missing == 0:
                 say(f"Kept: {entries[key].label}")
                 fits[key] = _labelled(kept, entries[key], study)
@@ -94,9 +83,7 @@ def fit_study(study: Study, say: Say, **workers: Any) -> tuple[dict[Any, Fit], l
         todo = {key: entry for key, entry in entries.items() if key not in fits}
         folder = study.output / "checkpoints"
         paths = {
-            key: folder / f"{batch.file_stem(key)}.{stamps[key][:12]}-{draws}.npz"
-            for key in todo
-            if key in stamps
+            k: folder / f"{batch.file_stem(k)}.{stamps[k][:12]}-{draws}.npz" for k in todo if k in stamps
         }
         if paths:
             say(f"Fitting: {'; '.join(todo[key].label for key in paths)}")
@@ -124,14 +111,11 @@ def finished(paths: Sequence[Path]) -> tuple[Study | None, dict[Any, Fit]]:
         files += found
     loaded = {file: load(file) for file in files}
     for naming in lambda f: loaded[f].run.record.get("name") or f.stem, lambda f: f.stem, str:
-        keys = [
-            (*(value for _, value in fit.run.record.get("group", ())), naming(f)) for f, fit in loaded.items()
-        ]
+        keys = [(*dict(fit.run.record.get("group", ())).values(), naming(f)) for f, fit in loaded.items()]
         if len(set(keys)) == len(keys):
             break
-    return None, {
-        key if len(key) > 1 else key[0]: fit for key, fit in zip(keys, loaded.values(), strict=True)
-    }
+    names = [key if len(key) > 1 else key[0] for key in keys]
+    return None, dict(zip(names, loaded.values(), strict=True))
 
 
 def comparison_table(fits: Mapping[Any, Fit], **options: Any) -> pd.DataFrame:
@@ -152,9 +136,8 @@ def comparison_text(fits: Mapping[Any, Fit], **options: Any) -> str:
 
 
 def write_report(study: Study, fits: Mapping[Any, Fit]) -> Path:
-    return report(
-        fits, study.output / "report.html", title=study.title, tables=study.output / "tables", **study.report
-    )
+    folder = study.output
+    return report(fits, folder / "report.html", title=study.title, tables=folder / "tables", **study.report)
 
 
 def _entries(study: Study) -> dict[Any, batch.Entry]:
@@ -162,19 +145,15 @@ def _entries(study: Study) -> dict[Any, batch.Entry]:
         warn(" ".join(study.notes), DataWarning)
     recipes = {name: functools.partial(_model, options) for name, options in study.variants.items()}
     entries = batch.expand(recipes, study.grid, study.by, study.data)
-    reasons = {
-        str(entry.model) if isinstance(entry.model, InputError) else None for entry in entries.values()
-    }
+    reasons = {str(e.model) if isinstance(e.model, InputError) else None for e in entries.values()}
     if len(reasons) == 1 and None not in reasons:  # the fault of no variant or group in particular
         raise InputError(reasons.pop())
     return entries
 
 
 def _model(options: dict[str, Any], rows: pd.DataFrame) -> Model:
-    kind, given = (
-        model_class(options["type"]),
-        {key: value for key, value in options.items() if key != "type"},
-    )
+    given = dict(options)
+    kind = model_class(given.pop("type"))
     parameters = inspect.signature(kind).parameters
     for name in {"title", "output", "by", "data"} & set(given):
         raise InputError(f"{name} belongs at the top of the study file, not in a model's section.")
@@ -205,12 +184,10 @@ def _is_current(fit: Fit, model: Model, study: Study) -> bool:
     """Whether the fit is what the study asks for, whichever release made it."""
     asked = {key: value for key, value in (_DEFAULTS | study.fit).items() if key != "cores"}
     if fit.run.record["versions"]["panelbayes"] == __version__:
-        return (
-            fit.run.record.get("stamp") == _stamp(model, study) and fit.run.settings.draws == asked["draws"]
-        )
-    same = all(
-        np.ravel(getattr(fit.run.settings, key)).tolist() == np.ravel(x).tolist() for key, x in asked.items()
-    )
+        long_enough = fit.run.settings.draws == asked["draws"]
+        return long_enough and fit.run.record.get("stamp") == _stamp(model, study)
+    used = vars(fit.run.settings)
+    same = all(np.ravel(used[key]).tolist() == np.ravel(x).tolist() for key, x in asked.items())
     return same and fit.model.definition.digest() == model.definition.digest()
 
 

@@ -61,11 +61,8 @@ def load_data(section: Mapping[str, Any], folder: Path) -> tuple[pd.DataFrame, l
     """The table that a [data] section describes, and notes on what was left out."""
     options = dict(section)
     file, dataset = options.pop("file", None), options.pop("dataset", None)
-    require, long, sections = (
-        options.pop("require", []),
-        options.pop("long", None),
-        options.pop("sections", None),
-    )
+    require = options.pop("require", [])
+    long, sections = options.pop("long", None), options.pop("sections", None)
     by_column = {key: options.pop(key, {}) for key in ("rename", "keep", "drop")}
     for key, value in by_column.items():
         if not isinstance(value, dict):
@@ -89,9 +86,8 @@ def load_data(section: Mapping[str, Any], folder: Path) -> tuple[pd.DataFrame, l
         for name, wanted in by_column[key].items():
             listed = _among(tables.column(frame, name), _as_list(wanted))
             words = " or ".join(map(str, _as_list(wanted)))
-            notes.append(
-                f"{'Kept' if key == 'keep' else 'Dropped'} the {listed.sum():,} rows whose {name} is {words}."
-            )
+            verb = "Kept" if key == "keep" else "Dropped"
+            notes.append(f"{verb} the {listed.sum():,} rows whose {name} is {words}.")
             frame = frame[listed == (key == "keep")]
     for name in _as_list(require):
         if (blank := tables.column(frame, name).isna()).any():
@@ -118,9 +114,8 @@ def _parse(content: bytes) -> dict[str, Any]:
         text = delimited.decode(content, None, assumed)
     except InputError:
         raise InputError("A study file is TOML text. Save it as UTF-8.") from None
-    if (
-        assumed and not re.sub(r"(?m)^\s*#.*$", "", text).isascii()
-    ):  # in a comment, a wrong letter is harmless
+    # In a comment, a wrong letter is harmless.
+    if assumed and not re.sub(r"(?m)^\s*#.*$", "", text).isascii():
         raise InputError("The file is not UTF-8, so its accents are ambiguous. Save it as UTF-8.")
     if slip := re.search(r'(?m)^\s*(file|output)\s*=\s*"[^"\n]*?(?<!\\)\\[^\\]', text):
         raise InputError(f"Backslashes in {slip[1]} are escapes. Write / instead, or use 'single quotes'.")

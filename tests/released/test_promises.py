@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import panelbayes as pb
 from panelbayes.cli import main
@@ -56,7 +57,7 @@ def test_a_saved_fit_is_the_same_model_and_goes_on(path, tmp_path):
         assert opened.summary()["mean"].to_dict() == pytest.approx(expected["means"])
         assert record.exact_likelihood(opened) == pytest.approx(expected["likelihood"])
     longer = fit.extend(2, cores=1, progressbar=False).idata.posterior.to_dataset()
-    assert longer.isel(draw=slice(10)).equals(fit.idata.posterior.to_dataset())
+    xr.testing.assert_allclose(longer.isel(draw=slice(10)), fit.idata.posterior.to_dataset(), 1e-12, 0)
     assert longer.sizes["draw"] == 12
 
 

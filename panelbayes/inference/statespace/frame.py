@@ -32,17 +32,16 @@ class Frame(NamedTuple):
         return Frame(self.data, self.rows[rows], self.sites.part(rows), self.shear and self.shear.part(rows))
 
     def bent(self, path: np.ndarray) -> np.ndarray:
-        return path if self.shear is None else bend(*self.shear, path, False)
+        return path if self.shear is None else bend(self.shear, path, False)
 
     def straightened(self, h: np.ndarray) -> np.ndarray:
-        return h if self.shear is None else bend(*self.shear, h, True)
+        return h if self.shear is None else bend(self.shear, h, True)
 
     def excess(self, law: np.ndarray, path: np.ndarray) -> float:
         """The log posterior less the log of law times sites."""
         h = self.bent(path)
-        total = float(observation.values(self.data, self.rows, h).sum()) - gaussian.log_sites(
-            *self.sites, path
-        )
+        total = float(observation.values(self.data, self.rows, h).sum())
+        total -= gaussian.log_sites(*self.sites, path)
         if self.shear is not None:
             total += gaussian.log_transitions(law, h) - gaussian.log_transitions(law, path)
         return total
@@ -56,7 +55,7 @@ class Frame(NamedTuple):
         if self.shear is None:
             return slope
         slope += gaussian.transition_slope(law, h)
-        return (slope[:, None] @ jacobian(*self.shear, path))[:, 0] - gaussian.transition_slope(law, path)
+        return (slope[:, None] @ jacobian(self.shear, path))[:, 0] - gaussian.transition_slope(law, path)
 
 
 def hamiltonian(

@@ -58,9 +58,8 @@ class PathStep(GibbsStep):
         before = state["x"]
         stats = super().transition(state, memory, rng, tuning)
         if not tuning:
-            memory["moved"] += (
-                (np.abs(state["x"] - before) > 1e-11).reshape(len(memory["moved"]), -1).any(axis=1)
-            )
+            moved = np.abs(state["x"] - before) > 1e-11
+            memory["moved"] += moved.reshape(len(memory["moved"]), -1).any(axis=1)
             memory["sweeps"] += 1
         return stats
 
@@ -77,11 +76,8 @@ class LaplacePath(PathStep):
         target = self.target
         mode = target.fit(target.law(target.space.theta(state)), 0.1)[0]
         sites = self._approximate(mode, np.full(len(mode), 0.02))
-        tuning = {
-            "log_step": np.full(len(target.space.units), -1.0),
-            "calls": np.zeros(()),
-            "tune": np.array(tune),
-        }
+        tuning = {"log_step": np.full(len(target.space.units), -1.0)}
+        tuning |= {"calls": np.zeros(()), "tune": np.array(tune)}
         return super().new_memory(state, tune) | sites | tuning
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
@@ -118,16 +114,14 @@ class LaplacePath(PathStep):
 
     def _frame(self, memory: Memory) -> Frame:
         bending = shear.Shear(*(memory[name] for name in shear.Shear._fields)) if "terms" in memory else None
-        return Frame(
-            self.target.data, self.target.space.rows, Sites(memory["shift"], memory["precision"]), bending
-        )
+        sites = Sites(memory["shift"], memory["precision"])
+        return Frame(self.target.data, self.target.space.rows, sites, bending)
 
     def _approximate(self, centre: np.ndarray, spread: np.ndarray) -> Memory:
         """Sites and shear at a path, about which each row has this variance along its ridge."""
         target = self.target
-        slope, precision = map(
-            np.nan_to_num, observation.derivatives(target.data, target.space.rows, centre)[1:]
-        )
+        derivatives = observation.derivatives(target.data, target.space.rows, centre)
+        slope, precision = map(np.nan_to_num, derivatives[1:])
         found = {"centre": centre, "slope": slope, **gaussian.linearised(centre, slope, precision)._asdict()}
         if target.space.states > 1:
             span = np.clip(3 * np.sqrt(spread), 0.2, 1.5)
@@ -141,16 +135,15 @@ class LaplacePath(PathStep):
         frame = self._frame(memory)
         _, slope, information = observation.derivatives(frame.data, frame.rows, frame.bent(h))
         if frame.shear:
-            jacobian = shear.jacobian(*frame.shear, h)
+            jacobian = shear.jacobian(frame.shear, h)
             along = (frame.shear.inverse[:, 0] * (h - memory["centre"])).sum(axis=1)
             memory["spread"] += weight * (along**2 - memory["spread"])
             slope, information = (slope[:, None] @ jacobian)[:, 0], jacobian.mT @ information @ jacobian
         if math.isfinite(slope.sum() + information.sum()):
             for name, value in ("centre", h), ("slope", slope), ("precision", information):
                 memory[name] += weight * (value - memory[name])
-            memory["shift"] = gaussian.linearised(
-                memory["centre"], memory["slope"], memory["precision"]
-            ).shift
+            sites = gaussian.linearised(memory["centre"], memory["slope"], memory["precision"])
+            memory["shift"] = sites.shift
 
     def _leave_a_remote_start(self, state: State, memory: Memory, rng: np.random.Generator) -> None:
         """pm.sample starts at the prior's centre, where the sites say nothing of the likelihood."""
@@ -175,14 +168,10 @@ class JointParametersAndPath(LaplacePath):
     def new_memory(self, state: State, tune: int) -> Memory:
         target = self.target
         theta, x, tables = target.space.theta(state), target.space.path(state), target.priors(state)
-        covariance = np.array(
-            [self._covariance(g, theta[g], x[rows], tables[g]) for g, rows in enumerate(target.space.spans)]
-        )
-        own = {
-            "mean": self._unbounded(theta),
-            "covariance": covariance,
-            "root": _roots(covariance, target.free),
-        }
+        spans = enumerate(target.space.spans)
+        covariance = np.array([self._covariance(g, theta[g], x[rows], tables[g]) for g, rows in spans])
+        own = {"mean": self._unbounded(theta), "covariance": covariance}
+        own["root"] = _roots(covariance, target.free)
         own["log_size"] = np.full(len(theta), math.log(2.4 / math.sqrt(max(1, target.free.sum()))))
         return super().new_memory(state, tune) | own | {"log_reach": np.ones(len(theta))}
 
@@ -263,9 +252,8 @@ class JointParametersAndPath(LaplacePath):
         information = np.diag(np.where(target.logged, min(len(cells), 100.0), normal + 1e-6))
         for v, i in enumerate(group.moving):
             slots = np.flatnonzero(target.state_of == v)
-            design = (
-                np.column_stack([x[cells - 1, i], group.z[cells][:, group.owner == v]]) / theta[count + v]
-            )
+            design = np.column_stack([x[cells - 1, i], group.z[cells][:, group.owner == v]])
+            design = design / theta[count + v]
             information[np.ix_(slots, slots)] += design.T @ design
             information[v, v] += 10.0
         return np.linalg.inv(information)

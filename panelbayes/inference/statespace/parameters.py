@@ -171,9 +171,8 @@ def regress(
             for j in range(m):
                 prior, old = priors[slots[j]], theta[slots[j]]
                 if free[slots[j]]:
-                    ratio += (
-                        log_prior(prior, old + score[j]) + 0.5 * row[j] * (old + score[j] - prior[A]) ** 2
-                    )
+                    new = old + score[j]
+                    ratio += log_prior(prior, new) + 0.5 * row[j] * (new - prior[A]) ** 2
                     ratio -= log_prior(prior, old) + 0.5 * row[j] * (old - prior[A]) ** 2
                 else:
                     score[j] = 0.0

@@ -39,9 +39,8 @@ def one_step_ahead(
             law[r, SD] = np.hypot(law[r, SD], law[r, PHI] * law[r - 1, SD])
             law[r, PHI] = 0.0
         chain = gaussian.transport(law, sites, look_ahead=False)
-        yield np.array(
-            [guided_filter(rng, target.data, law, sites, chain, particles) for _ in range(_REPLICATES)]
-        )
+        runs = (guided_filter(rng, target.data, law, sites, chain, particles) for _ in range(_REPLICATES))
+        yield np.array(list(runs))
 
 
 def _laws(target: PathTarget, draws: dict[str, np.ndarray], given: list[int]) -> Iterator[np.ndarray]:
@@ -52,9 +51,8 @@ def _laws(target: PathTarget, draws: dict[str, np.ndarray], given: list[int]) ->
         values = {name: draws[name][s] for name in space.slots}
         law = target.law(space.theta(values))
         if given:
-            law[starts, DRIFT, given] = draws["x0"][s].reshape(-1, space.states)[:, given] + space.level(
-                values
-            )
+            x0 = draws["x0"][s].reshape(-1, space.states)
+            law[starts, DRIFT, given] = x0[:, given] + space.level(values)
             law[starts, SD, given] = 0.0
         yield law
 

@@ -48,21 +48,17 @@ def around(data: Any, space: Space, origin: np.ndarray, span: np.ndarray) -> She
     basis[:, moving, len(held) :] = axes
     inverse, terms = np.linalg.inv(basis), np.zeros((len(origin), n, n, count + 1))
     for _ in range(_PASSES):  # Picard iteration: the ridge is the integral of its own direction
-        points = [
-            bend(origin, basis, inverse, terms, origin + (s * span)[:, None] * basis[..., 0], False)
-            for s in _NODES
-        ]
+        shear = Shear(origin, basis, inverse, terms)
+        points = [bend(shear, origin + (s * span)[:, None] * basis[..., 0], False) for s in _NODES]
         local = basis.mT @ np.array([information(h) for h in points]) @ basis
         local += (_LOOSE + 1e-12 * np.abs(local).max(axis=(2, 3), keepdims=True)) * np.eye(n)
         lean = np.zeros_like(local)
         for j in range(n - 1):  # how the tighter coordinates should move with coordinate j
             tight = slice(max(j + 1, len(held)), n)
-            lean[..., tight, j] = -np.linalg.solve(local[..., tight, tight], local[..., tight, j, None])[
-                ..., 0
-            ]
-        fitted = np.einsum(
-            "pm,mrkj->rkjp", np.linalg.inv(np.vander(_NODES, increasing=True)), np.clip(lean, -3, 3)
-        )
+            solved = np.linalg.solve(local[..., tight, tight], local[..., tight, j, None])
+            lean[..., tight, j] = -solved[..., 0]
+        to_powers = np.linalg.inv(np.vander(_NODES, increasing=True))
+        fitted = np.einsum("pm,mrkj->rkjp", to_powers, np.clip(lean, -3, 3))
         fitted /= (span[:, None] ** np.arange(count))[:, None, None]
         terms[:, :, 0, 2:] = fitted[:, :, 0, 1:] / np.arange(2, count + 1)
         terms[:, :, 1:, 1:count] = fitted[:, :, 1:, 1:]
@@ -75,16 +71,9 @@ def around(data: Any, space: Space, origin: np.ndarray, span: np.ndarray) -> She
 
 
 @kernel
-def bend(
-    origin: np.ndarray,
-    basis: np.ndarray,
-    inverse: np.ndarray,
-    terms: np.ndarray,
-    path: np.ndarray,
-    undo: bool,
-) -> np.ndarray:
+def bend(shear: Shear, path: np.ndarray, undo: bool) -> np.ndarray:
     """The shear of a path, or its inverse."""
-    n = path.shape[1]
+    (origin, basis, inverse, terms), n = shear, path.shape[1]
     out, w = path.copy(), np.empty(n)
     for r in range(path.shape[0]):
         for k in range(n):
@@ -105,11 +94,9 @@ def bend(
 
 
 @kernel
-def jacobian(
-    origin: np.ndarray, basis: np.ndarray, inverse: np.ndarray, terms: np.ndarray, path: np.ndarray
-) -> np.ndarray:
+def jacobian(shear: Shear, path: np.ndarray) -> np.ndarray:
     """The derivative of the shear, by row."""
-    n = path.shape[1]
+    (origin, basis, inverse, terms), n = shear, path.shape[1]
     out, w = np.zeros((path.shape[0], n, n)), np.empty(n)
     for r in range(path.shape[0]):
         for k in range(n):
@@ -122,9 +109,8 @@ def jacobian(
                 for power in range(terms.shape[3] - 1, -1, -1):
                     value, slope = value * w[0] + terms[r, k, j, power], slope * w[0] + value
                 for m in range(n):
-                    change = slope * inverse[r, 0, m] * (w[j] if j else 1.0) + (
-                        value * inverse[r, j, m] if j else 0.0
-                    )
+                    change = slope * inverse[r, 0, m] * (w[j] if j else 1.0)
+                    change += value * inverse[r, j, m] if j else 0.0
                     for i in range(n):
                         out[r, i, m] += basis[r, i, k] * change
     return out

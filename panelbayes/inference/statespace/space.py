@@ -63,12 +63,8 @@ class Space:
     @cached_property
     def slots(self) -> dict[str, slice]:
         """Where each variable lies in a group's theta."""
-        sizes = {
-            "phi": len(self.moving),
-            "sigma": len(self.moving),
-            "beta": len(self.owner),
-            "scale": self.scaled,
-        }
+        moving = len(self.moving)
+        sizes = {"phi": moving, "sigma": moving, "beta": len(self.owner), "scale": self.scaled}
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - n, end) for (name, n), end in zip(sizes.items(), ends, strict=True) if n}
 
@@ -77,17 +73,8 @@ class Space:
         shared = (free, stationary, self.scaled)
         if self.pooled:
             return [Group(self.first, self.z, self.owner, self.moving, initial, *shared)]
-        return [
-            Group(
-                np.array([0, s.stop - s.start]),
-                self.z[s],
-                self.owner,
-                self.moving,
-                initial[n : n + 1],
-                *shared,
-            )
-            for n, s in enumerate(self.units)
-        ]
+        own = [(np.array([0, s.stop - s.start]), self.z[s]) for s in self.units]
+        return [Group(a, z, self.owner, self.moving, initial[[n]], *shared) for n, (a, z) in enumerate(own)]
 
     def theta(self, state: State) -> np.ndarray:
         return np.concatenate([np.reshape(state[n], (len(self.spans), -1)) for n in self.slots], axis=1)

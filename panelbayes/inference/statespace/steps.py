@@ -65,9 +65,8 @@ def regressed_sites(
     moving = np.flatnonzero(law[cells[0], SD] > 0)
     n, (left, right) = len(moving), np.triu_indices(len(moving))
     chain, count = gaussian.transport(law, sites), 10 + 2 * (1 + n + len(left))
-    h = np.stack(
-        [gaussian.colour(*chain, u)[cells] for u in rng.standard_normal((count, *sites.shift.shape))], 1
-    )
+    noise = rng.standard_normal((count, *sites.shift.shape))
+    h = np.stack([gaussian.colour(*chain, u)[cells] for u in noise], axis=1)
     value = observation.values(data, np.repeat(cells, count), h.reshape(-1, h.shape[2])).reshape(-1, count)
     good = np.isfinite(value).all(axis=1)
     x, value, rows = h[good][..., moving], value[good], cells[good]
@@ -103,9 +102,7 @@ class TransitionRegression(GibbsStep):
         theta, x, tables = space.theta(state), space.path(state), target.priors(state)
         for g, rows in enumerate(space.spans):
             regress(rng, target.groups[g], theta[g], tables[g], x[rows])
-        state.update(
-            {name: theta[:, space.slots[name]].reshape(target.shapes[name]) for name in self.changes}
-        )
+        state.update({n: theta[:, space.slots[n]].reshape(target.shapes[n]) for n in self.changes})
 
 
 class CentredScale(GibbsStep):
@@ -122,10 +119,8 @@ class CentredScale(GibbsStep):
         shift = rng.normal(*level_shift(target.law(theta), target.path(state)))
         old, prior = theta[0, -1], target.priors(state)[0, -1]
         new = old * math.exp(min(shift / 2, 700))
-        if (
-            -rng.standard_exponential()
-            < priors.log_prior(prior, new) - priors.log_prior(prior, old) + shift / 2
-        ):
+        change = priors.log_prior(prior, new) - priors.log_prior(prior, old) + shift / 2
+        if -rng.standard_exponential() < change:
             state.update({name: np.asarray(state[name] - shift) for name in self.changes if name != "scale"})
             state["scale"] = np.array(new)
 

@@ -27,9 +27,7 @@ class PathTarget:
         self.hyper_prior = graph.prior(HYPER, priors.SQRT_INVERSE_GAMMA)
         size = list(space.slots.values())[-1].stop
         self.free, self.logged = np.zeros(size, bool), np.zeros(size, bool)
-        self.state_of = np.full(
-            size, -1
-        )  # of phi and beta, the position of their state among those that move
+        self.state_of = np.full(size, -1)  # of phi and beta, their state's position among those that move
         self._priors = np.tile([priors.NORMAL, 0, 0, 0, -np.inf, np.inf], (len(space.spans), size, 1))
         for name, slot in space.slots.items():
             self.free[slot], self.logged[slot] = graph.is_free(name), name in ("sigma", "scale")
@@ -44,10 +42,8 @@ class PathTarget:
             initial[:, 0] = np.reshape(graph.fixed["x0"], (-1, space.states))
         elif not space.stationary:
             table = graph.prior("x0", priors.NORMAL).reshape(-1, space.states, 6)
-            initial[:, 0], initial[:, 1] = (
-                table[..., priors.A],
-                np.maximum(table[..., priors.B], _FLATTEST) ** -0.5,
-            )
+            initial[:, 0] = table[..., priors.A]
+            initial[:, 1] = np.maximum(table[..., priors.B], _FLATTEST) ** -0.5
             self.normal_start = "x0" not in graph.approximated and table[..., priors.B].min() >= _FLATTEST
         self.groups = space.groups(initial, self.free, space.stationary and "x0" not in graph.fixed)
 
@@ -72,9 +68,8 @@ class PathTarget:
 
     def log_density(self, state: State) -> float:
         theta, h = self.space.theta(state), self.path(state)
-        total = priors.sum_log_prior(
-            self.priors(state)[:, self.free].reshape(-1, 6), theta[:, self.free].ravel()
-        )
+        rows = self.priors(state)[:, self.free].reshape(-1, 6)
+        total = priors.sum_log_prior(rows, theta[:, self.free].ravel())
         if self.hierarchical:
             total += priors.sum_log_prior(self.hyper_prior, state[HYPER])
             total -= len(theta) * np.log(state[HYPER])[self.state_of[self.shrunk]].sum()
@@ -98,9 +93,8 @@ class PathTarget:
             law = self.law(self._theta(path, 0.95, sigma, 1.0))
             path, sites = laplace(self.data, law, self._guess)
             h = gaussian.colour(*gaussian.transport(law, sites), rng.standard_normal(path.shape))
-            innovations = (h - law[:, gaussian.PHI] * np.roll(h, 1, axis=0) - law[:, gaussian.DRIFT])[
-                space.cells
-            ]
+            errors = h - law[:, gaussian.PHI] * np.roll(h, 1, axis=0) - law[:, gaussian.DRIFT]
+            innovations = errors[space.cells]
             wanted = np.sqrt(np.mean(innovations[:, space.moving] ** 2, axis=0))
             if not np.any(wanted > 1.15 * sigma):
                 break

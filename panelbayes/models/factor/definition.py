@@ -20,7 +20,7 @@ from panelbayes.models.factor.alignment import align
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.layout import lay_out
 from panelbayes.models.factor.simulation import simulate_errors, simulate_factors
-from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget, Parameters, parameters
+from panelbayes.models.factor.target import GAPS, FactorTarget, Parameters, named, parameters
 
 _SIZES = ("world", "local", "lags", "error_lags")
 _LOW_SWAP_RATE = 0.1
@@ -34,7 +34,7 @@ class FactorDefinition(Definition):
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         world, local, lags, error_lags = (whole(name, options[name], 0) for name in _SIZES)
-        standardize, tempering = options["standardize"], options["tempering"]
+        standardize, tempering, step = options["standardize"], options["tempering"], options["step"]
         choice("standardize", standardize, [True, False])
         if not isinstance(tempering, bool | np.bool_ | None):
             try:
@@ -45,9 +45,7 @@ class FactorDefinition(Definition):
                 ) from None
         super().__init__(data, options)
         columns = options["group"], options["series"], options["time"], options["value"]
-        self.layout = lay_out(
-            self.data, columns, (world, local, lags, error_lags), standardize, options["step"]
-        )
+        self.layout = lay_out(self.data, columns, (world, local, lags, error_lags), standardize, step)
         self._tempering = self.options["tempering"]
         if self._tempering is None:
             self._tempering = self.options["priors"].get("base") == "paper" and world + local > 0
@@ -68,12 +66,8 @@ class FactorDefinition(Definition):
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout
-        return {
-            "groups": len(layout.groups),
-            "series in all": len(layout.keys),
-            "periods": len(layout.times),
-            "gaps": int(np.isnan(layout.x).sum()),
-        }
+        facts = {"groups": len(layout.groups), "series in all": len(layout.keys)}
+        return facts | {"periods": len(layout.times), "gaps": int(np.isnan(layout.x).sum())}
 
     def unsigned(self) -> Sequence[str]:
         series, period = np.nonzero(np.isfinite(self.layout.x))
@@ -95,13 +89,7 @@ class FactorDefinition(Definition):
     def plug_in(self, draws: Draws) -> State:
         layout = self.layout
         mean = Parameters(*(x.mean(axis=0) for x in align(layout, parameters(layout, draws))))
-        point = dict(zip(LOADINGS, np.split(mean.loadings, [layout.world], axis=1), strict=True)) | {
-            "factor_constant": mean.constant,
-            "initial_mean": mean.initial_mean,
-            "factor_pacf": mean.factor_pacf,
-            "error_pacf": mean.error_pacf,
-            "error_variance": mean.variance,
-        }
+        point = named(layout, mean)
         return {name: x for name, x in point.items() if name in draws}
 
     def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -128,9 +116,8 @@ class FactorDefinition(Definition):
         for s in range(len(theta.variance)):
             paths, errors = kalman.draw(theta.at(s), rng)
             factors.append(paths)
-            gaps.append(
-                (layout.common(theta.loadings[s], paths[:, layout.presample :]) + errors)[np.isnan(layout.x)]
-            )
+            x = layout.common(theta.loadings[s], paths[:, layout.presample :]) + errors
+            gaps.append(x[np.isnan(layout.x)])
         return {"factors": np.array(factors), GAPS: np.array(gaps)}
 
     def replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:

@@ -71,9 +71,8 @@ def build(layout: Layout, variable: Callable[..., Any]) -> None:
         constant, initial = variable("factor_constant", "factor"), variable("initial_mean", "factor")
         pacf = dynamics("factor", "factor", "lag", count)
         factors = _factors(constant, initial, pacf, (count, lags + periods), lags)
-        for name, columns in zip(
-            ("world", "local"), np.split(layout.columns, [layout.world], 1), strict=True
-        ):
+        world, local = np.split(layout.columns, [layout.world], 1)
+        for name, columns in ("world", world), ("local", local):
             if columns.size:
                 loading = variable(f"{name}_loading", "series", f"{name}_factor")
                 mean += (loading[:, :, None] * factors[:, lags:][columns]).sum(axis=1)

@@ -152,13 +152,11 @@ class Filter:
         values = _solve(equations, self.size, True)
         early, later = values[: count * lags], values[count * lags :].reshape(len(layout.times), -1).T
         factors = np.hstack([early.reshape(lags, count).T, later[:count]])
-        known = (layout.x if x is None else x) - (
-            layout.common(theta.loadings, factors[:, lags:]) if count else 0
-        )
+        common = layout.common(theta.loadings, factors[:, lags:]) if count else 0
+        known = (layout.x if x is None else x) - common
         return factors, np.where(self.gaps >= 0, later[count:], known)
 
     def _equations(self, theta: Parameters, x: np.ndarray | None) -> Equations:
         theta = theta._replace(factor_pacf=theta.factor_pacf[: self.count])
-        return _equations(
-            self.layout.x if x is None else np.ascontiguousarray(x), self.columns, self.gaps, theta
-        )
+        x = self.layout.x if x is None else np.ascontiguousarray(x)
+        return _equations(x, self.columns, self.gaps, theta)

@@ -153,9 +153,8 @@ def lay_out(
         which = listing(f"{groups[p // len(kinds)]} / {kinds[p % len(kinds)]}" for p in empty)
         notes.append(f"Dropped {len(empty):,} series with no values ({which}).")
     if len(times) < grid.length:
-        notes.append(
-            f"Dropped {grid.length - len(times):,} periods at the ends in which no series has a value."
-        )
+        lost = grid.length - len(times)
+        notes.append(f"Dropped {lost:,} periods at the ends in which no series has a value.")
 
     centre, scale = np.zeros((len(kept), 1)), np.ones((len(kept), 1))
     counts = (~np.isnan(values)).sum(axis=1)

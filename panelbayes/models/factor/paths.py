@@ -222,10 +222,8 @@ def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float, r
         for i in range(n):
             if begin <= i < end:
                 for a in range(local):
-                    tightness, excess = (
-                        prior[1, i, world + a],
-                        loadings[i, world + a] - prior[0, i, world + a],
-                    )
+                    tightness = prior[1, i, world + a]
+                    excess = loadings[i, world + a] - prior[0, i, world + a]
                     for w in range(world):
                         slope[a * world + w] += tightness * loadings[i, w] * excess
                         for x in range(w + 1):

@@ -83,6 +83,5 @@ def _time_axis(ax: Any, layout: Layout, shaded: Spans) -> np.ndarray:
 
 
 def _legend(figure: Figure, ax: Any) -> None:
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False, fontsize=9
-    )
+    handles = ax.get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper right", ncols=3, frameon=False, fontsize=9)

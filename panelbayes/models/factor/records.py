@@ -55,15 +55,11 @@ def unpack(flat: np.ndarray, panel: Panel) -> Point:
     c = b + 2 * k
     d = c + k * p
     e = d + n * q
+    loadings, factors = flat[:a].reshape(n, width), flat[a:b].reshape(k, p + periods)
+    factor_pacf, error_pacf = flat[c:d].reshape(k, p), flat[d:e].reshape(n, q)
+    variance, errors = flat[e : e + n], flat[e + n :].reshape(n, periods)
     return Point(
-        flat[:a].reshape(n, width),
-        flat[a:b].reshape(k, p + periods),
-        flat[b : b + k],
-        flat[b + k : c],
-        flat[c:d].reshape(k, p),
-        flat[d:e].reshape(n, q),
-        flat[e : e + n],
-        flat[e + n :].reshape(n, periods),
+        loadings, factors, flat[b : b + k], flat[b + k : c], factor_pacf, error_pacf, variance, errors
     )
 
 

@@ -69,12 +69,8 @@ class FactorFit(Fit[M]):
         layout, paths = self._layout, self.factors(draws, random_seed)["factors"].values
         k, t = np.indices(paths.shape[1:]).reshape(2, -1)
         owners = pd.Index(["world"] * layout.world + list(layout.groups.repeat(layout.local)))
-        return tidy(
-            describe(paths, probability),
-            owners[k],
-            layout.grid.labels(layout.times)[t],
-            np.array(layout.factor_names)[k],
-        )
+        times, names = layout.grid.labels(layout.times), np.array(layout.factor_names)
+        return tidy(describe(paths, probability), owners[k], times[t], names[k])
 
     def imputations(
         self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
@@ -195,14 +191,10 @@ class FactorFit(Fit[M]):
         """
         lower, upper = central(probability)
         shares, names = self.variance_shares(), self._layout.keys.names
-        table = pd.DataFrame(
-            [
-                (g, s, part, *100 * np.quantile(shares[part].loc[:, :, g, s], [0.5, lower, upper]))
-                for g, s in self._layout.keys
-                for part in _PARTS
-            ],
-            columns=["group", "series", "part", "median", "lower", "upper"],
-        ).set_index(["group", "series", "part"])
+        keys = [(g, s, part) for g, s in self._layout.keys for part in _PARTS]
+        rows = [100 * np.quantile(shares[part].loc[:, :, g, s], [0.5, lower, upper]) for g, s, part in keys]
+        index = pd.MultiIndex.from_tuples(keys, names=["group", "series", "part"])
+        table = pd.DataFrame(rows, index, ["median", "lower", "upper"])
         if not formatted:
             return table.rename_axis([*names, "part"])
         text = table.apply(lambda row: "{:.1f} ({:.1f}, {:.1f})".format(*row), axis=1)
@@ -272,13 +264,8 @@ class FactorFit(Fit[M]):
             for part, end in enumerate([layout.world, len(columns)]):
                 fitted = np.einsum("sa,sat->st", theta.loadings[:, i, :end], paths[:, columns[:end]])
                 found[part, :, i] = np.quantile(fitted, [0.5, lower, upper], axis=0)
-        added = {
-            name + suffix: x.ravel()
-            for name, bands in zip(
-                ["world", "world_and_local"], layout.centre + layout.scale * found, strict=True
-            )
-            for suffix, x in zip(["", "_lower", "_upper"], bands, strict=True)
-        }
+        names = [name + end for name in ("world", "world_and_local") for end in ("", "_lower", "_upper")]
+        added = dict(zip(names, (layout.centre + layout.scale * found).reshape(6, -1), strict=True))
         return pd.DataFrame({"observed": layout.values.ravel(), **added}, layout.index())
 
     def impute(self, draws: int = 1000, probability: float = 0.9, random_seed: int = 0) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from panelbayes.inference.banded import ar_filters
 from panelbayes.inference.graph import Graph, State
 from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.parameters import log_likelihood
-from panelbayes.models.factor.records import Panel, add_common, unpack
+from panelbayes.models.factor.records import Panel, Point, add_common, unpack
 from panelbayes.models.factor.symmetries import factor_log_prior
 
 LOADINGS = ("world_loading", "local_loading")
@@ -49,6 +49,13 @@ def parameters(layout: Layout, values: Mapping[str, np.ndarray]) -> Parameters:
     )
 
 
+def named(layout: Layout, theta: Parameters | Point) -> State:
+    """The inverse of `parameters`."""
+    found = dict(zip(LOADINGS, np.split(theta.loadings, [layout.world], axis=1), strict=True))
+    found |= {"factor_constant": theta.constant, "error_variance": theta.variance}
+    return found | {name: getattr(theta, name) for name in ("initial_mean", "factor_pacf", "error_pacf")}
+
+
 class FactorTarget:
     def __init__(self, graph: Graph, layout: Layout) -> None:
         self.layout = layout
@@ -82,15 +89,7 @@ class FactorTarget:
         self._size = n * (width + self.panel.error_lags + 1 + periods)
         self._size += count * (periods + 2 * layout.presample + 2)
         at = unpack(np.arange(self._size, dtype=float), self.panel)
-        places = {name: at.loadings[:, columns] for name, columns in blocks.items()} | {
-            "factors": at.factors,
-            "factor_constant": at.constant,
-            "initial_mean": at.initial_mean,
-            "factor_pacf": at.factor_pacf,
-            "error_pacf": at.error_pacf,
-            "error_variance": at.variance,
-            GAPS: at.errors[self.panel.seen == 0],
-        }
+        places = named(layout, at) | {"factors": at.factors, GAPS: at.errors[self.panel.seen == 0]}
         known = {*graph.free, *graph.fixed}
         self._places = {name: x.astype(np.int64, order="C") for name, x in places.items() if name in known}
 

@@ -46,14 +46,8 @@ class GroupedDefinition(StateSpace):
         self.layout = layout = lay_out(self.data, options)
         self.regressors = terms = build_regressors(self.data, layout, self._moving, options)
         moving = np.array([self.parameters.index(name) for name in self._moving])
-        self.space = Space(
-            layout.first,
-            len(self.parameters),
-            moving,
-            terms.z,
-            terms.owner,
-            flag("pooled", options["pooled"]),
-        )
+        pooled = flag("pooled", options["pooled"])
+        self.space = Space(layout.first, len(self.parameters), moving, terms.z, terms.owner, pooled)
         self.sweeps = 2 if family == "gb2" else 1  # four parameters make the longest ridge
         self.tune = 500 // self.sweeps
         self.finish(layout.notes + terms.notes, terms.columns)
@@ -112,9 +106,8 @@ class GroupedDefinition(StateSpace):
             part = slice(*groups.start[r : r + 2])
             below = groups.members[part].cumsum()[:-1] / groups.members[part].sum()
             medians[r] = np.interp(0.5, below, groups.log_upper[part][:-1])
-        guess[:, self.parameters.index("b")] = (
-            pd.Series(medians).groupby(space.unit).bfill().ffill().fillna(0)
-        )
+        filled = pd.Series(medians).groupby(space.unit).bfill().ffill().fillna(0)
+        guess[:, self.parameters.index("b")] = filled
         return PathTarget(graph, space, groups, guess, 0.04)
 
     def _periods(self) -> np.ndarray:
@@ -122,11 +115,8 @@ class GroupedDefinition(StateSpace):
 
     def unsigned(self) -> Sequence[str]:
         seen = self.layout.observed
-        return (
-            ("phi",)
-            if spacing.hides_sign(spacing.intervals(self.layout.period[seen], self.space.unit[seen]))
-            else ()
-        )
+        distances = spacing.intervals(self.layout.period[seen], self.space.unit[seen])
+        return ("phi",) if spacing.hides_sign(distances) else ()
 
     def points(self) -> pd.Index:
         return self.layout.grid.labels(self._periods())
@@ -141,19 +131,15 @@ class GroupedDefinition(StateSpace):
         layout, space = self.layout, self.space
         out = np.full((*values.shape[:-1], len(layout.units), layout.grid.length), np.nan)
         out[..., space.unit[space.cells], layout.period[space.cells]] = values
-        coords = leading | {
-            "unit": layout.units.to_numpy(),
-            "time": layout.grid.coords(np.arange(out.shape[-1])),
-        }
+        times = layout.grid.coords(np.arange(out.shape[-1]))
+        coords = leading | {"unit": layout.units.to_numpy(), "time": times}
         return xr.DataArray(out, coords, list(coords))
 
     def observations(self) -> pd.DataFrame:
         layout = self.layout
         upper, count, mean = outcome.unpack(layout.groups, layout.reference, self.outcome())
-        table = {
-            "unit": layout.units[self.space.unit[layout.row]],
-            "time": layout.grid.labels(layout.period[layout.row]),
-        }
+        times = layout.grid.labels(layout.period[layout.row])
+        table = {"unit": layout.units[self.space.unit[layout.row]], "time": times}
         numbers = {"upper": upper, "count": count, "mean": np.nan_to_num(mean)}
         rounded = {name: [float(f"{x:.10g}") for x in values] for name, values in numbers.items()}
         return pd.DataFrame(table | rounded | {"design": self.options["design"]})
@@ -169,10 +155,8 @@ class GroupedDefinition(StateSpace):
         upper, count, mean = outcome.unpack(layout.groups, layout.reference, result)
         changed = {options["upper"]: upper, options["mean"]: mean}
         if not layout.groups.quantiles:
-            changed = {
-                options["count"]: count,
-                options["share"]: count / np.bincount(layout.row, count)[layout.row],
-            }
+            share = count / np.bincount(layout.row, count)[layout.row]
+            changed = {options["count"]: count, options["share"]: share}
         data = self.data.copy()
         for name, values in changed.items():
             if name is not None:
@@ -192,11 +176,9 @@ class GroupedDefinition(StateSpace):
         picked = {"lowest": bottom, "middle": middle, "highest": top - 1}
         found = {f"Average log of the {name} limit": np.log(upper[k]).mean() for name, k in picked.items()}
         given = top[~np.isnan(groups.mean[top])]
-        return found | (
-            {"Top group's mean over its limit": (mean / np.roll(upper, 1))[given].mean()}
-            if len(given)
-            else {}
-        )
+        if len(given):
+            found["Top group's mean over its limit"] = (mean / np.roll(upper, 1))[given].mean()
+        return found
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout
@@ -211,9 +193,8 @@ class GroupedDefinition(StateSpace):
             return found
         space = self.space
         last = posterior["x0"].copy()
-        last.values[..., space.moving] = posterior["x"].values[
-            :, :, np.searchsorted(space.cells, space.first[1:] - 1)
-        ]
+        ends = np.searchsorted(space.cells, space.first[1:] - 1)
+        last.values[..., space.moving] = posterior["x"].values[:, :, ends]
         return found.assign(last_state=last)
 
     def findings(self, trace: Trace) -> list[Finding]:
@@ -221,11 +202,8 @@ class GroupedDefinition(StateSpace):
         found, share = super().findings(trace), Family.of(self.layout.groups, h).share_without_mean
         if share > 0:
             message = f"{share:.2%} of the drawn distributions have no mean (a q <= 1), and so no Gini."
-            found.append(
-                Finding(
-                    "caution", "Moments", message, "Add top groups, or try a family with fewer parameters."
-                )
-            )
+            advice = "Add top groups, or try a family with fewer parameters."
+            found.append(Finding("caution", "Moments", message, advice))
         return found + self._variance_bound(trace)
 
     def _variance_bound(self, trace: Trace) -> list[Finding]:

@@ -75,9 +75,8 @@ def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
     blank |= _all_in_row(weight == 0, row)
     if blank.all():
         raise InputError("No period has any data.")
-    _refuse(
-        data, ~blank & np.isnan(weight), "A group's size is blank, though others in its period are given,"
-    )
+    partly = ~blank & np.isnan(weight)
+    _refuse(data, partly, "A group's size is blank, though others in its period are given,")
     _refuse(data, ~blank & (upper <= 0), f"Column {options['upper']!r} must be positive, but is not")
     upper = np.where(np.isnan(upper), np.inf, upper)
     lines = np.flatnonzero(~blank)
@@ -97,11 +96,8 @@ def lay_out(data: pd.DataFrame, options: dict[str, Any]) -> Layout:
     count = weight[lines] if options["share"] is None else _counts(table, options, weight[lines], owner)
     if quantiles:
         _refuse(table, count < 1 - 1e-9, "A quantile group needs at least one member, but has fewer")
-        _refuse(
-            table,
-            ~np.isnan(mean) & (count < 1.5) & ~top,
-            "A mean needs a group of two or more, which is not so",
-        )
+        lone = ~np.isnan(mean) & (count < 1.5) & ~top
+        _refuse(table, lone, "A mean needs a group of two or more, which is not so")
         lower = np.where(np.roll(top, 1), 0.0, np.roll(upper, 1))
         _refuse(table, (mean <= lower) | (mean > upper), "A group's mean lies outside its limits")
     reference = options["reference"] or _typical_income(upper, count, owner)
@@ -128,15 +124,13 @@ def make_groups(start: np.ndarray, table: Table, reference: float, family: str, 
     """The kernels' data. The constant makes the density that of incomes in their own currency."""
     (upper, count, mean), rows = table, len(start) - 1
     row, limit = np.repeat(np.arange(rows), np.diff(start)), quantiles & np.isfinite(upper)
-    terms = (
-        -gammaln(count - limit + 1) - np.where(limit, np.log(upper), 0) - ~np.isnan(mean) * np.log(reference)
-    )
+    terms = -gammaln(count - limit + 1) - np.where(limit, np.log(upper), 0)
+    terms -= np.where(np.isnan(mean), 0, np.log(reference))
     constant = gammaln(np.bincount(row, count, rows) + 1) + np.bincount(row, terms, rows)
     column = np.array([FAMILIES[family].find(name) for name in PARAMETERS])
     scaled = np.log(upper / reference), count.astype(float), mean / reference
-    return Groups(
-        start, *scaled, constant, column, int(np.diff(start).max()), quantiles, family == "lognormal"
-    )
+    widest = int(np.diff(start).max())
+    return Groups(start, *scaled, constant, column, widest, quantiles, family == "lognormal")
 
 
 def _weights(data: pd.DataFrame, options: dict[str, Any]) -> np.ndarray:
@@ -158,17 +152,13 @@ def _counts(table: pd.DataFrame, options: dict[str, Any], share: np.ndarray, row
     total = np.bincount(row, share)[row]
     wrong = (np.abs(total - 1) > _SHARE_TOLERANCE) & (np.abs(total / 100 - 1) > _SHARE_TOLERANCE)
     if wrong.any():
-        _refuse(
-            table, wrong, f"Shares must add to 1 or to 100 in each period, but add to {total[wrong][0]:g}"
-        )
+        found = total[wrong][0]
+        _refuse(table, wrong, f"Shares must add to 1 or to 100 in each period, but add to {found:g}")
     size = options["sample_size"]
     if isinstance(size, str):
         by_row = pd.Series(tables.numbers(table, size)).groupby(row)
-        _refuse(
-            table,
-            by_row.transform("nunique") != 1,
-            f"Column {size!r} must have one value a period, but has not",
-        )
+        varies = by_row.transform("nunique") != 1
+        _refuse(table, varies, f"Column {size!r} must have one value a period, but has not")
         size = by_row.transform("max").to_numpy()
         _refuse(table, size < 1, "The sample size is below one")
     elif isinstance(size, bool) or not isinstance(size, int | float) or not 1 <= size < np.inf:
@@ -207,9 +197,8 @@ def _typical_income(upper: np.ndarray, count: np.ndarray, row: np.ndarray) -> fl
     """The geometric mean of the periods' interpolated medians."""
     cuts = np.flatnonzero(np.diff(row)) + 1
     pairs = zip(np.split(upper, cuts), np.split(count, cuts), strict=True)
-    return float(
-        np.exp(np.mean([np.interp(0.5, n.cumsum()[:-1] / n.sum(), np.log(y[:-1])) for y, n in pairs]))
-    )
+    medians = [np.interp(0.5, n.cumsum()[:-1] / n.sum(), np.log(y[:-1])) for y, n in pairs]
+    return float(np.exp(np.mean(medians)))
 
 
 def _all_in_row(mask: np.ndarray, row: np.ndarray) -> np.ndarray:

@@ -153,9 +153,8 @@ def log_likelihood(
                     moved = first * (found[0, 1, k, i + 1] - own)
                     widened = (second * (found[0, 2, k, i + 1] - own) - 2 * first * moved) / spread
                     lean[i] = moved * (n - limit) / n
-                    slope[s, column[i]] += error * lean[i] / variance + 0.5 * widened * (
-                        error**2 / variance - 1
-                    )
+                    by_variance = 0.5 * widened * (error**2 / variance - 1)
+                    slope[s, column[i]] += error * lean[i] / variance + by_variance
                 for j in range(i + 1):
                     if column[j] >= 0:
                         term = expected * own * found[0, 0, k, j + 1] + lean[i] * lean[j] / variance

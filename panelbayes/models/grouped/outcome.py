@@ -41,9 +41,8 @@ def simulate(groups: Groups, reference: float, h: np.ndarray, rng: np.random.Gen
         if not groups.quantiles:
             chances = np.nan_to_num(np.exp(group_moments(groups, h)[0])) + 1e-300
             pairs = zip(np.split(n, cuts), np.split(chances, cuts), strict=True)
-            return np.concatenate([rng.multinomial(round(m.sum()), p / p.sum()) for m, p in pairs]).astype(
-                float
-            )
+            counts = [rng.multinomial(round(m.sum()), p / p.sum()) for m, p in pairs]
+            return np.concatenate(counts).astype(float)
         below = np.concatenate([g.cumsum() / g.sum() for g in np.split(rng.gamma(n + top), cuts)])
         limit = Family.of(groups, np.repeat(h, sizes, axis=0)).quantile(np.where(top, 0.5, below))
         given = ~np.isnan(groups.mean)
@@ -91,14 +90,11 @@ def _log_density(groups: Groups, reference: float, row: np.ndarray, value: Any, 
         bottom, end = np.roll(~limit, 1), np.cumsum(limit) - 1
         middle = end[limit & ~bottom]
         low = pt.lt(below[middle], np.log(0.5))
-        large, small = (
-            pt.switch(low, below[middle], above[middle - 1]),
-            pt.switch(low, below[middle - 1], above[middle]),
-        )
+        large = pt.switch(low, below[middle], above[middle - 1])
+        small = pt.switch(low, below[middle - 1], above[middle])
         pieces = pt.concatenate([below[end[bottom]], large + pt.log1mexp(small - large), above[end[~limit]]])
-        return pieces[
-            np.argsort(np.concatenate([np.flatnonzero(m) for m in (bottom, limit & ~bottom, ~limit)]))
-        ]
+        places = np.concatenate([np.flatnonzero(m) for m in (bottom, limit & ~bottom, ~limit)])
+        return pieces[np.argsort(places)]
 
     chance = log_groups(z, p, q)
     if not groups.quantiles:
@@ -122,10 +118,8 @@ def _log_density(groups: Groups, reference: float, row: np.ndarray, value: Any, 
         return pt.exp((m * log_b + whole)[row[given]] + part[given] - chance[given])
 
     first, second, edge = moment(1), moment(2), pt.zeros(len(n))[inner].set(pt.exp(log_upper))[given]
-    centre, variance = (
-        (free[given] * first + edge) / n[given],
-        free[given] * (second - first**2) / n[given] ** 2,
-    )
+    centre = (free[given] * first + edge) / n[given]
+    variance = free[given] * (second - first**2) / n[given] ** 2
     error = value[len(inner) :] / reference - centre
     total -= 0.5 * (pt.log(2 * np.pi * variance) + error**2 / variance).sum() + len(given) * np.log(reference)
     return pt.switch(exists[row[given]].all(), total, -np.inf)

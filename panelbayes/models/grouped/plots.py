@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from panelbayes.display.plotting import COLOURS, literal, panels
+from panelbayes.display.plotting import COLOURS, band, literal, panels
 from panelbayes.models.grouped.measures import Family
 
 _TITLES = {"gini": "Gini", "median": "Median", "mean": "Mean", "theil": "Theil index"}
@@ -20,11 +20,7 @@ def paths(series: Mapping[str, xr.DataArray], columns: int = 3, until: np.ndarra
     for ax, values in zip(axes, series.values(), strict=True):
         time = values["time"].values
         for n in range(values.sizes["unit"]):
-            table = pd.DataFrame(values.isel(unit=n).values.reshape(-1, len(time)))
-            lower, median, upper = table.quantile([0.05, 0.5, 0.95]).to_numpy()
-            colour = COLOURS[n % len(COLOURS)]
-            ax.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(time, median, color=colour, linewidth=1.3, marker="o" if len(time) == 1 else "")
+            band(ax, time, values.isel(unit=n).values.reshape(-1, len(time)), COLOURS[n % len(COLOURS)])
         if time.dtype.kind == "i":
             ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if until is not None:
@@ -41,9 +37,8 @@ def inequality(found: xr.Dataset, forecast: xr.Dataset | None) -> Figure:
     series["Share below 60% of the median"] = found["poverty_rate"].sel(line=0.6, drop=True)
     if forecast is None:
         return paths(series)
-    ahead = (
-        forecast.sel(unit=found["unit"]).reindex(top=[0.1], line=[0.6]).squeeze(["top", "line"], drop=True)
-    )
+    ahead = forecast.sel(unit=found["unit"]).reindex(top=[0.1], line=[0.6])
+    ahead = ahead.squeeze(["top", "line"], drop=True)
     joined = {title: xr.concat([x, ahead[x.name]], "time", join="outer") for title, x in series.items()}
     return paths(joined, until=found["time"].values[-1])
 
@@ -56,10 +51,13 @@ def lorenz(h: xr.DataArray, family: Callable[[xr.DataArray], Family], times: pd.
         ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
         for t, colour in zip(dict.fromkeys(present[[0, -1]]), COLOURS, strict=False):
             drawn = family(h.isel(unit=n, time=t))
-            table = pd.DataFrame({u: drawn.lorenz(u).ravel() for u in grid})
-            lower, median, upper = table.quantile([0.05, 0.5, 0.95]).to_numpy()
-            ax.fill_between(grid, lower, upper, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(grid, median, color=colour, linewidth=1.3, label=literal(times.astype(str)[t]))
+            band(
+                ax,
+                grid,
+                np.column_stack([drawn.lorenz(u).ravel() for u in grid]),
+                colour,
+                times.astype(str)[t],
+            )
         ax.set_xlabel("Poorest share of the population", fontsize=8)
         ax.set_ylabel("Share of income", fontsize=8)
         ax.legend(frameon=False, fontsize=8)

@@ -47,9 +47,8 @@ def build_regressors(
     cells = np.delete(rows, layout.first[:-1])
     unit = np.searchsorted(layout.first, cells, side="right") - 1
     table, time = pd.DataFrame(index=cells), options["time"]
-    notes = formulas.doubts(
-        list(dict.fromkeys(terms.values())), data[used].groupby(layout.row_of).first(), time
-    )
+    by_period = data[used].groupby(layout.row_of).first()
+    notes = formulas.doubts(list(dict.fromkeys(terms.values())), by_period, time)
     for name in used:
         if name == options["unit"]:
             table[name] = layout.units[unit]
@@ -72,9 +71,8 @@ def build_regressors(
         blocks.append(design.matrix(table))
         for n in [None] if options["pooled"] else range(len(layout.units)):
             where = f"the equation of {name}" + ("" if n is None else f" for {layout.units[n]}")
-            formulas.require_independent(
-                blocks[-1] if n is None else blocks[-1][unit == n], design.names, where
-            )
+            own = blocks[-1] if n is None else blocks[-1][unit == n]
+            formulas.require_independent(own, design.names, where)
     z = np.zeros((len(rows), sum(block.shape[1] for block in blocks)))
     z[cells] = np.concatenate(blocks, axis=1)
     return Regressors(designs, z, notes)

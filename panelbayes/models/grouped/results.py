@@ -134,14 +134,10 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         """
         grid = self._layout.grid
         if periods is None:
-            periods = (
-                1
-                if data is None
-                else max(1, int(grid.positions(tables.as_frame(data)).max()) - grid.length + 1)
-            )
-        return self._tidied(
-            self.forecast(periods, data, draws, random_seed=random_seed), probability, grid.length
-        )
+            last = grid.length if data is None else int(grid.positions(tables.as_frame(data)).max())
+            periods = max(1, last - grid.length + 1)
+        found = self.forecast(periods, data, draws, random_seed=random_seed)
+        return self._tidied(found, probability, grid.length)
 
     def parameters(self, draws: int | None = 1000) -> xr.Dataset:
         """Draws of those of a, b, p and q that the family has.
@@ -218,16 +214,13 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         --------
         >>> bottom_half = fit.lorenz([0.5])
         """
-        grid = (
-            np.linspace(0, 1, 21) if population is None else _fractions("population", population, closed=True)
-        )
+        wanted = np.linspace(0, 1, 21) if population is None else population
+        grid = _fractions("population", wanted, closed=True)
         h = self._states(draws)
         family = self._family(h)
         _warn_of_missing_means(family)
         curves = np.stack([family.lorenz(u) for u in grid], axis=-1)
-        return xr.DataArray(
-            curves, {d: h[d] for d in _DIMS} | {"population": grid}, (*_DIMS, "population"), "lorenz"
-        )
+        return _by(h, "population", grid, curves).rename("lorenz")
 
     def forecast(
         self,
@@ -268,17 +261,15 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         model, space, rng = self.run.definition, self.run.definition.space, np.random.default_rng(random_seed)
         future = model.layout.grid.length + np.arange(whole("periods", periods))
         past, (phi, sigma, beta) = self._states(draws), self._transitions(draws)
-        require_memory(
-            80.0 * past[..., 0, :].size * periods, f"A forecast of {periods:,} periods", "Ask for fewer."
-        )
+        size = 80.0 * past[..., 0, :].size * periods
+        require_memory(size, f"A forecast of {periods:,} periods", "Ask for fewer.")
         z, x = self._future_regressors(future, data), past.values[..., -1, :]
         h = np.empty((*x.shape[:-1], periods, x.shape[-1]))
         for t in range(periods):
             drift = (beta * z[:, t]) @ np.eye(len(space.moving))[space.owner]
             x = x.copy()
-            x[..., space.moving] = (
-                phi * x[..., space.moving] + drift + sigma * rng.standard_normal(drift.shape)
-            )
+            noise = sigma * rng.standard_normal(drift.shape)
+            x[..., space.moving] = phi * x[..., space.moving] + drift + noise
             h[..., t, :] = x
         coords = {d: past[d] for d in past.dims} | {"time": model.layout.grid.coords(future)}
         return self._measures(xr.DataArray(h, coords, past.dims), top, poverty, poverty_line)
@@ -316,12 +307,9 @@ class GroupedIncomeFit(StateSpaceFit[M]):
             slope = (self._family(h + nudge).gini() - self._family(h - nudge).gini()) / (2 * _NUDGE)
             for k in np.flatnonzero(space.owner == v):
                 if terms[k] in names:
-                    effects[..., names.index(terms[k])] += (
-                        slope * (beta[..., k] * built_up[..., v])[..., None]
-                    )
-        return xr.DataArray(
-            effects, {d: h[d] for d in _DIMS} | {"term": names}, (*_DIMS, "term"), "gini_effect"
-        )
+                    shift = beta[..., k] * built_up[..., v]
+                    effects[..., names.index(terms[k])] += slope * shift[..., None]
+        return _by(h, "term", names, effects).rename("gini_effect")
 
     def plot_inequality(
         self, units: Sequence[Any] | None = None, forecast: xr.Dataset | None = None
@@ -388,22 +376,15 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         return plots.lorenz(h, self._family, self._layout.grid.labels(np.arange(h.sizes["time"])))
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        found = self._measures(self._states(400).isel(time=[-1]), (0.1,), (0.6,), None).drop_vars(
-            "mean_exists"
-        )
+        found = self._measures(self._states(400).isel(time=[-1]), (0.1,), (0.6,), None)
         found = found.squeeze(["time", "top", "line"], drop=True)
         found = found.rename(top_share="top 10% share", poverty_rate="below 60% of median")
-        return {
-            "Inequality in the last period (posterior medians)": found.median(
-                ["chain", "draw"]
-            ).to_dataframe()
-        }
+        medians = found.drop_vars("mean_exists").median(["chain", "draw"])
+        return {"Inequality in the last period (posterior medians)": medians.to_dataframe()}
 
     def figures(self) -> dict[str, Figure]:
-        found = {
-            "Inequality": self.plot_inequality(),
-            "Parameters of the distribution": self.plot_parameters(),
-        }
+        found = {"Inequality": self.plot_inequality()}
+        found["Parameters of the distribution"] = self.plot_parameters()
         found["Lorenz curves"] = self.plot_lorenz()
         return found | super().figures()
 
@@ -426,13 +407,11 @@ class GroupedIncomeFit(StateSpaceFit[M]):
 
     def _states(self, draws: int | None) -> xr.DataArray:
         sample = self.run.thinned(draws)
-        coords = {name: sample[name].values for name in ("chain", "draw")} | {
-            "parameter": np.array(self.run.definition.parameters)
-        }
+        coords = {name: sample[name].values for name in ("chain", "draw")}
+        coords["parameter"] = np.array(self.run.definition.parameters)
         h = self.run.definition.paths(self.run.flat(sample))[:, self.run.definition.space.cells].mT
-        return self.run.definition.by_period(h.reshape(*map(len, coords.values()), -1), coords).transpose(
-            ..., "parameter"
-        )
+        labelled = self.run.definition.by_period(h.reshape(*map(len, coords.values()), -1), coords)
+        return labelled.transpose(..., "parameter")
 
     def _family(self, h: xr.DataArray) -> Family:
         return Family.of(self._layout.groups, h.values, self._layout.reference)
@@ -448,10 +427,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
     def _future_regressors(self, future: np.ndarray, data: Any) -> np.ndarray:
         """(units, periods, coefficients)."""
         layout, terms, options = self._layout, self.run.definition.regressors, self.run.definition.options
-        unit, period = (
-            np.repeat(np.arange(len(layout.units)), len(future)),
-            np.tile(future, len(layout.units)),
-        )
+        unit, period = (x.ravel() for x in np.meshgrid(range(len(layout.units)), future, indexing="ij"))
         table = pd.DataFrame(index=range(len(unit)))
         for name in terms.columns:
             if name == options["unit"]:
@@ -466,10 +442,8 @@ class GroupedIncomeFit(StateSpaceFit[M]):
                 if options["unit"] in frame.columns:
                     codes, labels = tables.labels(frame, options["unit"])
                     width = len(layout.units) + 1
-                    key, wanted = (
-                        key * width + layout.units.get_indexer(labels)[codes] + 1,
-                        period * width + unit + 1,
-                    )
+                    key = key * width + layout.units.get_indexer(labels)[codes] + 1
+                    wanted = period * width + unit + 1
                 table[name] = per_key(frame, name, key).reindex(wanted).to_numpy()
                 if (absent := table[name].isna().to_numpy()).any():
                     when = listing(layout.grid.labels(np.unique(period[absent])))
@@ -486,14 +460,10 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         with np.errstate(all="ignore"):
             median = family.quantile(0.5)
             plain = {"gini": family.gini(), "median": median, "mean": family.mean(), "theil": family.theil()}
-            found = _labelled(h, plain | {"mean_exists": family.has_mean}).assign_coords(
-                top=top, line=poverty
-            )
+            found = _labelled(h, plain | {"mean_exists": family.has_mean}).assign_coords(top=top)
             found["top_share"] = (*_DIMS, "top"), np.stack([1 - family.lorenz(1 - s) for s in top], axis=-1)
-            found["poverty_rate"] = (
-                (*_DIMS, "line"),
-                np.stack([family.cdf(s * median) for s in poverty], axis=-1),
-            )
+            rates = np.stack([family.cdf(s * median) for s in poverty], axis=-1)
+            found["poverty_rate"] = _by(h, "line", poverty, rates)
             if line is not None:
                 found["absolute_poverty_rate"] = _DIMS, family.cdf(line)
         return found
@@ -501,6 +471,10 @@ class GroupedIncomeFit(StateSpaceFit[M]):
 
 def _labelled(h: xr.DataArray, arrays: dict[str, np.ndarray]) -> xr.Dataset:
     return xr.Dataset({name: (_DIMS, x) for name, x in arrays.items()}, {d: h[d] for d in _DIMS})
+
+
+def _by(h: xr.DataArray, dim: str, labels: Any, values: np.ndarray) -> xr.DataArray:
+    return xr.DataArray(values, {d: h[d] for d in _DIMS} | {dim: labels}, (*_DIMS, dim))
 
 
 def _fractions(name: str, values: Any, closed: bool = False) -> np.ndarray:

@@ -31,9 +31,7 @@ _ONLY_SUM = "Units seen once identify only cov_total, the sum of cov_effect and 
 class Solution(NamedTuple):
     eta: np.ndarray
     spread: np.ndarray  # its covariance
-    unknown: np.ndarray | None = (
-        None  # coefficients left open by within and between, which have no likelihood
-    )
+    unknown: np.ndarray | None = None  # coefficients left open by within and between, which lack a likelihood
 
 
 class Classical:
@@ -47,16 +45,14 @@ class Classical:
         part = Moments(*(x[:1] for x in moments))
         eta, bread, unknown = self._least_squares(part)
         own = [system.column[system.equation == g] for g in range(system.size)]
-        spare = part.counts[0] - [
-            np.linalg.matrix_rank(part.products[0][np.ix_(c, c)], _SINGULAR) for c in own
-        ]
+        ranks = [np.linalg.matrix_rank(part.products[0][np.ix_(c, c)], _SINGULAR) for c in own]
+        spare = part.counts[0] - ranks
         if spare.min() < 1 or unknown.all():
             raise InputError(
                 "The within estimator needs regressors that vary within units, and more such rows."
             )
-        error = self._shaped(part.of(system.weights(eta)).products[0], "error") / np.sqrt(
-            np.outer(spare, spare)
-        )
+        squares = self._shaped(part.of(system.weights(eta)).products[0], "error")
+        error = squares / np.sqrt(np.outer(spare, spare))
         covariances = Covariances(error, np.full_like(error, np.nan))
         spread = bread @ self._weighted(part, error[None])[0] @ bread
         return self._estimate("Within estimator", sample, Solution(eta, spread, unknown), covariances, notes)
@@ -68,9 +64,8 @@ class Classical:
         covariances, remarks = self._moment_covariances(sample, self._first(sample))
         blocks = covariances.error + part.size[:, None, None] * covariances.effect
         spread = bread @ self._weighted(part, blocks)[0] @ bread
-        return self._estimate(
-            "Between estimator", sample, Solution(eta, spread, unknown), covariances, notes + remarks
-        )
+        solution = Solution(eta, spread, unknown)
+        return self._estimate("Between estimator", sample, solution, covariances, notes + remarks)
 
     def gls(self, group: int | None, iterate: bool, tolerance: float, limit: int) -> Estimate:
         sample = self._sample(self.complete, group)
@@ -108,9 +103,8 @@ class Classical:
             notes += remarks
         if skipped:
             fate = "still count in" if common else "are left out of"
-            notes.append(
-                f"Groups {listing(skipped, 20)} have no estimate of their own, and {fate} the average."
-            )
+            names = listing(skipped, 20)
+            notes.append(f"Groups {names} have no estimate of their own, and {fate} the average.")
         parts = [overall] if common else list(groups.values())
         average = replace(
             self._estimate(
@@ -218,10 +212,8 @@ class Classical:
         """For units seen once, the error stands for the sum."""
         if sample.rows > sample.units:
             return self.structure
-        return {
-            "effect": "none",
-            "error": "correlated" if "correlated" in self.structure.values() else "diagonal",
-        }
+        form = "correlated" if "correlated" in self.structure.values() else "diagonal"
+        return {"effect": "none", "error": form}
 
     def _shaped(self, matrix: np.ndarray, kind: str, structure: dict[str, str] | None = None) -> np.ndarray:
         return matrix if (structure or self.structure)[kind] == "correlated" else np.diag(np.diag(matrix))
@@ -233,9 +225,8 @@ class Classical:
         )
 
     def _least_squares(self, part: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._minimum_norm(
-            *self._weighted(part, np.tile(np.eye(self.system.size), (len(part.size), 1, 1)))
-        )
+        identities = np.tile(np.eye(self.system.size), (len(part.size), 1, 1))
+        return self._minimum_norm(*self._weighted(part, identities))
 
     def _minimum_norm(
         self, precision: np.ndarray, shift: np.ndarray
@@ -269,9 +260,8 @@ class Classical:
         within, between = products[0], products[1:].sum(axis=0) - np.outer(total, total) / rows
         pooled = structure["effect"] == "none"
         error = (within + between) / (rows - 1) if pooled else within / (rows - units)
-        effect = (
-            (between - (units - 1) * error) / (rows - count @ size**2 / rows) if not pooled else 0 * error
-        )
+        excess = between - (units - 1) * error
+        effect = 0 * error if pooled else excess / (rows - count @ size**2 / rows)
         error, effect = self._shaped(error, "error", structure), self._shaped(effect, "effect", structure)
         self._require_regular(sample, error)
         metric = self._shaped(error, "effect", structure)  # in which units of measurement do not matter
@@ -308,15 +298,10 @@ class Classical:
             beta[unknown], spread[unknown], spread[:, unknown] = np.nan, np.nan, np.nan
             notes.append(f"Not identified by this estimator: {listing(labels[unknown], 10)}.")
         loglik = sample.log_likelihood(eta, covariances)[0] if unknown is None else np.nan
-        error, effect = (
-            pd.DataFrame(c * np.outer(system.scale, system.scale), names, names) for c in covariances
-        )
+        units = np.outer(system.scale, system.scale)
+        error, effect = (pd.DataFrame(c * units, names, names) for c in covariances)
         total = error + effect
-        if (
-            sample.rows == sample.units
-            and self.structure["effect"] != "none"
-            and not covariances.effect.any()
-        ):
+        if sample.rows == sample.units and self.structure["effect"] != "none" and not covariances[1].any():
             error, effect, notes = error * np.nan, effect * np.nan, [*notes, _ONLY_SUM]
         params, cov_params = pd.Series(beta, labels, name="estimate"), pd.DataFrame(spread, labels, labels)
         counts = sample.units, sample.rows

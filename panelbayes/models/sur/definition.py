@@ -149,9 +149,8 @@ class SURDefinition(Definition):
                 found[f"{name}: correlation of successive residuals"] = np.corrcoef(*pairs)[0, 1]
         for pair, i, j in zip(layout.pairs, *np.tril_indices(system.size, -1), strict=True):
             if (both := system.seen[:, i] & system.seen[:, j]).sum() > 2:
-                found[f"{pair}: correlation of residuals"] = np.corrcoef(
-                    residual[both, i], residual[both, j]
-                )[0, 1]
+                correlation = np.corrcoef(residual[both, i], residual[both, j])[0, 1]
+                found[f"{pair}: correlation of residuals"] = correlation
         return found
 
     def findings(self, trace: Trace) -> list[Finding]:
@@ -169,11 +168,10 @@ class SURDefinition(Definition):
             found.append(Finding("caution", "Two modes", message, "Add the units' means of the regressors."))
         if self.system.coverage < _LITTLE_COVERAGE:
             message = (
-                "Nearly all rows that bear on some coefficient lack their outcome, which slows the sampler."
+                "Nearly all rows that bear on some coefficient lack their outcome, which slows sampling."
             )
-            found.append(
-                Finding("caution", "Missing outcomes", message, "If ESS is low, raise sweeps in fit().")
-            )
+            advice = "If ESS is low, raise sweeps in fit()."
+            found.append(Finding("caution", "Missing outcomes", message, advice))
         return found
 
     def shares(self, draws: Draws) -> np.ndarray:
@@ -186,9 +184,8 @@ class SURDefinition(Definition):
         """With few rows the likelihood may have no bound, though the posterior is proper."""
         try:
             with np.errstate(all="ignore"):
-                found = self.classical().maxima(
-                    Sample(self.system, np.ones(len(self.system.z), bool)), 0.05, 50
-                )
+                everything = Sample(self.system, np.ones(len(self.system.z), bool))
+                found = self.classical().maxima(everything, 0.05, 50)
         except NUMERICAL:
             return []
         return [maximum for maximum in found if maximum.regular]

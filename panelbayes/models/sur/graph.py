@@ -102,16 +102,10 @@ def _support_point(rv: Any, size: Any, mean: Any, error: Any, effect: Any) -> An
 
 
 def _random(
-    unit: np.ndarray,
-    mean: np.ndarray,
-    error: np.ndarray,
-    effect: np.ndarray,
-    rng: Any = None,
-    size: Any = None,
+    unit: np.ndarray, mean: Any, error: Any, effect: Any, rng: Any = None, size: Any = None
 ) -> np.ndarray:
-    shape = np.broadcast_shapes(
-        mean.shape[:-1], error.shape[:-2], effect.shape[:-2], () if size is None else tuple(size)
-    )
+    wanted = () if size is None else tuple(size)
+    shape = np.broadcast_shapes(mean.shape[:-1], error.shape[:-2], effect.shape[:-2], wanted)
     return mean + disturbances(rng, unit, root(error), root(effect), shape).reshape(*shape, -1)
 
 
@@ -132,6 +126,5 @@ def disturbances(
 ) -> np.ndarray:
     """New effects plus new errors for each row, from roots of their covariances."""
     effects = rng.standard_normal((*shape, unit.max() + 1, error.shape[-1])) @ effect.swapaxes(-1, -2)
-    return effects[..., unit, :] + rng.standard_normal((*shape, len(unit), error.shape[-1])) @ error.swapaxes(
-        -1, -2
-    )
+    errors = rng.standard_normal((*shape, len(unit), error.shape[-1])) @ error.swapaxes(-1, -2)
+    return effects[..., unit, :] + errors

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.models.sur.system import Moments
 
 
 @inlined
@@ -38,16 +39,9 @@ def invert(a: np.ndarray) -> float:
 
 
 @kernel
-def log_likelihood(
-    size: np.ndarray,
-    count: np.ndarray,
-    products: np.ndarray,
-    error: np.ndarray,
-    effect: np.ndarray,
-    work: np.ndarray,
-) -> float:
+def log_likelihood(residual: Moments, error: np.ndarray, effect: np.ndarray, work: np.ndarray) -> float:
     """Up to a constant, from the cross-products of residuals. `work` is a spare matrix."""
-    total, equations = 0.0, error.shape[0]
+    (size, count, products), total, equations = residual, 0.0, error.shape[0]
     for b in range(size.shape[0]):
         for i in range(equations):
             for j in range(i + 1):

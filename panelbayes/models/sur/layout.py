@@ -33,9 +33,7 @@ class Layout:
 
     @property
     def labels(self) -> list[str]:
-        return [
-            f"{name}:{term}" for name, d in zip(self.names, self.designs, strict=True) for term in d.names
-        ]
+        return [f"{name}:{x}" for name, d in zip(self.names, self.designs, strict=True) for x in d.names]
 
     @property
     def pairs(self) -> list[str]:

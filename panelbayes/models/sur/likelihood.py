@@ -55,9 +55,8 @@ class Sample:
         """Those of generalised least squares, for eta."""
         system, rows = self.system, self.ragged
         weights = kernels.inverses(self.moments.size, *covariances)
-        precision, shift = kernels.normal_equations(
-            self.moments.products, weights, system.column, system.equation
-        )
+        products = self.moments.products
+        precision, shift = kernels.normal_equations(products, weights, system.column, system.equation)
         if rows is not None:
             inverse, _, _, spread, _ = self._ragged(rows, covariances)
             x, y = rows.z[:, system.column], rows.z[:, -system.size :]
@@ -78,8 +77,8 @@ class Sample:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """Its value in the user's units, and its derivatives in the error and the effect covariance."""
         weights, rows = self.system.weights(eta), self.ragged
-        size, count, products = self.moments.of(weights)
-        value = kernels.log_likelihood(size, count, products, *covariances, np.empty_like(covariances.error))
+        size, count, products = blocks = self.moments.of(weights)
+        value = kernels.log_likelihood(blocks, *covariances, np.empty_like(covariances.error))
         value -= count.sum() * self.system.size * LOG_2PI / 2 + self.cells @ np.log(self.system.scale)
         inverse = kernels.inverses(size, *covariances)
         slopes = inverse @ products @ inverse - count[:, None, None] * inverse
@@ -105,20 +104,15 @@ class Sample:
         """
         size, mean_rows = self.system.size, self.rows / self.units
         patterns = {"correlated": np.tri(size, dtype=bool), "diagonal": np.eye(size, dtype=bool)}
-        free = np.array(
-            [patterns.get(structure[kind], np.zeros((size, size), bool)) for kind in start._fields]
-        )
+        none = np.zeros((size, size), bool)
+        free = np.array([patterns.get(structure[kind], none) for kind in start._fields])
         between = start.effect + start.error / mean_rows
         if structure["effect"] != "correlated":
             between = np.diag(np.diag(between))
         # In these frames a unit step is about one standard error.
         frames = np.linalg.cholesky(np.array([start.error / self.rows, between / self.units]))
-        first = np.linalg.solve(
-            frames,
-            np.linalg.cholesky(
-                np.array([start.error, start.effect + (1e-4 if release else 1e-13) * between])
-            ),
-        )
+        effect = start.effect + (1e-4 if release else 1e-13) * between
+        first = np.linalg.solve(frames, np.linalg.cholesky(np.array([start.error, effect])))
 
         def factors(x: np.ndarray) -> np.ndarray:
             inner = np.zeros(free.shape)

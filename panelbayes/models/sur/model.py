@@ -235,14 +235,12 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         for name, value in ("cov_error", cov_error), ("cov_effect", cov_effect):
             matrix = _array(name, value, (size, size))
             root = graph.root(matrix) if (np.diag(matrix) >= 0).all() else np.zeros_like(matrix)
-            if (
-                np.abs(root @ root.T - matrix) > 1e-8 * np.sqrt(np.abs(np.outer(*[np.diag(matrix)] * 2)))
-            ).any():
+            size_of_entry = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+            if (np.abs(root @ root.T - matrix) > 1e-8 * size_of_entry).any():
                 raise InputError(f"{name} must be symmetric and positive semidefinite.")
             roots.append(root)
-        values = self.definition.spread(
-            self.definition.simulate(beta, roots[0], roots[1], np.random.default_rng(random_seed))
-        )
+        rng = np.random.default_rng(random_seed)
+        values = self.definition.spread(self.definition.simulate(beta, roots[0], roots[1], rng))
         return pd.DataFrame(values, self.data.index, layout.names)
 
 

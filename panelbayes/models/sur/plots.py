@@ -19,9 +19,7 @@ def coefficients(layout: Layout, beta: np.ndarray, equation: np.ndarray) -> Figu
     figure, axes = panels(layout.names, size=(3.6, 1.0 + 0.24 * np.bincount(equation[shown]).max()))
     for g, ax in enumerate(axes):
         own = shown & (equation == g)
-        far, near, median, near_top, far_top = np.quantile(
-            beta[:, own], [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
-        )
+        far, near, median, near_top, far_top = np.percentile(beta[:, own], [2.5, 25, 50, 75, 97.5], axis=0)
         heights = np.arange(own.sum())
         ax.axvline(0, color="0.7", linewidth=0.8)
         ax.hlines(heights, far, far_top, color=COLOURS[0], linewidth=1)

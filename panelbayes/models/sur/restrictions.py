@@ -70,9 +70,7 @@ def solve(
 def _sharing(term: str, terms: Sequence[str]) -> list[_Linear]:
     """Equalities for a term, or for every column of one that expands, such as C(year)."""
     wanted = _squeeze(term)
-    columns = [
-        t for t in dict.fromkeys(terms) if wanted in (_squeeze(t), re.sub(r"\[[^]]*]", "", _squeeze(t)))
-    ]
+    columns = [t for t in dict.fromkeys(terms) if wanted in map(_squeeze, (t, re.sub(r"\[[^]]*]", "", t)))]
     if not columns:
         raise unknown("shared term", term, dict.fromkeys(terms))
     pairs = [pair for name in columns for pair in pairwise(k for k, t in enumerate(terms) if t == name)]

@@ -100,9 +100,8 @@ class SURFit(Fit[M]):
             raise InputError(
                 "A regression system has no dynamics. Pass the rows to predict as data, not periods."
             )
-        return self._tidied(
-            self.predict(data, draws=draws, probability=probability, random_seed=random_seed), np.nan
-        )
+        table = self.predict(data, draws=draws, probability=probability, random_seed=random_seed)
+        return self._tidied(table, np.nan)
 
     def unit_effects(
         self, draws: int = 1000, probability: float = 0.9, random_seed: int | None = 0
@@ -134,9 +133,7 @@ class SURFit(Fit[M]):
         points, layout = model.at(self.run.draws(draws)), model.layout
         parts = (np.array([rows.condition(p, rng)[1] for p in points]) for rows in model.chunks(len(points)))
         values = np.vstack([describe(part * model.system.scale, probability) for part in parts])
-        index = pd.MultiIndex.from_product(
-            [layout.units, layout.names], names=[layout.units.name, "equation"]
-        )
+        index = pd.MultiIndex.from_product([layout.units, pd.Index(layout.names, name="equation")])
         return pd.DataFrame(values, index, COLUMNS).reset_index(allow_duplicates=True)
 
     def impute(
@@ -221,16 +218,14 @@ class SURFit(Fit[M]):
                 old = unit[rows] >= 0
                 found[:, ~old] = rng.standard_normal(found[:, ~old].shape) @ effects
                 units, position = np.unique(unit[rows[old]], return_inverse=True)
-                own = [
-                    [part.condition(p, rng)[1] for p in points] for part in model.chunks(len(points), units)
-                ]
+                parts = model.chunks(len(points), units)
+                own = [[part.condition(p, rng)[1] for p in points] for part in parts]
                 found[:, old] = np.concatenate(own, axis=1)[:, position] if own else 0.0
             if kind == "outcome":
                 found += rng.standard_normal(found.shape) @ errors
             mean = np.stack([beta[:, system.equation == g] @ m[rows].T for g, m in enumerate(x)], axis=2)
-            values[rows] = describe(mean + found * system.scale, probability).reshape(
-                len(rows), system.size, -1
-            )
+            described = describe(mean + found * system.scale, probability)
+            values[rows] = described.reshape(len(rows), system.size, -1)
         row, g = np.indices((len(frame), len(layout.names))).reshape(2, -1)
         return self._labelled(frame, row, g, values.reshape(len(row), -1))
 
@@ -293,33 +288,24 @@ class SURFit(Fit[M]):
     def _labelled(
         self, frame: pd.DataFrame, row: np.ndarray, g: np.ndarray, values: np.ndarray
     ) -> pd.DataFrame:
-        keys = [
-            name for name in map(self.run.definition.options.get, ("unit", "time")) if name in frame.columns
-        ]
+        keys = [x for x in map(self.run.definition.options.get, ("unit", "time")) if x in frame.columns]
         table = pd.DataFrame(values, columns=COLUMNS)
         table.insert(0, "equation", np.array(self._layout.names)[g])
-        return pd.concat([frame[keys].iloc[row].reset_index(drop=True), table], axis=1).set_axis(
-            frame.index[row]
-        )
+        labels = frame[keys].iloc[row].reset_index(drop=True)
+        return pd.concat([labels, table], axis=1).set_axis(frame.index[row])
 
     def tables(self) -> dict[str, pd.DataFrame]:
         if self.run.definition.structure["effect"] == "none":
             return {}
-        shares = interval_table(
-            self.run.definition.shares(self.run.draws(2000)),
-            0.9,
-            pd.Index(self._layout.names, name="equation"),
-        )
+        equations = pd.Index(self._layout.names, name="equation")
+        shares = interval_table(self.run.definition.shares(self.run.draws(2000)), 0.9, equations)
         return {"Share of unexplained variance that is due to unit effects, with 90% intervals": shares}
 
     def figures(self) -> dict[str, Figure]:
         layout, system = self._layout, self.run.definition.system
         beta = self.run.definition.beta(self.run.draws(2000))
-        figures = {
-            "Coefficients times their regressors' sd, with 50% and 95% intervals": plots.coefficients(
-                layout, beta, system.equation
-            )
-        }
+        caption = "Coefficients times their regressors' sd, with 50% and 95% intervals"
+        figures = {caption: plots.coefficients(layout, beta, system.equation)}
         if self.run.definition.structure["effect"] != "none":
             table = self.unit_effects(200).iloc[:, -len(COLUMNS) :]
             figures["Unit effects in rank order, with 90% intervals"] = plots.effects(layout.names, table)

@@ -47,8 +47,8 @@ def sweep(
     rng: np.random.Generator, values: np.ndarray, plan: Moves, priors: Priors, residual: Moments
 ) -> np.ndarray:
     """New natural values after every move, taken forwards or backwards so that the whole is reversible."""
-    (directions, pair_widths), (free, rows, scale), (size, count, products) = plan, priors, residual
-    length, equations = values.shape[0], products.shape[1]
+    (directions, pair_widths), (free, rows, scale) = plan, priors
+    length, equations = values.shape[0], residual.products.shape[1]
     half, lines = length // 2, directions.shape[0]
     here, trial, position = values.copy(), values.copy(), np.zeros(length)
     error, effect = np.empty((equations, equations)), np.empty((equations, equations))
@@ -68,7 +68,7 @@ def sweep(
         fill_product(work, error)
         fill_factor(effect_sd, effect_partial, work)
         fill_product(work, effect)
-        return total + log_likelihood(size, count, products, error, effect, work)
+        return total + log_likelihood(residual, error, effect, work)
 
     def place(move: int, step: float) -> float:
         """Set `trial` to `step` widths along a move, and return the move's log Jacobian."""
@@ -78,9 +78,8 @@ def sweep(
             if move < lines and directions[move, k] != 0.0:
                 x = position[k] + step * directions[move, k]
                 trial[k] = math.exp(x) if k % half < equations else math.tanh(x)
-                jacobian *= (
-                    trial[k] / here[k] if k % half < equations else (1 - trial[k] ** 2) / (1 - here[k] ** 2)
-                )
+                is_sd = k % half < equations
+                jacobian *= trial[k] / here[k] if is_sd else (1 - trial[k] ** 2) / (1 - here[k] ** 2)
         if move < lines:
             return math.log(jacobian)
         fill_factor(ones, effect_partial, work)

@@ -67,9 +67,8 @@ class SystemTarget:
         """Reduce the data to what a sweep reads."""
         self.system, self.coordinates = system, Coordinates(system)
         self.observed = moments(system.z, system.unit)
-        self.gaps = (
-            None if system.seen.all() else Gaps(system.z, system.seen, system.unit, self.observed.size)
-        )
+        whole = system.seen.all()
+        self.gaps = None if whole else Gaps(system.z, system.seen, system.unit, self.observed.size)
         self.cell_centre = system.fitted[~system.seen]
         self.cell_scale = system.scale[np.nonzero(~system.seen)[1]]
         self._filled: tuple[np.ndarray | None, Moments] = None, self.observed
@@ -84,9 +83,8 @@ class SystemTarget:
             return self.observed
         cells, found = self._filled
         if cells is not state[MISSING]:
-            products = self.gaps.fill(
-                self.observed.products, (state[MISSING] - self.cell_centre) / self.cell_scale
-            )
+            cells = (state[MISSING] - self.cell_centre) / self.cell_scale
+            products = self.gaps.fill(self.observed.products, cells)
             found = Moments(self.observed.size, self.observed.counts, products)
             self._filled = state[MISSING], found
         return found
@@ -101,7 +99,7 @@ class SystemTarget:
         error, effect = self.covariances(values)
         total = priors.sum_log_prior(self.beta_prior, np.ascontiguousarray(state[coordinates.coefficients]))
         total += priors.sum_log_prior(self.rows[self.free], (values * coordinates.scale)[self.free])
-        return total + kernels.log_likelihood(*residual, error, effect, np.empty_like(error))
+        return total + kernels.log_likelihood(residual, error, effect, np.empty_like(error))
 
     def start(self, rng: np.random.Generator) -> State:
         system, state = self.system, {}
@@ -153,9 +151,8 @@ class CollapsedCoefficients(GibbsStep):
         size, _, products = target.moments(state)
         covariances = target.covariances(target.coordinates.values(state))
         weights = kernels.inverses(size, covariances[0], covariances[1])
-        precision, shift = system.restrict(
-            *kernels.normal_equations(products, weights, system.column, system.equation)
-        )
+        sums = kernels.normal_equations(products, weights, system.column, system.equation)
+        precision, shift = system.restrict(*sums)
         factor, failed = lapack.dpotrf(precision + target.prior_precision, lower=1)
         if failed:
             raise FloatingPointError("The coefficients' conditional precision is not positive definite.")
@@ -171,9 +168,8 @@ class CollapsedCovariances(GibbsStep):
 
     def new_memory(self, state: State, tune: int) -> Memory:
         information = self.target.information(self.target.coordinates.values(state))
-        return {"information": information, "calls": np.array(0), "tune": np.array(tune)} | self._moves(
-            information
-        )
+        memory = {"information": information, "calls": np.array(0), "tune": np.array(tune)}
+        return memory | self._moves(information)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target, coordinates = self.target, self.target.coordinates

@@ -84,17 +84,15 @@ class System:
             rows, values = q[g][seen], y[seen, g]
             root = linalg.cholesky(rows.T @ rows)
             fitted = linalg.cho_solve((root, False), rows.T @ values)
-            spread[g] = max(
-                np.sqrt(np.mean((values - rows @ fitted) ** 2)), _EXACT * np.abs(values).max() / 10
-            )
+            rounding = _EXACT * np.abs(values).max() / 10
+            spread[g] = max(np.sqrt(np.mean((values - rows @ fitted) ** 2)), rounding)
             roots.append(root @ r[g] / spread[g])
             rotated.append(root @ fitted / spread[g])
             self.coverage = min(self.coverage, linalg.svdvals(root)[-1] ** 2)
         whole = linalg.block_diag(*roots)
         left, right = linalg.qr(whole @ restrictions.basis, mode="economic")
-        free = linalg.solve_triangular(
-            right, left.T @ (np.concatenate(rotated) - whole @ restrictions.offset)
-        )
+        response = np.concatenate(rotated) - whole @ restrictions.offset
+        free = linalg.solve_triangular(right, left.T @ response)
         self.reference = restrictions.offset + restrictions.basis @ free
         self.free_reference = free
         self.fitted = np.column_stack([m @ self.reference[self.equation == g] for g, m in enumerate(x)])

@@ -48,9 +48,8 @@ class Rows:
         keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
         _, first, self.pattern = np.unique(keys, return_index=True, return_inverse=True)
         self.patterns = np.ascontiguousarray(seen[first])
-        self.index = Index(
-            self.edges, np.ones(len(z)) if repeats is None else repeats, self.pattern, self.patterns
-        )
+        repeats = np.ones(len(z)) if repeats is None else repeats
+        self.index = Index(self.edges, repeats, self.pattern, self.patterns)
         self.missing = int((~seen).sum())
 
     def condition(

@@ -47,8 +47,9 @@ class VolatilityDefinition(StateSpace):
         self._typical = float(np.sqrt(np.mean(seen**2)))
         notes += codes.heaps(self.data, [returns])
         if abs(seen.mean()) > 0.7 * self._typical and len(seen) >= 30:
+            mean = seen.mean()
             notes.append(
-                f"The model's mean is zero, but that of {returns!r} is {seen.mean():.4g}. Are these prices?"
+                f"The model's mean is zero, but that of {returns!r} is {mean:.4g}. Are these prices?"
             )
         if (seen == 0).mean() > _MANY_ZEROS:
             notes.append(
@@ -76,9 +77,8 @@ class VolatilityDefinition(StateSpace):
             if values.isna().all():
                 raise InputError(f"Column {name!r} is blank throughout.")
             if values.isna().any():
-                notes.append(
-                    f"Regressor {name!r} was carried forward into {values.isna().sum():,} blank rows."
-                )
+                count = values.isna().sum()
+                notes.append(f"Regressor {name!r} was carried forward into {count:,} blank rows.")
                 table[name] = values.ffill().bfill()
         self.design = formulas.design(terms, table)
         self.terms = [name for name in self.design.names if name != "Intercept"]
@@ -152,12 +152,9 @@ class VolatilityDefinition(StateSpace):
     def replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:
         space, initial = self.space, np.array([[[float(values["x0"])], [0.0]]])
         theta = space.theta(values)
-        h = space.simulate(space.law(space.groups(initial, np.ones(theta.size, bool), False), theta), rng)[
-            1:, 0
-        ]
-        return np.where(
-            np.isnan(self.y), np.nan, np.exp(np.minimum(h, 300) / 2) * rng.standard_normal(len(h))
-        )
+        law = space.law(space.groups(initial, np.ones(theta.size, bool), False), theta)
+        sd = np.exp(np.minimum(space.simulate(law, rng)[1:, 0], 300) / 2)
+        return np.where(np.isnan(self.y), np.nan, sd * rng.standard_normal(len(sd)))
 
     def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:
         return {"data": self.data.assign(**{self.options["returns"]: outcome[np.argsort(self._order)]})}
@@ -167,12 +164,10 @@ class VolatilityDefinition(StateSpace):
         size = np.abs(y) - np.abs(y).mean()
         found = {"Standard deviation": y.std(), "Kurtosis": np.mean(y**4) / np.mean(y**2) ** 2}
         for lag in (lag for lag in (1, 20) if lag < len(y) / 2):
-            found[f"Autocorrelation of absolute returns at lag {lag}"] = (
-                size[lag:] @ size[:-lag] / (size @ size)
-            )
-        return found | {
-            "Correlation of a return with the next one's size": np.corrcoef(y[:-1], size[1:])[0, 1]
-        }
+            correlation = size[lag:] @ size[:-lag] / (size @ size)
+            found[f"Autocorrelation of absolute returns at lag {lag}"] = correlation
+        found["Correlation of a return with the next one's size"] = np.corrcoef(y[:-1], size[1:])[0, 1]
+        return found
 
     def describe(self) -> dict[str, Any]:
         counts = {"missing": len(self.y) - len(self._seen), "zeros": int((self.y == 0).sum())}

@@ -75,9 +75,8 @@ def _as_table(returns: Any, data: Any, time: str | None) -> tuple[str, pd.DataFr
         raise InputError(
             f"returns must be a column's name or a 1-d array, not one of shape {np.shape(returns)}."
         )
-    values = (
-        returns.to_numpy() if hasattr(returns, "to_numpy") else np.ma.filled(np.asanyarray(returns), np.nan)
-    )
+    is_series = hasattr(returns, "to_numpy")
+    values = returns.to_numpy() if is_series else np.ma.filled(np.asanyarray(returns), np.nan)
     frame = pd.DataFrame(index=range(len(values))) if data is None else tables.as_frame(data)
     if len(frame) != len(values):
         raise InputError(f"There are {len(values):,} returns, but data has {len(frame):,} rows.")
@@ -85,10 +84,7 @@ def _as_table(returns: Any, data: Any, time: str | None) -> tuple[str, pd.DataFr
     while name in frame.columns:
         name += "_"
     frame = frame.assign(**{name: values})
-    if (
-        data is None
-        and isinstance(getattr(returns, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
-        and not time
-    ):
+    dated = isinstance(getattr(returns, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
+    if data is None and dated and not time:
         return name, frame.assign(time=returns.index), "time"
     return name, frame, time

@@ -57,12 +57,8 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         --------
         >>> table = fit.paths()
         """
-        return crossed(
-            {"volatility": self.volatility(draws, random_seed)},
-            probability,
-            ["all"],
-            self.run.definition.times,
-        )
+        sd = self.volatility(draws, random_seed)
+        return crossed({"volatility": sd}, probability, ["all"], self.run.definition.times)
 
     def imputations(
         self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
@@ -164,13 +160,12 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         """
         sample = self.run.thinned(draws)
         coords, flat = {name: sample[name].values for name in ("chain", "draw")}, self.run.flat(sample)
-        require_memory(
-            24.0 * len(flat["phi"]) * len(self.run.definition.y), "These paths", "Ask for fewer draws."
-        )
+        model = self.run.definition
+        require_memory(24.0 * len(flat["phi"]) * len(model.y), "These paths", "Ask for fewer draws.")
         h = self.run.definition.paths(flat, np.random.default_rng(random_seed))[:, 1:, 0]
-        return self.run.definition.by_period(
-            np.exp(h / 2).reshape(*map(len, coords.values()), -1), coords
-        ).rename("volatility")
+        return model.by_period(np.exp(h / 2).reshape(*map(len, coords.values()), -1), coords).rename(
+            "volatility"
+        )
 
     def forecast(
         self, periods: int, data: Any = None, draws: int | None = 400, *, random_seed: int = 0
@@ -203,9 +198,8 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
                 raise InputError("A forecast needs future values of the regressors. Pass them as data.")
             frame, design = tables.as_frame(data), self.run.definition.design
             z = self.run.definition.matrix(frame)
-            for note in formulas.new_doubts(
-                [design] if design else [], frame, self.run.definition.options["time"]
-            ):
+            time = self.run.definition.options["time"]
+            for note in formulas.new_doubts([design] if design else [], frame, time):
                 warn(note, DataWarning)
             if len(z) != periods:
                 raise InputError(
@@ -219,9 +213,7 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
             x = rng.normal(values["phi"] * x + (values["beta"] @ z[t] if z.size else 0), values["sigma"])
             sd[:, t] = values["scale"] * np.exp(x / 2)
         found = {"volatility": sd, "returns": sd * rng.standard_normal(sd.shape)}
-        arrays = {
-            name: ((*last.dims, "horizon"), x.reshape(*last.shape, periods)) for name, x in found.items()
-        }
+        arrays = {name: ((*last.dims, "horizon"), x.reshape(*last.shape, -1)) for name, x in found.items()}
         return xr.Dataset(arrays, {**last.coords, "horizon": np.arange(1, periods + 1)})
 
     def plot_volatility(self) -> Figure:
@@ -238,18 +230,9 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         """
         sd = self.volatility(200)
         time = sd["time"].values
-        figure, (ax,) = plotting.panels(
-            [f"Volatility of {self.run.definition.options['returns']}"], size=(8.0, 3.0)
-        )
-        ax.plot(
-            time,
-            np.abs(self.run.definition.y),
-            ".",
-            color="0.65",
-            markersize=2,
-            zorder=0,
-            label="Absolute return",
-        )
+        model = self.run.definition
+        figure, (ax,) = plotting.panels([f"Volatility of {model.options['returns']}"], size=(8.0, 3.0))
+        ax.plot(time, np.abs(model.y), ".", color="0.65", markersize=2, zorder=0, label="Absolute return")
         plotting.band(ax, time, sd.values.reshape(-1, len(time)), label="Standard deviation")
         ax.set_ylim(bottom=0)
         ax.legend(frameon=False, fontsize=8, markerscale=3)

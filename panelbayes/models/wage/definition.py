@@ -69,10 +69,8 @@ class WageDefinition(Definition):
 
     def observations(self) -> pd.DataFrame:
         layout, y = self.layout, self.outcome()
-        units, times = (
-            layout.units[layout.unit[layout.cell_spell]],
-            layout.equations.grid.coords(layout.cell_time),
-        )
+        units = layout.units[layout.unit[layout.cell_spell]]
+        times = layout.equations.grid.coords(layout.cell_time)
         return pd.DataFrame({"unit": units, "time": times, "value": y})[~np.isnan(y)]
 
     def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -83,13 +81,12 @@ class WageDefinition(Definition):
         for begin, part in layout.panel.parts(int(_CHUNK / max(len(values), 200)), heads):
             replicates = range(1 if self._components["shock"] == 1 else 2)
             if self._components["shock"] == 1 or len(values) == 1 or work <= _DIRECT_FILTERS:
-                found = [
-                    np.array([likelihood.at(rng, part, p, _PARTICLES) for p in values]) for _ in replicates
+                found: list[Any] = [
+                    [likelihood.at(rng, part, p, _PARTICLES) for p in values] for _ in replicates
                 ]
             else:
-                found = [
-                    likelihood.reweighted(rng, part, centre, values, 2 * _PARTICLES, keep) for _ in replicates
-                ]
+                size = 2 * _PARTICLES
+                found = [likelihood.reweighted(rng, part, centre, values, size, keep) for _ in replicates]
             own = heads[(heads >= begin) & (heads < begin + part.spells)] - begin
             yield np.add.reduceat(np.array(found), own, axis=2)
 
@@ -143,18 +140,15 @@ class WageDefinition(Definition):
         same = spell[1:] == spell[:-1]
         change, heads = np.diff(y)[same], np.flatnonzero(np.r_[True, ~same])
         tails = np.r_[heads[1:], len(y)] - 1
+        small, twice = np.abs(change - change.mean()) < change.std() / 4, heads < tails
         return {
             "Standard deviation of outcomes": y.std(),
             "Skewness of outcomes": stats.skew(y),
             "Standard deviation of changes": change.std(),
             "Kurtosis of changes": stats.kurtosis(change),
-            "Share of changes within a quarter of their sd": np.mean(
-                np.abs(change - change.mean()) < change.std() / 4
-            ),
+            "Share of changes within a quarter of their sd": small.mean(),
             "Correlation of successive outcomes": np.corrcoef(y[1:][same], y[:-1][same])[0, 1],
-            "Correlation of first and last outcomes": np.corrcoef(
-                y[heads[heads < tails]], y[tails[heads < tails]]
-            )[0, 1],
+            "Correlation of first and last outcomes": np.corrcoef(y[heads[twice]], y[tails[twice]])[0, 1],
         }
 
     def findings(self, trace: Trace) -> list[Finding]:
@@ -164,9 +158,8 @@ class WageDefinition(Definition):
             weights = np.median(draws[f"{name}_weights"], axis=0)
             if np.any((weights * counts[name] < 5) | (weights < 0.005)):
                 message = f"A component of the {name} mixture is nearly empty (weight {weights.min():.2g})."
-                found.append(
-                    Finding("caution", "Empty component", message, "Compare with one component fewer.")
-                )
+                advice = "Compare with one component fewer."
+                found.append(Finding("caution", "Empty component", message, advice))
         above = np.mean(draws["gamma"] > draws["rho"])
         if 0.02 < above < 0.98:
             message = (
@@ -178,16 +171,14 @@ class WageDefinition(Definition):
 
     def long_run(self, draws: Draws) -> pd.DataFrame:
         """(draws, terms) of beta / (1 - gamma)."""
-        return pd.DataFrame(
-            draws["beta"] / (1 - draws["gamma"][:, None]), columns=self.layout.equations.later.names
-        )
+        terms = self.layout.equations.later.names
+        return pd.DataFrame(draws["beta"] / (1 - draws["gamma"][:, None]), columns=terms)
 
 
 def _components(components: Any) -> dict[str, int]:
     given = components if isinstance(components, Mapping) else dict.fromkeys(LAWS, components)
-    sizes = dict.fromkeys(LAWS, 1) | {
-        choice("mixture", k, LAWS): whole("components", n) for k, n in given.items()
-    }
+    sizes = dict.fromkeys(LAWS, 1)
+    sizes |= {choice("mixture", name, LAWS): whole("components", n) for name, n in given.items()}
     if max(sizes.values()) > _MAX_COMPONENTS:
         raise InputError(f"A mixture may have up to {_MAX_COMPONENTS} components, not {max(sizes.values())}.")
     return sizes

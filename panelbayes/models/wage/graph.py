@@ -21,9 +21,8 @@ def default_priors(layout: Layout, components: Mapping[str, int], paper: bool) -
     panel = layout.panel
     y = layout.panel.merged(panel.y_first, panel.y)
     spread = float(np.nanstd(y))
-    found: dict[str, Setting] = {
-        name: Prior("Normal", mu=0, sigma=1) for name in ("gamma", "rho_first", "rho", "phi")
-    }
+    standard = Prior("Normal", mu=0, sigma=1)
+    found: dict[str, Setting] = dict.fromkeys(("gamma", "rho_first", "rho", "phi"), standard)
     for name, x in ("beta_first", panel.x_first), ("beta", panel.x):
         found[name] = Prior("Normal", mu=0, sigma=coefficient_scales(x, y))
     for name, size in components.items():
@@ -58,9 +57,8 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
     gamma, rho_first, rho = (variable(name, lower=-1, upper=1) for name in ("gamma", "rho_first", "rho"))
     phi = pt.atleast_1d(variable("phi", *by_entry))
     beta_first, beta = variable("beta_first", "first_term"), variable("beta", "term")
-    first, effect, shock = (
-        _law(name, components[name], variable, by_entry if name == "first" else ()) for name in LAWS
-    )
+    first = _law("first", components["first"], variable, by_entry)
+    effect, shock = (_law(name, components[name], variable, ()) for name in LAWS[1:])
     if components["effect"] == 1:
         effects = pm.Normal("effect", 0, effect[2, 0], dims="spell")
     else:
@@ -86,13 +84,11 @@ def build(layout: Layout, components: Mapping[str, int], variable: Callable[...,
         return _log_density(u, first.take(group, axis=0)).sum() + _log_density(shocks, shock).sum()
 
     def random(*values: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
-        mean, gamma, rho_first, rho, phi, first, shock = values
+        mean, *dynamics, phi, first, shock = values
         u = paths.first_residuals(rng, first, group)
         y_first, level = mean[first_cells] + u, mean[later_cells] + (phi[group] * u)[owner]
         e = mixture.draw(rng, shock, len(level))
-        later = paths.outcomes(
-            start, y_first, Means(u, level), (float(gamma), float(rho_first), float(rho)), e
-        )
+        later = paths.outcomes(start, y_first, Means(u, level), tuple(map(float, dynamics)), e)
         return np.concatenate([y_first, later])[merged]
 
     pm.CustomDist(

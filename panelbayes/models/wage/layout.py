@@ -133,9 +133,8 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     first_table = filler.table(first_columns, is_first, first_terms, dummies[0])
     later_table = filler.table(later_columns, ~is_first, terms, dummies[1])
     notes = doubts + notes + filler.notes()
-    head_rows = frame.iloc[order[heads]][
-        [] if spec.entry is None else [tables.column(frame, spec.entry).name]
-    ]
+    entry = [] if spec.entry is None else [tables.column(frame, spec.entry).name]
+    head_rows = frame.iloc[order[heads]][entry]
     fitting = equations is None
     if equations is None:
         entries = None if spec.entry is None else tables.labels(head_rows, spec.entry)[1]
@@ -147,9 +146,8 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     if fitting:
         if not equations.later.names or not equations.first_kept:
             raise InputError("Each equation needs at least one term; write 1 for an intercept alone.")
-        formulas.require_independent(
-            x[seen[~is_first]], equations.later.names, "the equation for later periods"
-        )
+        where = "the equation for later periods"
+        formulas.require_independent(x[seen[~is_first]], equations.later.names, where)
     start = offsets - np.arange(len(offsets))
     group, x_first = equations.groups(head_rows, spec.entry), equations.first_matrix(first_table)
     present, unit = np.unique(unit[order[heads]], return_inverse=True)
@@ -186,9 +184,8 @@ def _usable_rows(
         raise InputError("The outcome is blank in every row.")
     notes, keep = [], started.copy()
     if not started.all():
-        notes.append(
-            f"Dropped {(~started).sum():,} rows before the first observed outcome of their unit or spell."
-        )
+        early = (~started).sum()
+        notes.append(f"Dropped {early:,} rows before the first observed outcome of their unit or spell.")
     continues = np.bincount(run, started)[run] > 1
     for name in dict.fromkeys(first_columns + later_columns):
         known = frame[name].notna().to_numpy()[order] & started
@@ -214,14 +211,9 @@ class _Filler:
     """Covariates for every cell: numbers are interpolated within a spell, the rest carried forward."""
 
     def __init__(
-        self,
-        frame: pd.DataFrame,
-        spec: Specification,
-        cells: _Cells,
-        grid: TimeGrid,
-        seen_periods: np.ndarray,
+        self, frame: pd.DataFrame, spec: Specification, cells: _Cells, grid: TimeGrid, seen: np.ndarray
     ) -> None:
-        self.frame, self.spec, self.grid, self.seen_periods = frame, spec, grid, seen_periods
+        self.frame, self.spec, self.grid, self.seen_periods = frame, spec, grid, seen
         self.source, offsets, self.time = cells
         self.head, self.end = (np.repeat(ends, np.diff(offsets)) for ends in (offsets[:-1], offsets[1:]))
         self.blanks: dict[str, int] = {}
@@ -273,9 +265,8 @@ class _Filler:
         right = np.where((right < self.end[holes]) & (right > holes), right, left)
         out[wanted] = values[self.source[left]]
         if numeric:
-            out[wanted] += (
-                (values[self.source[right]] - out[wanted]) * (holes - left) / np.maximum(right - left, 1)
-            )
+            rise = values[self.source[right]] - out[wanted]
+            out[wanted] += rise * (holes - left) / np.maximum(right - left, 1)
         return out
 
     def _time(self, cells: np.ndarray, terms: str, dummies: bool) -> object:

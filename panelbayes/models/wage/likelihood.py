@@ -150,9 +150,8 @@ def at(rng: np.random.Generator, panel: Panel, p: Parameters, particles: int) ->
     """Each spell's log-likelihood at one value of the parameters."""
     means = paths.means(panel, p)
     if p.shock.shape[1] == 1:
-        return _given_paths(
-            panel, p, means, np.zeros((1, len(panel.y)), np.uint8), np.zeros((1, panel.spells))
-        )
+        one_path = np.zeros((1, len(panel.y)), np.uint8)
+        return _given_paths(panel, p, means, one_path, np.zeros((1, panel.spells)))
     return _particle_filter(rng, panel, p, means, particles, 1)[0]
 
 

@@ -69,7 +69,6 @@ class WagePanel(Model[WageDefinition, WageFit["WagePanel"]]):
         fill: bool = True,
         step: int | str | None = None,
     ) -> None:
-        spec = Specification(
-            formula, first, unit, time, entry, spell, choice("fill", fill, [True, False]), step
-        )
+        fill = choice("fill", fill, [True, False])
+        spec = Specification(formula, first, unit, time, entry, spell, fill, step)
         super().__init__(WageDefinition(data, spec, components, priors))

@@ -9,7 +9,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -60,9 +60,8 @@ class WageTarget(Posterior):
         """Up to two, the best first."""
         sample = copy.copy(self)
         if self.panel.spells > _SEARCH_SPELLS:
-            sample.panel = self.panel.take(
-                np.arange(self.panel.spells) * _SEARCH_SPELLS % self.panel.spells < _SEARCH_SPELLS
-            )
+            count = self.panel.spells
+            sample.panel = self.panel.take(np.arange(count) * _SEARCH_SPELLS % count < _SEARCH_SPELLS)
         found = _ranked(partial(sample._climb, *start) for start in _SEARCH_STARTS)
         if len(found) < 2 or np.all(np.abs(found[0].q - found[1].q)[[0, 2]] <= found[0].spread[[0, 2]]):
             return found[:1]
@@ -76,12 +75,10 @@ class WageTarget(Posterior):
 
     def scatter(self, mode: Mode, rng: np.random.Generator) -> np.ndarray:
         """A dispersed vector near a mode, with coefficients to suit it."""
-        q = self._inside(
-            mode.q + np.minimum(_DISPERSION * mode.spread, 0.3) * rng.standard_normal(len(mode.q))
-        )
-        q[self.coefficients] = self.conditional(
-            self.parameters(q, _normal_laws(self.groups)), self._no_labels()
-        ).draw(rng)
+        spread = np.minimum(_DISPERSION * mode.spread, 0.3)
+        q = self._inside(mode.q + spread * rng.standard_normal(len(mode.q)))
+        p = self.parameters(q, _normal_laws(self.groups))
+        q[self.coefficients] = self.conditional(p, self._no_labels()).draw(rng)
         return self._inside(q)
 
     def _start_near(self, mode: Mode, rng: np.random.Generator) -> State:
@@ -123,9 +120,8 @@ class WageTarget(Posterior):
             limits = self._limits()[:, moved].T
             logs = moved >= self.logs.start
             limits[logs] = np.clip(x[logs, None] + [-12, 4], limits[logs, :1], limits[logs, 1:])
-            x = optimize.minimize(
-                objective, x, jac=True, bounds=limits, method="L-BFGS-B", options={"maxiter": 100}
-            ).x
+            options: Any = {"method": "L-BFGS-B", "options": {"maxiter": 100}}
+            x = optimize.minimize(objective, x, jac=True, bounds=limits, **options).x
         height = -objective(x)[0] / scale
         q, density = self._inside(q), partial(self.collapsed, unit=unit, labels=labels.shock)
         information = self.information(q, unit, labels.shock)
@@ -145,9 +141,8 @@ class WageTarget(Posterior):
             for step, memory in moves:
                 step.transition(state, memory, rng, True)
             visited.append(q := self.vector(state))
-        height = (
-            likelihood.at(rng, self.panel, Parameters.of(state), particles=24).sum() + self.log_prior(q)[0]
-        )
+        fit = likelihood.at(rng, self.panel, Parameters.of(state), particles=24).sum()
+        height = fit + self.log_prior(q)[0]
         return Mode(np.mean(visited[_PILOT_SWEEPS // 2 :], axis=0), height, mode.covariance)
 
     def _limits(self) -> np.ndarray:
@@ -159,9 +154,8 @@ class WageTarget(Posterior):
         return np.clip(q, *self._limits())
 
     def _no_labels(self) -> Labels:
-        return Labels(
-            *(np.zeros(n, np.uint8) for n in (self.panel.spells, self.panel.spells, len(self.panel.y)))
-        )
+        sizes = self.panel.spells, self.panel.spells, len(self.panel.y)
+        return Labels(*(np.zeros(n, np.uint8) for n in sizes))
 
 
 def _ranked(searches: Iterable[Callable[[], Mode]]) -> list[Mode]:

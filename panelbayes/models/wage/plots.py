@@ -74,9 +74,8 @@ def long_run(immediate: pd.DataFrame, lasting: pd.DataFrame) -> Figure:
     for j, (label, draws) in enumerate({"Same period, beta": immediate, "Long run": lasting}.items()):
         lower, median, upper = np.quantile(draws[terms], [0.05, 0.5, 0.95], axis=0)
         y = np.arange(len(terms)) + 0.3 * j - 0.15
-        ax.errorbar(
-            median, y, xerr=[median - lower, upper - median], fmt="o", ms=3.5, color=COLOURS[j], label=label
-        )
+        reach = [median - lower, upper - median]
+        ax.errorbar(median, y, xerr=reach, fmt="o", ms=3.5, color=COLOURS[j], label=label)
     ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
     ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel="Change in the outcome for one unit of the term")
     figure.legend(**_LEGEND)

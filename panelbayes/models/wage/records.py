@@ -6,7 +6,7 @@ eps_i2 = rho_first u_i + e_i2,    eps_it = rho eps_i,t-1 + e_it
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,9 +48,7 @@ class Panel(NamedTuple):
         """Consecutive spells, as views."""
         spells, rows = slice(begin, end), slice(self.start[begin], self.start[end])
         start = self.start[begin : end + 1] - self.start[begin]
-        return Panel(
-            start, self.group[spells], self.y_first[spells], self.x_first[spells], self.y[rows], self.x[rows]
-        )
+        return self._subset(start, spells, rows)
 
     def parts(self, size: int, cuts: np.ndarray | None = None) -> Iterator[tuple[int, "Panel"]]:
         """The first spell and the spells of parts of about `size` periods, beginning only at `cuts`."""
@@ -63,9 +61,10 @@ class Panel(NamedTuple):
         """The spells that a boolean mask picks."""
         rows = chosen[self.owner]
         start = np.concatenate([[0], np.cumsum(np.diff(self.start)[chosen])])
-        return Panel(
-            start, self.group[chosen], self.y_first[chosen], self.x_first[chosen], self.y[rows], self.x[rows]
-        )
+        return self._subset(start, chosen, rows)
+
+    def _subset(self, start: np.ndarray, own: Any, rows: Any) -> "Panel":
+        return Panel(start, self.group[own], self.y_first[own], self.x_first[own], self.y[rows], self.x[rows])
 
 
 class Means(NamedTuple):

@@ -99,9 +99,8 @@ def effect_by_effect(
                 m, d0, w0 = j * size + k, own[MEAN, j] - effects[i], own[SCALE, j] ** -2
                 pulls[m], variances[m] = pull + w0 * d0 + w1 * d1, 1 / (precision + w0 + w1)
                 exponents[m] = 0.5 * (pulls[m] ** 2 * variances[m] - w0 * d0 * d0 - w1 * d1 * d1)
-                heights[m] = (
-                    own[WEIGHT, j] * law[WEIGHT, k] * math.sqrt(variances[m] * w0 * (w1 if w1 else 1.0))
-                )
+                weight = own[WEIGHT, j] * law[WEIGHT, k]
+                heights[m] = weight * math.sqrt(variances[m] * w0 * (w1 if w1 else 1.0))
         m = _choose(rng, exponents, heights)
         change = pulls[m] * variances[m] + math.sqrt(variances[m]) * rng.standard_normal()
         effects[i] += change

@@ -72,10 +72,8 @@ class WageFit(Fit[M]):
         --------
         >>> table = fit.imputations()
         """
-        table, outcome = (
-            self.impute(draws, probability, random_seed),
-            formulas.split(self.run.definition.spec.formula)[0],
-        )
+        table = self.impute(draws, probability, random_seed)
+        outcome = formulas.split(self.run.definition.spec.formula)[0]
         return tidy(table, table.iloc[:, 0], table.iloc[:, 1], outcome)
 
     def projections(
@@ -115,9 +113,8 @@ class WageFit(Fit[M]):
         spec, equations = self.run.definition.spec, self._layout.equations
         grid, count = equations.grid, 1 if periods is None else whole("periods", periods)
         if data is None:
-            if needed := [
-                repr(x) for x in (*equations.later.columns, spec.spell) if x not in (spec.time, None)
-            ]:
+            columns = [*equations.later.columns, spec.spell]
+            if needed := [repr(name) for name in columns if name not in (spec.time, None)]:
                 raise InputError(f"A forecast needs future values of {listing(needed)}. Pass them as data.")
             keys = [self._layout.units, grid.labels(grid.length + np.arange(count))]
             data = pd.MultiIndex.from_product(keys).to_frame(index=False)
@@ -160,10 +157,8 @@ class WageFit(Fit[M]):
             redrawn = (np.array([x[1] for x in latents.redraw(rng, part, values, sweeps)]) for part in parts)
             rows = np.vstack([describe(gaps, probability) for gaps in redrawn])
         cells = layout.later_cells[np.isnan(layout.panel.y)]
-        keys = [
-            layout.units[layout.unit[layout.cell_spell[cells]]],
-            layout.equations.grid.labels(layout.cell_time[cells]),
-        ]
+        units = layout.units[layout.unit[layout.cell_spell[cells]]]
+        keys = [units, layout.equations.grid.labels(layout.cell_time[cells])]
         return pd.DataFrame(rows, pd.MultiIndex.from_arrays(keys), COLUMNS).reset_index(allow_duplicates=True)
 
     def long_run(self, probability: float = 0.9) -> pd.DataFrame:
@@ -265,9 +260,8 @@ class WageFit(Fit[M]):
         notes: Counter[str] = Counter()
         people = identifiers(as_frame(future), self.run.definition.spec.unit)
         worlds = self._worlds(draws, parameter_uncertainty, mixtures, random_seed)
-        population = start(
-            worlds, self.run.definition.data if data is None else data, base_year, notes, people
-        )
+        data = self.run.definition.data if data is None else data
+        population = start(worlds, data, base_year, notes, people)
         forecast = forecast_in_place(population, future, notes)
         report(notes)
         return forecast
@@ -401,12 +395,9 @@ class WageFit(Fit[M]):
         layout, centre, draws = self._layout, self._centre(), self.run.draws(2000)
         residuals = refit.residuals(np.random.default_rng(0), layout, centre)
         chains = self.idata["posterior"].sizes["chain"]
-        figures = {
-            "Fitted laws and residuals": plots.laws(residuals, refit.named_laws(layout, centre)),
-            "gamma against rho": plots.dynamics(
-                *(draws[name].reshape(chains, -1) for name in ("gamma", "rho"))
-            ),
-        }
+        figures = {"Fitted laws and residuals": plots.laws(residuals, refit.named_laws(layout, centre))}
+        gamma, rho = (draws[name].reshape(chains, -1) for name in ("gamma", "rho"))
+        figures["gamma against rho"] = plots.dynamics(gamma, rho)
         lasting = self.run.definition.long_run(self.run.draws()).drop(columns="Intercept", errors="ignore")
         if not lasting.empty:
             immediate = pd.DataFrame(draws["beta"], columns=layout.equations.later.names)

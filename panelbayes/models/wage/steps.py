@@ -64,9 +64,8 @@ class ShockHandover(WageStep):
         effects, gaps = state["effect"].copy(), state.get("y_unobserved", NO_NOISE).copy()
         if backward:
             relabel.gap_by_gap(rng, panel, p, shocks, gaps, True)
-        relabel.effect_by_effect(
-            rng, panel, p, shocks, mixture.draw_labels(rng, shocks, NO_NOISE, p.shock), effects
-        )
+        labels = mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)
+        relabel.effect_by_effect(rng, panel, p, shocks, labels, effects)
         if not backward:
             relabel.gap_by_gap(rng, panel, p, shocks, gaps, False)
         self._store(state, effects, gaps)
@@ -110,9 +109,8 @@ class ConjugateDynamics(WageStep):
         q, unit = target.vector(state), target.unit_laws(state)
         for j in np.flatnonzero(target.free[: target.logs.start])[:: rng.choice([-1, 1])]:
             ahead = target.parameters(q + (np.arange(len(q)) == j), unit)
-            regressor = shocks - paths.shocks(
-                target.panel, ahead, means, state["effect"], state.get("y_unobserved", NO_NOISE)
-            )
+            gaps = state.get("y_unobserved", NO_NOISE)
+            regressor = shocks - paths.shocks(target.panel, ahead, means, state["effect"], gaps)
             precision = np.sum((regressor / scale) ** 2)
             shift = precision * q[j] + np.sum(regressor * (shocks - mean) / scale**2)
             value = _draw_scalar(rng, target.rows[j], q[j], precision, shift)
@@ -156,9 +154,8 @@ class CollapsedDynamics(WageStep):
         labels = target.shock_labels(state, np.random.default_rng(0))
         information = target.information(target.vector(state), target.unit_laws(state), labels)
         estimate, variance = self._evidence(state, labels)
-        law = target.effect.new_memory(
-            state, estimate[np.isfinite(variance)], variance[np.isfinite(variance)], tune
-        )
+        informed = np.isfinite(variance)
+        law = target.effect.new_memory(state, estimate[informed], variance[informed], tune)
         return hamiltonian.new_memory(information, target.free, tune) | _prefixed("law_", law)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
@@ -169,15 +166,13 @@ class CollapsedDynamics(WageStep):
         estimate, variance = self._evidence(state, labels)
         informed = np.isfinite(variance)
         evidence = estimate[informed], variance[informed]
-        stats["effect_law_acceptance"] = target.effect.update(
-            state, *evidence, _part("law_", memory), rng, tuning
-        )
+        passed = target.effect.update(state, *evidence, _part("law_", memory), rng, tuning)
+        stats["effect_law_acceptance"] = passed
         if not path_first:
             stats["joint_acceptance"] = self._path(state, labels, memory, rng, tuning)
             estimate, variance = self._evidence(state, labels)
-        components = latents.effect_labels(
-            rng.random(len(estimate)), Parameters.of(state).effect, estimate, variance
-        )
+        law = Parameters.of(state).effect
+        components = latents.effect_labels(rng.random(len(estimate)), law, estimate, variance)
         self.redraw(state, labels, components, rng)
         return stats
 
@@ -201,9 +196,8 @@ class CollapsedDynamics(WageStep):
             return hamiltonian.curvature(density, q, rough, target.free) if settled and affordable else rough
 
         with np.errstate(all="ignore"):
-            q, acceptance = hamiltonian.move(
-                density, target.vector(state), memory, target.bounds, rng, length
-            )
+            q = target.vector(state)
+            q, acceptance = hamiltonian.move(density, q, memory, target.bounds, rng, length)
             if tuning and target.free.any():
                 hamiltonian.adapt(memory, acceptance, information, target.free, every=2 * len(q))
         state.update(target.values(q))

@@ -53,9 +53,7 @@ class Posterior:
         values = {**graph.initial_state, **graph.fixed}
         self.shapes = {name: values[name].shape for name in JOINT}
         ends = np.cumsum([values[name].size for name in JOINT])
-        self.slices = {
-            name: slice(end - values[name].size, end) for name, end in zip(JOINT, ends, strict=True)
-        }
+        self.slices = {n: slice(end - values[n].size, end) for n, end in zip(JOINT, ends, strict=True)}
         self._products: tuple[object, np.ndarray, np.ndarray] = None, NO_NOISE, NO_NOISE
         self.groups = values["phi"].size
         self.logs = slice(self.slices["first_sd"].start, self.slices["shock_sd"].stop)
@@ -68,9 +66,8 @@ class Posterior:
         self.bounds = np.ascontiguousarray(self.rows[:, priors.LOWER :].T)
         with np.errstate(divide="ignore"):
             self.bounds[:, self.logs] = np.log(np.maximum(self.bounds[:, self.logs], 0))
-        self.first = [
-            MixtureBlock(graph, "first", components["first"], g, self.groups) for g in range(self.groups)
-        ]
+        size = components["first"]
+        self.first = [MixtureBlock(graph, "first", size, g, self.groups) for g in range(self.groups)]
         self.effect, self.shock = (MixtureBlock(graph, name, components[name]) for name in LAWS[1:])
         for block in self.first:
             block.moves = _FIRST_MOVES if block.size > 1 else 1
@@ -100,9 +97,8 @@ class Posterior:
         first[:, MEAN:] *= sd[:-2, None, None]
         effect[MEAN:] *= sd[-2]
         shock[MEAN:] *= sd[-1]
-        return Parameters(
-            *q[:3].tolist(), q[at["phi"]], q[at["beta_first"]], q[at["beta"]], first, effect, shock
-        )  # type: ignore[call-arg, arg-type]
+        vectors = q[at["phi"]], q[at["beta_first"]], q[at["beta"]]
+        return Parameters._make([*q[:3].tolist(), *vectors, first, effect, shock])
 
     def unit_laws(self, state: State) -> Parameters:
         return Parameters.of(state | {name: np.ones(self.shapes[name]) for name in SCALES})
@@ -116,13 +112,11 @@ class Posterior:
         panel, p = self.panel, self.parameters(q, unit)
         value, scores, by_level = kalman.collapsed(panel, p, self.means(p), labels)
         total = np.ones(len(scores)) @ scores
-        phi, first_sd = (
-            np.bincount(panel.group, scores[:, j], self.groups) for j in (kalman.PHI, kalman.FIRST_SD)
-        )
+        phi = np.bincount(panel.group, scores[:, kalman.PHI], self.groups)
+        first_sd = np.bincount(panel.group, scores[:, kalman.FIRST_SD], self.groups)
         coefficients = -scores[:, kalman.RESIDUAL] @ panel.x_first, by_level @ panel.x
-        gradient = np.concatenate(
-            [total[:3], phi, first_sd, total[kalman.EFFECT_SD : kalman.RESIDUAL], *coefficients]
-        )
+        other_sds = total[kalman.EFFECT_SD : kalman.RESIDUAL]
+        gradient = np.concatenate([total[:3], phi, first_sd, other_sds, *coefficients])
         prior, slope = self.log_prior(q)
         return value + prior, gradient + slope
 
@@ -135,14 +129,11 @@ class Posterior:
             rows = self.panel.start[begin] + np.arange(len(part.y))
             _, scores, by_level = kalman.collapsed(part, p, paths.means(part, p), labels[rows])
             member = part.group[:, None] == np.arange(self.groups)
-            by_spell = sparse.csr_array(
-                (by_level, np.arange(len(rows)), part.start), (part.spells, len(rows))
-            )
+            shape = part.spells, len(rows)
+            by_spell = sparse.csr_array((by_level, np.arange(len(rows)), part.start), shape)
             columns = [scores[:, :3], member * scores[:, [kalman.PHI]], member * scores[:, [kalman.FIRST_SD]]]
-            columns += [
-                scores[:, kalman.EFFECT_SD : kalman.RESIDUAL],
-                -scores[:, [kalman.RESIDUAL]] * part.x_first,
-            ]
+            columns.append(scores[:, kalman.EFFECT_SD : kalman.RESIDUAL])
+            columns.append(-scores[:, [kalman.RESIDUAL]] * part.x_first)
             stacked = np.hstack([*columns, by_spell @ part.x])
             total += stacked.T @ stacked
         return total
@@ -154,9 +145,8 @@ class Posterior:
         gram, log_scale = np.zeros((size + 1, size + 1)), 0.0  # of [beta_first, beta, response]
         for begin, part in panel.parts(_PART_ROWS):
             spells, row = slice(begin, begin + part.spells), panel.start[begin]
-            rows, crossed, squares, log_jacobian = kalman.whiten(
-                part, p, labels.shock[row : row + len(part.y)], labels.effect[spells]
-            )
+            own = labels.shock[row : row + len(part.y)], labels.effect[spells]
+            rows, crossed, squares, log_jacobian = kalman.whiten(part, p, *own)
             mean, scale = (p.first[part.group, j, labels.first[spells]] for j in (MEAN, SCALE))
             response = (part.y_first - mean) / scale
             crossed[:, -1] -= response / scale
@@ -170,9 +160,8 @@ class Posterior:
         free, prior = self.free[self.coefficients], self.rows[self.coefficients]
         mean = np.where(free, prior[:, priors.A], np.concatenate([p.beta_first, p.beta]))
         residual = gram @ np.append(-mean, 1.0)
-        factor = linalg.cholesky(
-            gram[:-1, :-1][np.ix_(free, free)] + np.diag(prior[free, priors.B]), lower=True
-        )
+        precision = gram[:-1, :-1][np.ix_(free, free)] + np.diag(prior[free, priors.B])
+        factor = linalg.cholesky(precision, lower=True)
         half = linalg.solve_triangular(factor, residual[:-1][free], lower=True)
         squared = np.append(-mean, 1.0) @ residual - half @ half
         mean[free] += linalg.solve_triangular(factor, half, lower=True, trans="T")
@@ -200,10 +189,8 @@ class Posterior:
 
     def log_density(self, state: State) -> float:
         p, (u, _), shocks = self.residuals(state)
-        total = sum(
-            priors.sum_log_prior(self.rows[self.slices[n]], np.ravel(state[n]))
-            for n in DYNAMICS + COEFFICIENTS
-        )
+        names = DYNAMICS + COEFFICIENTS
+        total = sum(priors.sum_log_prior(self.rows[self.slices[n]], np.ravel(state[n])) for n in names)
         total += sum(block.log_prior(state) for block in (*self.first, self.effect, self.shock))
         pairs = [(u[self.panel.group == g], law) for g, law in enumerate(p.first)]
         pairs += [(state["effect"], p.effect), (shocks, p.shock)]

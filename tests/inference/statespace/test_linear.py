@@ -124,15 +124,15 @@ def test_the_backward_filter_equals_the_dense_gaussian_with_a_constant_state():
 def test_the_shear_is_invertible_and_keeps_volume():
     rng = np.random.default_rng(2)
     basis, path = rng.normal(size=(3, 4, 4)) + 3 * np.eye(4), rng.normal(size=(3, 4))
-    parts = rng.normal(size=(3, 4)), basis, np.linalg.inv(basis), rng.normal(size=(3, 4, 4, 6))
-    np.testing.assert_allclose(shear.bend(*parts, shear.bend(*parts, path, False), True), path, atol=1e-9)
+    parts = shear.Shear(rng.normal(size=(3, 4)), basis, np.linalg.inv(basis), rng.normal(size=(3, 4, 4, 6)))
+    np.testing.assert_allclose(shear.bend(parts, shear.bend(parts, path, False), True), path, atol=1e-9)
     nudged = [
-        shear.bend(*parts, path + e, False) - shear.bend(*parts, path - e, False) for e in 1e-6 * np.eye(4)
+        shear.bend(parts, path + e, False) - shear.bend(parts, path - e, False) for e in 1e-6 * np.eye(4)
     ]
     np.testing.assert_allclose(
-        shear.jacobian(*parts, path), np.stack(nudged, axis=2) / 2e-6, rtol=1e-5, atol=1e-6
+        shear.jacobian(parts, path), np.stack(nudged, axis=2) / 2e-6, rtol=1e-5, atol=1e-6
     )
-    np.testing.assert_allclose(np.linalg.det(shear.jacobian(*parts, path)), 1.0)
+    np.testing.assert_allclose(np.linalg.det(shear.jacobian(parts, path)), 1.0)
 
 
 @pytest.mark.parametrize("look_ahead", [True, False])

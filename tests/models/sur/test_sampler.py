@@ -13,7 +13,7 @@ import panelbayes as pb
 from panelbayes.inference import covariance
 from panelbayes.models.sur import slices
 from panelbayes.models.sur.steps import MISSING
-from panelbayes.models.sur.system import System
+from panelbayes.models.sur.system import Moments, System
 from tests import agreement, geweke, trials
 from tests.models.sur import panels
 from tests.models.sur.calibration import PRIORS, example
@@ -126,10 +126,9 @@ def test_each_kind_of_slice_move_keeps_the_lkj_law(moves):
     lines, pairs = np.eye(20)[free] + 0.3 * free, np.ones(6)
     directions = (lines, pairs[:0]) if moves == "lines" else (lines[:0], pairs)
     values, found = np.tile(np.r_[np.ones(4), np.zeros(6)], 2), []
+    tables, no_data = slices.Priors(free, rows, np.ones(20)), Moments(*np.zeros((2, 0)), np.zeros((0, 4, 4)))
     for _ in range(trials.size(6000)):
-        values = slices.sweep(
-            rng, values, *directions, free, rows, np.ones(20), np.zeros(0), np.zeros(0), np.zeros((0, 4, 4))
-        )
+        values = slices.sweep(rng, values, slices.Moves(*directions), tables, no_data)
         factor = slices.factors(values, 4)[1]
         found.append((factor @ factor.T)[np.tril_indices(4, -1)] ** 2)
     found = np.array(found)

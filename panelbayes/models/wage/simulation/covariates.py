@@ -81,8 +81,7 @@ class Covariates:
     def table(self, columns: Columns, period: int, index: pd.Index) -> pd.DataFrame:
         """What the designs take."""
         table: dict[str, Any] = {
-            name: pd.Categorical(values) if name in self._categories else values
-            for name, values in columns.items()
+            n: pd.Categorical(x) if n in self._categories else x for n, x in columns.items()
         }
         table[self.spec.time] = self.grid.labels(np.array([period])).repeat(len(index))
         return pd.DataFrame(table, index=index, copy=False)

@@ -146,9 +146,8 @@ class Forecast:
 
         def product(wage: np.ndarray, time: np.ndarray) -> np.ndarray:
             with np.errstate(over="ignore", invalid="ignore"):
-                return np.where(
-                    share > 0, share * np.exp(wage) * (np.exp(time) if logs else np.maximum(time, 0)), 0
-                )
+                worked = np.exp(time) if logs else np.maximum(time, 0)
+                return np.where(share > 0, share * np.exp(wage) * worked, 0)
 
         if logs and np.median(hours.values) > np.log(24 * 366):
             raise InputError("As logs, these hours exceed the hours in a year. Pass log_hours=False.")
@@ -190,6 +189,5 @@ class Forecast:
         if not seen.any():
             raise InputError("The future held no outcomes to check against. Give it the outcome's column.")
         unit, labels = self._keys.codes[0][seen], self._keys.get_level_values(1)[seen]
-        return checks.Sample(
-            unit, self._time[seen], labels, self._observed[seen], (y[seen] for y in self.values)
-        )
+        simulated = (y[seen] for y in self.values)
+        return checks.Sample(unit, self._time[seen], labels, self._observed[seen], simulated)

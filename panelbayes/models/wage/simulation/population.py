@@ -62,9 +62,8 @@ class Population:
         table["periods_in_spell"] = (people.time - people.begin + 1)[rows]
         if entries is not None:
             table["entry"] = entries[people.group[rows]]
-        table.index = pd.MultiIndex.from_arrays(
-            [people.ids[rows], self._covariates.grid.labels(people.time[rows])]
-        )
+        times = self._covariates.grid.labels(people.time[rows])
+        table.index = pd.MultiIndex.from_arrays([people.ids[rows], times])
         return table.reset_index(allow_duplicates=True)
 
     def step(self, rows: Any) -> pd.DataFrame:
@@ -227,12 +226,11 @@ class Population:
         for skipped in range(since.min() + 1, period):
             rows = since < skipped
             behind, target = old.take(rows), {name: values[rows] for name, values in new.covariates.items()}
-            columns = covariates.between(
-                behind.covariates, target, ((skipped - since) / (period - since))[rows]
+            share = ((skipped - since) / (period - since))[rows]
+            table = covariates.table(
+                covariates.between(behind.covariates, target, share), skipped, index[rows]
             )
-            self._process.move(
-                behind, design.matrix(covariates.table(columns, skipped, index[rows])), skipped
-            )
+            self._process.move(behind, design.matrix(table), skipped)
             old.put(rows, behind)
         old.covariates = new.covariates
         return self._process.move(old, x, period)
@@ -253,9 +251,8 @@ def forecast_in_place(population: Population, future: Any, notes: Counter[str]) 
         entering = (moved.begin == moved.time)[seen]
         scores[rows[seen]] = population._process.log_density(needed, entering, moved.group[seen])
     keys = pd.MultiIndex.from_arrays([identifiers(frame, covariates.spec.unit), covariates.grid.labels(time)])
-    return Forecast(
-        values, frame.set_axis(_index(future, frame)), keys, time, observed, scores, population._process.key
-    )
+    rows_given = frame.set_axis(_index(future, frame))
+    return Forecast(values, rows_given, keys, time, observed, scores, population._process.key)
 
 
 def bring_to_base(population: Population, frame: pd.DataFrame, time: np.ndarray, notes: Counter[str]) -> None:

@@ -43,9 +43,8 @@ class Preset:
         groups = tomllib.loads(Path(__file__).with_name("baekgaard.toml").read_text(encoding="utf-8"))
         groups = groups[choice("sex", sex, groups)]
         self._printed = groups[choice("education", education, groups)]
-        self._title = (
-            f"Preset({sex!r}, {education!r}, mixtures={choice('mixtures', mixtures, [True, False])})"
-        )
+        choice("mixtures", mixtures, [True, False])
+        self._title = f"Preset({sex!r}, {education!r}, mixtures={mixtures})"
         self._laws = {name: _law(self._printed[name], mixtures) for name in _LAWS}
         if mixtures and (unread := [name for name in _LAWS if "weights" not in self._printed[name]]):
             warn(

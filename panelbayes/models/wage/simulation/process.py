@@ -19,9 +19,8 @@ class Process:
 
     def __init__(self, values: list[Parameters], key: np.uint64, origin: int) -> None:
         self.draws, self.key, self.origin = len(values), key, origin
-        gamma, rho_first, rho, self.phi, self.beta_first, self.beta, self.first, effect, shock = (
-            np.array(field) for field in zip(*values, strict=True)
-        )
+        fields = (np.array(field) for field in zip(*values, strict=True))
+        gamma, rho_first, rho, self.phi, self.beta_first, self.beta, self.first, effect, shock = fields
         self.gamma, self.rho_first, self.rho = gamma[:, None], rho_first[:, None], rho[:, None]
         self.effect, self.shock = effect[:, None], shock[:, None]  # as laws of a single group
 

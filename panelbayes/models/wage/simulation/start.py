@@ -23,12 +23,7 @@ from panelbayes.models.wage.simulation.covariates import (
     quote,
     require_same_kind,
 )
-from panelbayes.models.wage.simulation.population import (
-    BLANK,
-    Population,
-    bring_to_base,
-    require_near,
-)
+from panelbayes.models.wage.simulation.population import BLANK, Population, bring_to_base, require_near
 from panelbayes.models.wage.simulation.process import Process
 from panelbayes.models.wage.simulation.state import People
 
@@ -83,9 +78,8 @@ def start(
     if spec.fill:
         frame = _filled(frame, covariates.names, unit, row >= last, notes)
     people = _at_last_wage(worlds, frame, unit, seen, last, notes)
-    population = Population(
-        covariates, Process(values, key, covariates.grid.origin // covariates.grid.step), people, base
-    )
+    process = Process(values, key, covariates.grid.origin // covariates.grid.step)
+    population = Population(covariates, process, people, base)
     bring_to_base(population, frame[row > last], time[row > last], notes)
     return population
 
