@@ -6,7 +6,6 @@ import os
 from collections.abc import Sequence
 from typing import Any, Generic, Self, cast
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
@@ -18,9 +17,9 @@ from panelbayes.core.trace import Settings
 from panelbayes.diagnostics.diagnosis import diagnose
 from panelbayes.diagnostics.findings import Diagnosis
 from panelbayes.diagnostics.predictive import PredictiveCheck, predictive_check
-from panelbayes.display.intervals import central
+from panelbayes.display.intervals import LEVEL, central
 from panelbayes.errors import choice, counted, whole
-from panelbayes.inference.chains import Chain
+from panelbayes.inference.chains import Chain, generator
 from panelbayes.inference.workers import Workers
 
 _SHOWN: dict[str, Any] = {"max_rows": 40, "float_format": "{:.4g}".format}
@@ -69,7 +68,7 @@ class Fit(Generic[M]):
             )
         return notes
 
-    def summary(self, var_names: Sequence[str] | None = None, probability: float = 0.95) -> pd.DataFrame:
+    def summary(self, var_names: Sequence[str] | None = None, probability: float = LEVEL) -> pd.DataFrame:
         """Estimates, with their precision and convergence.
 
         Parameters
@@ -131,6 +130,66 @@ class Fit(Generic[M]):
         """
         return predictive_check(self.run, draws, random_seed)
 
+    def imputations(
+        self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
+    ) -> pd.DataFrame:
+        """What lay in the gaps.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            Columns unit, time, variable, mean, sd, lower, median and upper, in the variable's own units.
+
+        Examples
+        --------
+        >>> table = fit.imputations()
+        """
+        raise NotImplementedError
+
+    def projections(
+        self,
+        periods: int | None = None,
+        data: Any = None,
+        *,
+        probability: float = LEVEL,
+        draws: int = 1000,
+        random_seed: int = 0,
+    ) -> pd.DataFrame:
+        """What comes after the last period.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How far to go: by default all of `data`, or else one period.
+        data : table, optional
+            Any regressors of the future.
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws to use.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `imputations`, and `horizon`.
+
+        Examples
+        --------
+        >>> table = fit.projections(data={"firm": [1], "wage": [25.0]})
+        """
+        raise NotImplementedError
+
     def log_likelihood(self, draws: int = 1000, random_seed: int = 0) -> xr.DataTree:
         """The pointwise log-likelihood, with latent variables integrated out.
 
@@ -153,7 +212,7 @@ class Fit(Generic[M]):
         ('chain', 'draw', 'point')
         """
         posterior = self.run.thinned(whole("draws", draws))
-        pointwise = groups.pointwise(self.run, posterior, np.random.default_rng(random_seed))
+        pointwise = groups.pointwise(self.run, posterior, generator(random_seed))
         return xr.DataTree.from_dict({"posterior": posterior, "log_likelihood": pointwise})
 
     def to_arviz(

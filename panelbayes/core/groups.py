@@ -10,12 +10,13 @@ from panelbayes.core.run import Run
 from panelbayes.core.trees import dataset
 from panelbayes.diagnostics.sensitivity import log_priors
 from panelbayes.errors import InputError, listing
+from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.machine import require_memory
 
 
 def complete(run: Run, latents: bool, draws: int | None, random_seed: int) -> xr.DataTree:
-    model, graph, rng = run.definition, run.definition.view(), np.random.default_rng(random_seed)
+    model, graph, rng = run.definition, run.definition.view(), generator(random_seed)
     posterior = run.thinned(draws)
     sample, observed = run.flat(posterior), run.idata["observed_data"].to_dataset()
     (outcome,) = (name for name in observed.data_vars if name in graph.own and name not in model.priors)

@@ -115,7 +115,7 @@ def _apart(distinct: np.ndarray, counts: np.ndarray, k: int, rest: slice) -> boo
         if len(values) == 2 and gap <= span:
             return bool(share < 0.05 and 3 <= count < near_counts.min() / 2)
         tall = count >= 5 and count > (1.5 if span > 10 else 3) * near_counts.max()
-        return bool(gap > 1.5 * spacing or tall)
+        return bool(gap > (2 if spacing > 1 else 1.5) * spacing or tall)
     if 0 < code < 10:  # "no answer" on a short scale
         apart = gap >= 3 or (gap == 2 and min(near_counts[0], count) >= _CLIFF)
         usual = share < (0.5 if gap > 5 else 0.2) and count >= 3 and (code == 9 or share > 0.005)

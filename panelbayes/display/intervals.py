@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import InputError
+from panelbayes.errors import InputError, whole
 
 LEVEL = 0.95  # of an interval, in every result that all models share
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
@@ -14,7 +14,7 @@ COLUMNS = ["mean", "sd", "lower", "median", "upper"]
 
 def central(probability: float) -> tuple[float, float]:
     """The quantiles that bound a central interval."""
-    if not isinstance(probability, float) or not 0 < probability < 1:
+    if not isinstance(probability, float | np.floating) or not 0 < probability < 1:
         raise InputError(f"probability must lie between 0 and 1, not {probability!r}.")
     return (1 - probability) / 2, (1 + probability) / 2
 
@@ -30,9 +30,18 @@ def interval_table(draws: np.ndarray, probability: float, index: Any) -> pd.Data
     return pd.DataFrame(describe(draws, probability), index, COLUMNS)
 
 
-def tidy(values: Any, unit: Any, time: Any, variable: Any, horizon: Any = None) -> pd.DataFrame:
+def horizon(periods: Any, given: int | None) -> int:
+    """How far a projection goes: `periods`, or else as many as its data have `given`, or else one."""
+    if np.ndim(periods) or isinstance(periods, Mapping):
+        raise InputError("periods is a number. Pass a table of the future as data=.")
+    if given is not None and given < 1:
+        raise InputError("data has no period after the last one that was fitted.")
+    return (given or 1) if periods is None else whole("periods", periods)
+
+
+def tidy(values: Any, unit: Any, time: Any, variable: Any, ahead: Any = None) -> pd.DataFrame:
     """The table that all models share, from rows that end in COLUMNS and a label or labels for each key."""
-    keys = {"unit": unit, "time": time, "horizon": horizon, "variable": variable}
+    keys = {"unit": unit, "time": time, "horizon": ahead, "variable": variable}
     table = pd.DataFrame(np.asarray(values)[:, -len(COLUMNS) :], columns=COLUMNS, dtype=float)
     labels = {name: getattr(x, "array", x) for name, x in keys.items() if x is not None}
     return table.assign(**labels)[[*labels, *COLUMNS]]

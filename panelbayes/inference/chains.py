@@ -8,9 +8,11 @@ import json
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from panelbayes.errors import InputError
 from panelbayes.inference.graph import State
 from panelbayes.inference.steps import GibbsStep, Memory
 
@@ -70,6 +72,13 @@ class Segment:
 def section(arrays: Mapping[str, np.ndarray], prefix: str) -> Arrays:
     """Copies of the arrays whose keys start with `prefix:`, under the rest of the key."""
     return {key[len(prefix) + 1 :]: np.array(arrays[key]) for key in arrays if key.startswith(prefix + ":")}
+
+
+def generator(random_seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise InputError(f"random_seed must be a whole number of at least 0, not {random_seed!r}.") from None
 
 
 def new_chain(plan: Plan, state: State, rng: np.random.Generator) -> Chain:

@@ -11,6 +11,7 @@ import pandas as pd
 from panelbayes.core.model import Model, fit_each
 from panelbayes.diagnostics.calibration import Calibration, rank
 from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, choice, whole
+from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.inference.progress import progress_bar
 
@@ -60,7 +61,7 @@ def calibrate(
     """
     if not isinstance(model, Model):
         raise InputError(f"calibrate takes a model, not a {type(model).__name__}.")
-    rng, graph = np.random.default_rng(random_seed), model.definition.view()
+    rng, graph = generator(random_seed), model.definition.view()
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the model gave the same one
         frozen = model.variant(priors=model.definition.options["priors"] | model.priors)  # whatever the data
     free = [name for name in graph.free if name not in model.definition.latent]

@@ -95,6 +95,11 @@ def test_periods_and_data(fits):
     assert set(fits["grouped"].projections(data=FUTURE)["horizon"]) == {1, 2}
     for name, arguments, message in [
         ("wage", {"periods": 2}, "future values of 'school'"),
+        ("wage", {"periods": 5, "data": FUTURE}, "reach 2011"),
+        ("wage", {"periods": FUTURE}, "as data="),
+        ("grouped", {"data": FULL}, "no period after"),
+        ("sur", {"data": FUTURE.drop(columns="id")}, "Unknown column 'id'"),
+        ("factor", {"random_seed": -1}, "random_seed must"),
         ("sur", {"periods": 2}, "no dynamics"),
         ("factor", {"data": FUTURE}, "no regressors"),
         ("volatility", {"periods": 0}, "periods must be"),
@@ -108,3 +113,25 @@ def test_future_trading_days_are_not_guessed():
     fit = pb.StochasticVolatility("pound", days[:28], time="date").fit(**QUICK)
     assert fit.projections(2)["time"].isna().all()
     assert list(fit.projections(data=days[28:])["time"].unique()) == list(days["date"][28:])
+    assert fit.projections(1, days[:27:-1]).equals(fit.projections(1, days[28:]))
+    with pytest.raises(pb.InputError, match="must come after"):
+        fit.projections(data=days[27:])
+
+
+@pytest.mark.parametrize(
+    ("times", "following"),
+    [
+        (range(202007, 202013), 202101),
+        (np.arange(2000.0, 2012, 2), 2012),
+        (pd.period_range("2020-07", periods=6, freq="M"), pd.Timestamp("2021-01-01")),
+    ],
+)
+def test_a_calendar_of_returns_goes_on(times, following):
+    fit = volatility(FULL[:6].assign(t=times)).fit(**QUICK)
+    assert set(fit.projections()["time"]) == {following}
+
+
+def test_columns_named_like_those_of_the_table(fits):
+    table = TABLE.rename(columns={"id": "equation", "t": "mean"})
+    fit = fits["sur"].model.variant(data=table, unit="equation", time="mean").fit(**QUICK)
+    assert fit.imputations().equals(fits["sur"].imputations())

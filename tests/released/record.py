@@ -85,6 +85,10 @@ def future_of(wages):
     return wages[wages["year"] == 2005].assign(year=2006, ln_wage=np.nan)
 
 
+def small_results(fit):
+    return {"priors": fit.model.priors, "diagnosis": fit.diagnose(), "check": fit.predictive_check(4)}
+
+
 def record(folder):
     def write(name, content):
         lines = (f"{json.dumps(key)}: {json.dumps(x)}" for key, x in content.items())
@@ -105,7 +109,9 @@ def record(folder):
     write("fits.json", expected)
 
     model = wage_model(wages, "ln_wage ~ center(x1) + C(year)", components=2, entry="entry")
-    population = model.fit(**QUICK).start_population(draws=3, parameter_uncertainty=True)
+    fit = model.fit(**QUICK)
+    (folder / "results.pickle").write_bytes(pickle.dumps(small_results(fit)))
+    population = fit.start_population(draws=3, parameter_uncertainty=True)
     (folder / "population.pickle").write_bytes(pickle.dumps(population))
     write("population.json", {"stepped": population.step(future_of(wages)).to_numpy().tolist()})
 

@@ -69,6 +69,13 @@ def test_a_pickled_population_steps_as_it_did(release):
     np.testing.assert_allclose(population.step(future), expected)
 
 
+def test_pickled_priors_and_checks_open(release):
+    found = pickle.loads((release / "results.pickle").read_bytes())
+    assert found["priors"]["gamma"] == pb.Prior("Normal", mu=0, sigma=1)
+    assert not found["diagnosis"].ok and found["diagnosis"].findings[0].topic == "Length"
+    assert found["check"].table.shape == (7, 6)
+
+
 @pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
 def test_a_checkpoint_resumes(release, tmp_path):
     path, wages = shutil.copy(release / "checkpoint.npz", tmp_path), pb.read_table(release / "wages.csv")

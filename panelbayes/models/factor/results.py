@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from panelbayes.core.fit import Fit, M
 from panelbayes.core.run import Run
-from panelbayes.display.intervals import LEVEL, central, describe, interval_table, tidy
+from panelbayes.display.intervals import LEVEL, central, describe, horizon, interval_table, tidy
 from panelbayes.errors import InputError, choice, whole
+from panelbayes.inference.chains import generator
 from panelbayes.machine import require_memory
 from panelbayes.models.factor import plots
 from panelbayes.models.factor.alignment import align
@@ -135,7 +136,7 @@ class FactorFit(Fit[M]):
         """
         if data is not None:
             raise InputError("The factor model has no regressors, so a forecast takes periods, not data.")
-        count = 1 if periods is None else periods
+        count = horizon(periods, None)
         table = self.forecast(count, probability, draws, random_seed)
         group, series, time = map(table.index.get_level_values, range(3))
         return tidy(table, group, time, series, np.arange(len(table)) % count + 1)
@@ -292,7 +293,7 @@ class FactorFit(Fit[M]):
         layout, gaps = self._layout, np.isnan(self._layout.x)
         values = [
             (layout.centre + layout.scale * (layout.common(t.loadings, f[:, layout.presample :]) + v))[gaps]
-            for t, f, v in self._latents(draws, np.random.default_rng(random_seed))
+            for t, f, v in self._latents(draws, generator(random_seed))
         ]
         index = layout.index()[gaps.ravel()]
         return interval_table(np.array(values), probability, index)
@@ -322,7 +323,7 @@ class FactorFit(Fit[M]):
         --------
         >>> table = fit.forecast(3, probability=0.95)
         """
-        layout, rng = self._layout, np.random.default_rng(random_seed)
+        layout, rng = self._layout, generator(random_seed)
         size = 24.0 * whole("periods", periods) * len(layout.keys) * whole("draws", draws)
         require_memory(size, f"A forecast of {periods:,} periods", "Ask for fewer periods or draws.")
         ends = [
@@ -451,6 +452,6 @@ class FactorFit(Fit[M]):
             yield theta.at(s), factors, errors if GAPS in draws else kalman.draw(theta.at(s), rng, errors)[1]
 
     def _paths(self, count: int, seed: int) -> tuple[Parameters, np.ndarray]:
-        latents = self._latents(count, np.random.default_rng(seed))
+        latents = self._latents(count, generator(seed))
         paths = np.array([factors[:, self._layout.presample :] for _, factors, _ in latents])
         return parameters(self._layout, self.run.draws(count)), paths

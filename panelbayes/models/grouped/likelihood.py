@@ -2,7 +2,7 @@
 
     brackets:   prod_k P_k^n_k                              P_k = F(upper_k) - F(upper_k-1)
     quantiles:  prod_k P_k^(n_k - 1) f(upper_k)             the top group has P_k^n_k
-    a mean:     N(mean_k; from E[y | group k], Var[y | group k] / n_k)
+    a mean:     normal, as that of n_k draws from the group; below the top, one of them is upper_k
 
 The state h is (rows, states), and holds the logs of those of a, b, p, q that the family has.
 """

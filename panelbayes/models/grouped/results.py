@@ -12,8 +12,9 @@ from panelbayes.core.fit import M
 from panelbayes.core.run import Run
 from panelbayes.core.state_space import StateSpaceFit
 from panelbayes.data import formulas, tables
-from panelbayes.display.intervals import LEVEL, crossed
+from panelbayes.display.intervals import LEVEL, crossed, horizon
 from panelbayes.errors import DataWarning, InputError, choice, listing, warn, whole
+from panelbayes.inference.chains import generator
 from panelbayes.machine import require_memory
 from panelbayes.models.grouped import plots
 from panelbayes.models.grouped.definition import GroupedDefinition
@@ -55,7 +56,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         draws : int, default 1000
             About how many evenly spaced posterior draws to use.
         random_seed : int, default 0
-            Of the random numbers.
+            Not used: the paths are stored.
 
         Returns
         -------
@@ -82,7 +83,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         draws : int, default 1000
             About how many evenly spaced posterior draws to use.
         random_seed : int, default 0
-            Of the random numbers.
+            Not used: the paths are stored.
 
         Returns
         -------
@@ -133,10 +134,8 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         >>> table = fit.projections(data=future)
         """
         grid = self._layout.grid
-        if periods is None:
-            last = grid.length if data is None else int(grid.positions(tables.as_frame(data)).max())
-            periods = max(1, last - grid.length + 1)
-        found = self.forecast(periods, data, draws, random_seed=random_seed)
+        given = None if data is None else int(grid.positions(tables.as_frame(data)).max()) - grid.length + 1
+        found = self.forecast(horizon(periods, given), data, draws, random_seed=random_seed)
         return self._tidied(found, probability, grid.length)
 
     def parameters(self, draws: int | None = 1000) -> xr.Dataset:
@@ -258,7 +257,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         >>> fit.forecast(2, future)["time"].values.tolist()
         [2006, 2008]
         """
-        model, space, rng = self.run.definition, self.run.definition.space, np.random.default_rng(random_seed)
+        model, space, rng = self.run.definition, self.run.definition.space, generator(random_seed)
         future = model.layout.grid.length + np.arange(whole("periods", periods))
         past, (phi, sigma, beta) = self._states(draws), self._transitions(draws)
         size = 80.0 * past[..., 0, :].size * periods

@@ -1,6 +1,7 @@
 """The likelihood with effects integrated out, from blocks of cross-products (see `Moments`).
 
--2 log L = sum_b count_b log|V_b| + trace(V_b^-1 products_b),      V_b = error + size_b effect      (G, G)
+-2 log L = constant + sum_b count_b log|V_b| + trace(V_b^-1 products_b)
+    V_b = error + size_b effect      (G, G)
 """
 
 import math

@@ -8,6 +8,7 @@ import pandas as pd
 
 from panelbayes.core.model import Model
 from panelbayes.errors import InputError, choice
+from panelbayes.inference.chains import generator
 from panelbayes.models.sur import graph
 from panelbayes.models.sur.definition import SURDefinition
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
@@ -239,7 +240,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
             if (np.abs(root @ root.T - matrix) > 1e-8 * size_of_entry).any():
                 raise InputError(f"{name} must be symmetric and positive semidefinite.")
             roots.append(root)
-        rng = np.random.default_rng(random_seed)
+        rng = generator(random_seed)
         values = self.definition.spread(self.definition.simulate(beta, roots[0], roots[1], rng))
         return pd.DataFrame(values, self.data.index, layout.names)
 

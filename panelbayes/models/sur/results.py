@@ -11,6 +11,7 @@ from panelbayes.core.run import Run
 from panelbayes.data import formulas, tables
 from panelbayes.display.intervals import COLUMNS, LEVEL, describe, interval_table, tidy
 from panelbayes.errors import DataWarning, InputError, choice, warn
+from panelbayes.inference.chains import generator
 from panelbayes.models.sur import plots
 from panelbayes.models.sur.definition import SURDefinition
 from panelbayes.models.sur.layout import Layout
@@ -100,6 +101,7 @@ class SURFit(Fit[M]):
             raise InputError(
                 "A regression system has no dynamics. Pass the rows to predict as data, not periods."
             )
+        tables.column(tables.as_frame(data), self._layout.units.name)  # else all would pass for new units
         table = self.predict(data, draws=draws, probability=probability, random_seed=random_seed)
         return self._tidied(table, np.nan)
 
@@ -127,7 +129,7 @@ class SURFit(Fit[M]):
         >>> len(fit.unit_effects(probability=0.95))
         280
         """
-        model, rng = self.run.definition, np.random.default_rng(random_seed)
+        model, rng = self.run.definition, generator(random_seed)
         if model.structure["effect"] == "none":
             raise InputError("This model has no unit effects (effects='none').")
         points, layout = model.at(self.run.draws(draws)), model.layout
@@ -159,7 +161,7 @@ class SURFit(Fit[M]):
         --------
         >>> table = fit.impute(probability=0.95)
         """
-        model, rng = self.run.definition, np.random.default_rng(random_seed)
+        model, rng = self.run.definition, generator(random_seed)
         points, layout, system = model.at(self.run.draws(draws)), model.layout, model.system
         row, g = np.nonzero(~system.seen)
         pieces = model.chunks(len(points) * int(np.bincount(layout.unit).max()), np.unique(layout.unit[row]))
@@ -204,7 +206,7 @@ class SURFit(Fit[M]):
         6
         """
         choice("kind", kind, ["outcome", "unit", "population"])
-        model, rng = self.run.definition, np.random.default_rng(random_seed)
+        model, rng = self.run.definition, generator(random_seed)
         layout, system, sample = model.layout, model.system, self.run.draws(draws)
         frame = model.data if data is None else tables.as_frame(data)
         unit, x = self._fitted_units(frame), self._regressors(frame)
@@ -247,7 +249,7 @@ class SURFit(Fit[M]):
         >>> fit.simulate(1).shape
         (1031, 2)
         """
-        model, rng, draws = self.run.definition, np.random.default_rng(random_seed), self.run.draws()
+        model, rng, draws = self.run.definition, generator(random_seed), self.run.draws()
         pick = rng.integers(len(draws["error_sd"]))
         outcome = model.replicate({name: values[pick] for name, values in draws.items()}, rng)
         return pd.DataFrame(model.spread(outcome), model.data.index, model.layout.names)
@@ -257,8 +259,8 @@ class SURFit(Fit[M]):
         return self.run.definition.layout
 
     def _tidied(self, table: pd.DataFrame, horizon: float | None) -> pd.DataFrame:
-        unit, time = (table.get(self.run.definition.options[name], np.nan) for name in ("unit", "time"))
-        return tidy(table, unit, time, table.iloc[:, -len(COLUMNS) - 1], horizon)
+        unit, *time, equation = (x for _, x in table.iloc[:, : -len(COLUMNS)].items())
+        return tidy(table, unit, time[0] if time else np.nan, equation, horizon)
 
     def _fitted_units(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's position among the fitted units, or -1."""

@@ -1,5 +1,6 @@
 """Stochastic volatility behind the interface that every model has."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import xarray as xr
 from panelbayes.core.prior import Prior, Setting
 from panelbayes.core.state_space import StateSpace
 from panelbayes.data import codes, formulas, spacing, tables, times
+from panelbayes.data.timegrid import coded_unit, time_grid
 from panelbayes.errors import InputError, flag
 from panelbayes.inference.graph import Draws, Graph, State
 from panelbayes.inference.statespace import posterior
@@ -69,6 +71,26 @@ class VolatilityDefinition(StateSpace):
             scaled=True,
         )
         self.finish(notes, self.design.columns if self.design else ())
+
+    def future(self, data: Any) -> tuple[pd.DataFrame, pd.Index | None]:
+        """A table of future periods in order, and their times if it has them."""
+        frame, name = tables.as_frame(data), self.options["time"]
+        if name not in frame:
+            return frame, None
+        order, labels = _ordered(frame, name)
+        if (labels.dtype.kind == "M") != (self.times.dtype.kind == "M") or labels[0] <= self.times[-1]:
+            raise InputError(f"{name!r} must come after {self.times[-1]} in data, but is {labels[0]}.")
+        return frame.iloc[order], labels
+
+    def following(self, count: int) -> pd.Index:
+        """The next times if the fitted ones follow a calendar, else blanks: trading days are unknown."""
+        table, known = pd.DataFrame({"time": self.times}), self.times
+        with contextlib.suppress(InputError):
+            step = None if known.dtype.kind == "M" else coded_unit(table["time"]) or int(known[1] - known[0])
+            grid = time_grid(table, "time", step)[1]
+            if grid.length == len(known) and grid.frequency != "D":
+                return pd.Index(grid.coords(grid.length + np.arange(count)))
+        return pd.Index(table["time"].reindex(range(-count, 0)))
 
     def _regressors(self, terms: str, notes: list[str]) -> np.ndarray:
         table = self.data.iloc[self._order][formulas.columns(terms, self.data)].copy()

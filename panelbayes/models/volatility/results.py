@@ -12,8 +12,9 @@ from panelbayes.core.run import Run
 from panelbayes.core.state_space import StateSpaceFit
 from panelbayes.data import formulas, tables
 from panelbayes.display import plotting
-from panelbayes.display.intervals import LEVEL, crossed, describe, tidy
+from panelbayes.display.intervals import LEVEL, crossed, describe, horizon, tidy
 from panelbayes.errors import DataWarning, InputError, warn, whole
+from panelbayes.inference.chains import generator
 from panelbayes.machine import require_memory
 from panelbayes.models.volatility.definition import VolatilityDefinition
 
@@ -86,7 +87,7 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         """
         gaps = np.isnan(self.run.definition.y)
         sd = self.volatility(draws, random_seed).values[..., gaps]
-        returns = sd * np.random.default_rng(random_seed).spawn(1)[0].standard_normal(sd.shape)
+        returns = sd * generator(random_seed).spawn(1)[0].standard_normal(sd.shape)
         values = describe(returns.reshape(len(sd) * sd.shape[1], gaps.sum()), probability)
         return tidy(values, "all", self.run.definition.times[gaps], "returns")
 
@@ -106,7 +107,7 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         periods : int, optional
             How far to go: by default the rows of `data`, or else one period.
         data : table, optional
-            One row a future period, in order, with any regressors and perhaps the time column.
+            One row a future period, with any regressors; in order, unless it has the time column.
         probability : float, default 0.95
             The mass of the central interval.
         draws : int, default 1000
@@ -119,24 +120,21 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         DataFrame
             Columns unit, time, horizon, variable, mean, sd, lower, median and upper. For each period, a row
             for "volatility" and one for "returns". `time` is blank unless `data` gives it, or the fitted
-            times are evenly spaced numbers.
+            times are evenly spaced
+            numbers, weeks, months or longer periods.
 
         Examples
         --------
         >>> table = fit.projections(5)
         """
-        frame = None if data is None else tables.as_frame(data)
-        if periods is None:
-            periods = 1 if frame is None else len(frame)
-        found = self.forecast(periods, frame, draws, random_seed=random_seed)
-        known, name = self.run.definition.times, self.run.definition.options["time"]
-        if frame is not None and name in frame and len(frame) >= periods:
-            times = pd.Index(frame[name][:periods])
-        elif known.dtype.kind == "i" and not np.ptp(np.diff(known)):
-            times = pd.Index(known[-1] + (known[1] - known[0]) * found["horizon"].values)
-        else:  # rows are periods, and nothing says when the next ones fall
-            times = pd.Index(pd.Series(known).reindex(range(-periods, 0)))
-        return crossed({str(name): x for name, x in found.items()}, probability, ["all"], times, ahead=True)
+        frame, times = (None, None) if data is None else self.run.definition.future(data)
+        count = horizon(periods, None if frame is None else len(frame))
+        found = self.forecast(count, None if frame is None else frame[:count], draws, random_seed=random_seed)
+        if times is None or len(times) < count:
+            times = self.run.definition.following(count)
+        return crossed(
+            {str(name): x for name, x in found.items()}, probability, ["all"], times[:count], ahead=True
+        )
 
     def volatility(self, draws: int | None = 400, random_seed: int = 0) -> xr.DataArray:
         """Draws of each period's standard deviation, scale exp(x / 2), given all the returns.
@@ -162,7 +160,7 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         coords, flat = {name: sample[name].values for name in ("chain", "draw")}, self.run.flat(sample)
         model = self.run.definition
         require_memory(24.0 * len(flat["phi"]) * len(model.y), "These paths", "Ask for fewer draws.")
-        h = self.run.definition.paths(flat, np.random.default_rng(random_seed))[:, 1:, 0]
+        h = self.run.definition.paths(flat, generator(random_seed))[:, 1:, 0]
         return model.by_period(np.exp(h / 2).reshape(*map(len, coords.values()), -1), coords).rename(
             "volatility"
         )
@@ -207,7 +205,7 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
                 )
         last, values = self.volatility(draws, random_seed).isel(time=-1, drop=True), self.run.draws(draws)
         require_memory(32.0 * last.size * periods, f"A forecast of {periods:,} periods", "Ask for fewer.")
-        rng = np.random.default_rng(random_seed).spawn(1)[0]
+        rng = generator(random_seed).spawn(1)[0]
         x, sd = 2 * np.log(last.values.ravel() / values["scale"]), np.empty((last.size, periods))
         for t in range(periods):
             x = rng.normal(values["phi"] * x + (values["beta"] @ z[t] if z.size else 0), values["sigma"])

@@ -21,8 +21,8 @@ def default_priors(layout: Layout, components: Mapping[str, int], paper: bool) -
     panel = layout.panel
     y = layout.panel.merged(panel.y_first, panel.y)
     spread = float(np.nanstd(y))
-    standard = Prior("Normal", mu=0, sigma=1)
-    found: dict[str, Setting] = dict.fromkeys(("gamma", "rho_first", "rho", "phi"), standard)
+    dynamics = "gamma", "rho_first", "rho", "phi"
+    found: dict[str, Setting] = {name: Prior("Normal", mu=0, sigma=1) for name in dynamics}
     for name, x in ("beta_first", panel.x_first), ("beta", panel.x):
         found[name] = Prior("Normal", mu=0, sigma=coefficient_scales(x, y))
     for name, size in components.items():

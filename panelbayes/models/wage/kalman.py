@@ -2,9 +2,10 @@
 
     y_t = gamma y_t-1 + level_t + c + eps_t,      eps_t = rho eps_t-1 + N(mean_k, scale_k^2),  k = labels[t]
 
-The state is (y, eps), known exactly at the first period. The spell's constant c = tau + phi u is kept
-out of the state: each prediction is `mean + slope * c`, so the likelihood is a quadratic in c and the
-effect's mixture integrates in closed form. `labels` is (rows,); `records` has the other shapes.
+The state is (y, eps). At the first period it is (y_first, u), and the step from there uses rho_first.
+The spell's constant c = tau + phi u is kept out of the state: each prediction is `mean + slope * c`, so the
+likelihood is a quadratic in c and the effect's mixture integrates in closed form.
+`labels` is (rows,); `records` has the other shapes.
 """
 
 import math

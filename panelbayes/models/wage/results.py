@@ -11,8 +11,9 @@ from panelbayes.core.fit import Fit, M
 from panelbayes.core.run import Run
 from panelbayes.data import formulas
 from panelbayes.data.tables import as_frame
-from panelbayes.display.intervals import COLUMNS, LEVEL, central, describe, interval_table, tidy
+from panelbayes.display.intervals import COLUMNS, LEVEL, central, describe, horizon, interval_table, tidy
 from panelbayes.errors import InputError, choice, counted, listing, whole
+from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.models.wage import latents, plots
 from panelbayes.models.wage.definition import WageDefinition
@@ -111,7 +112,7 @@ class WageFit(Fit[M]):
         >>> table = fit.projections(data=future)
         """
         spec, equations = self.run.definition.spec, self._layout.equations
-        grid, count = equations.grid, 1 if periods is None else whole("periods", periods)
+        grid, count = equations.grid, horizon(periods, None)
         if data is None:
             columns = [*equations.later.columns, spec.spell]
             if needed := [repr(name) for name in columns if name not in (spec.time, None)]:
@@ -119,10 +120,16 @@ class WageFit(Fit[M]):
             keys = [self._layout.units, grid.labels(grid.length + np.arange(count))]
             data = pd.MultiIndex.from_product(keys).to_frame(index=False)
         future = as_frame(data)
-        future = future if periods is None else future[grid.positions(future) < grid.length + count]
-        table = self.forecast(future, draws=draws, random_seed=random_seed).summary(probability)
-        unit, time, horizon = table.iloc[:, 0], table.iloc[:, 1], grid.positions(future) - grid.length + 1
-        return tidy(table.iloc[:, :7], unit, time, formulas.split(spec.formula)[0], horizon)
+        ahead = grid.positions(future) - grid.length + 1
+        count = horizon(periods, int(ahead.max()))
+        if ahead.min() < 1 or ahead.max() < count:
+            first, last = grid.labels(grid.length + np.array([0, count - 1]))
+            raise InputError(f"data must begin in {first} or later, and reach {last}.")
+        table = self.forecast(future[ahead <= count], draws=draws, random_seed=random_seed).summary(
+            probability
+        )
+        outcome = formulas.split(spec.formula)[0]
+        return tidy(table.iloc[:, :7], table.iloc[:, 0], table.iloc[:, 1], outcome, ahead[ahead <= count])
 
     def impute(self, draws: int = 400, probability: float = 0.9, random_seed: int | None = 0) -> pd.DataFrame:
         """`imputations`, under the data's own column names.
@@ -147,7 +154,7 @@ class WageFit(Fit[M]):
         """
         central(probability)
         layout, values = self._layout, Parameters.each(self.run.draws(draws))
-        rng = np.random.default_rng(random_seed)
+        rng = generator(random_seed)
         sweeps = latents.affordable_sweeps(layout.panel, len(values))
         kept = self.run.draws(draws).get("y_unobserved")
         if kept is not None:
@@ -285,7 +292,7 @@ class WageFit(Fit[M]):
         --------
         >>> table = fit.refit_mixtures(2).mixtures
         """
-        size, rng = whole("max_components", max_components), np.random.default_rng(random_seed)
+        size, rng = whole("max_components", max_components), generator(random_seed)
         return Refit(refit.residuals(rng, self._layout, self._centre()), size)
 
     def check_distribution(
@@ -366,7 +373,7 @@ class WageFit(Fit[M]):
         return Worlds(covariates, values * (count // len(values)), key)
 
     def _simulated(self, draws: int, random_seed: int | None) -> checks.Sample:
-        layout, y, rng = self._layout, self.run.definition.outcome(), np.random.default_rng(random_seed)
+        layout, y, rng = self._layout, self.run.definition.outcome(), generator(random_seed)
         seen = ~np.isnan(y)
         unit, time = layout.unit[layout.cell_spell[seen]], layout.cell_time[seen]
         panels = (self.run.definition.replicate(state, rng)[seen] for state in each(self.run.draws(draws)))

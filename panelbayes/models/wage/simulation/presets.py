@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelbayes.errors import DataWarning, InputError, choice, warn, whole
 from panelbayes.inference import mixture
+from panelbayes.inference.chains import generator
 from panelbayes.inference.mixture import SCALE, WEIGHT
 from panelbayes.machine import require_memory
 from panelbayes.models.wage import paths
@@ -124,7 +125,7 @@ class Preset:
         _require_between("missing", missing, 0, (years - 1) / years)
         require_memory(people * years * (4 * len(beta) + 80), "The register", "Simulate fewer people.")
 
-        rng = np.random.default_rng(random_seed)
+        rng = generator(random_seed)
         group = (rng.random(people) >= leavers).astype(np.int8)
         u = np.choose(group, [mixture.draw(rng, self._laws[entry], people) for entry in _ENTRIES])
         phi = np.array([self._printed["phi"][entry] for entry in _ENTRIES])
