@@ -232,7 +232,7 @@ def test_a_trace_too_large_for_memory_is_refused(fit):
 
 
 def test_the_checks_of_priors_run_on_every_graph(fit):
-    assert "Prior sensitivity" in {finding.topic for finding in sensitivity.findings(fit)}
+    assert "Prior sensitivity" in {finding.topic for finding in sensitivity.findings(fit.run)}
 
 
 def test_labels_stay_text_in_every_output(fit, tmp_path):

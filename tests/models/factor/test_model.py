@@ -70,7 +70,7 @@ def test_shares_add_up_and_are_the_graphs(fitted):
 
 def test_shares_are_those_of_the_stationary_law():
     found = fit(model(lags=2, error_lags=2), 1, 5, chains=1)
-    layout, state = found.definition.layout, next(each(found.run.draws()))
+    layout, state = found.run.definition.layout, next(each(found.run.draws()))
     theta = parameters(layout, state)
     gains = [
         panels.arma_acovf(np.r_[1, -b], [1], 1)[0] for b in [*state["factor_ar"][:2], state["error_ar"][0]]
@@ -86,7 +86,7 @@ def test_imputations_and_forecasts_follow_the_dense_law():
     found = fit(
         fixed.variant(priors={name: state[name] for name in fixed.priors}), 1000, 5, var_names="y_unobserved"
     )
-    layout = found.definition.layout
+    layout = found.run.definition.layout
     x = np.pad(layout.x, ((0, 0), (0, 3)), constant_values=np.nan)
     mean, covariance = panels.dense_law(layout, parameters(layout, state), x.shape[1])
     mean, covariance = panels.given(mean[-x.size :], covariance[-x.size :, -x.size :], x.ravel())
@@ -110,7 +110,7 @@ def test_kept_latents_give_the_same_results_as_redrawn_ones(fitted):
 
 @trials.statistical_as_long
 def test_alignment_keeps_fitted_values_and_sharpens_the_factors(rotating):
-    layout, aligned = rotating.definition.layout, rotating.factors()
+    layout, aligned = rotating.run.definition.layout, rotating.factors()
     theta, paths = rotating._paths(1000, 0)
     loadings = np.concatenate([aligned["world_loading"], aligned["local_loading"]], axis=-1)
     common = layout.common(theta.loadings, paths)
