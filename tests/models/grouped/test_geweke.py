@@ -91,4 +91,4 @@ def test_an_excess_that_ignores_the_sites_is_noticed(monkeypatch):
         return exact(self, law, path) + gaussian.log_sites(*self.sites, path)
 
     monkeypatch.setattr(frame.Frame, "excess", wrong)
-    geweke.assert_fails(scores("brackets"))
+    geweke.assert_fails(scores("brackets", 200))

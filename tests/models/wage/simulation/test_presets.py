@@ -5,6 +5,7 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.inference import mixture
+from panelbayes.models.wage.records import Parameters
 from panelbayes.models.wage.simulation import refit
 from tests import trials
 
@@ -28,7 +29,7 @@ def test_a_fit_gives_back_the_parameters_of_males_with_primary_school():
     # Components trade off against each other, so the laws are compared as wholes, in total variation.
     x, draws = (
         np.linspace(-2, 2, 801),
-        [refit.named_laws(model.definition.layout, p) for p in fit._parameters(50)],
+        [refit.named_laws(model.definition.layout, p) for p in Parameters.each(fit.run.draws(50))],
     )
     for name, law in preset.mixtures.groupby("law"):
         true = mixture.density(x, law.to_numpy().T)
