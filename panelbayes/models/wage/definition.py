@@ -22,6 +22,7 @@ from panelbayes.models.wage.records import LAWS, Parameters
 from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, LATENT, SCALES
 
 _MAX_COMPONENTS = 20
+_LATER_OPTIONS = ("transitory", "variance", "top_code")
 _PARTICLES = 256
 _DIRECT_FILTERS = 3e5  # rows x draws up to which every draw gets a particle filter of its own
 _PATH_BUDGET = 5e8  # rows x draws x label paths
@@ -32,7 +33,8 @@ class WageDefinition(Definition):
     latent = (*LATENT, "y")
 
     def __init__(self, data: Any, spec: Specification, components: Any, priors: Any) -> None:
-        super().__init__(data, vars(spec) | {"components": components, "priors": priors})
+        declared = {name: value for name, value in vars(spec).items() if name not in _LATER_OPTIONS}
+        super().__init__(data, declared | {"components": components, "priors": priors})
         self.spec = spec
         self._components = _components(components)
         self.layout = lay_out(self.data, self.spec)

@@ -12,6 +12,8 @@ from panelbayes.data.timegrid import Step, TimeGrid, time_grid
 from panelbayes.errors import InputError, listing
 from panelbayes.machine import require_memory
 from panelbayes.models.wage.records import Panel
+from panelbayes.models.wage.spreads import Spread
+from panelbayes.models.wage.top_codes import TopCode, heap
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,9 @@ class Specification:
     spell: str | None
     fill: bool
     step: Step = None
+    transitory: bool = False
+    variance: str | None = None
+    top_code: float | str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,19 @@ class Equations:
     entries: pd.Index | None
     seen_periods: np.ndarray  # positions with an observed outcome after a first period
     outcome: formulas.Design | None = None  # a pickle of 0.1.0 has none
+    shock: Spread | None = None
+    transitory: Spread | None = None
+    top_code: TopCode | None = None
+
+    @property
+    def spreads(self) -> dict[str, Spread]:
+        found = {"shock": self.shock, "transitory": self.transitory}
+        return {name: spread for name, spread in found.items() if spread is not None}
 
     @property
     def designs(self) -> list[formulas.Design]:
-        return [design for design in (self.later, self.first, self.outcome) if design is not None]
+        designs = self.later, self.first, self.outcome, *(spread.design for spread in self.spreads.values())
+        return [design for design in designs if design is not None]
 
     @property
     def first_names(self) -> list[str]:
@@ -95,24 +109,30 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     """Validate and arrange `frame`. Given the `equations` of a fit, new data are laid out to match it."""
     outcome, terms = formulas.split(spec.formula)
     first_terms = terms if spec.first is None else _first_terms(spec.first, outcome)
-    later_columns, first_columns = formulas.columns(terms, frame), formulas.columns(first_terms, frame)
-    if outcome in {*later_columns, *first_columns}:
+    sides = _Sides(first_terms, terms, _variance_terms(spec.variance))
+    first_columns, later_columns, variance_columns = (formulas.columns(side, frame) for side in sides)
+    if outcome in {*later_columns, *first_columns, *variance_columns}:
         raise InputError(f"The outcome {outcome!r} is also a regressor. Its lag is in the model already.")
     unit, units = tables.labels(frame, spec.unit)
     left = (equations and equations.outcome) or formulas.outcome(outcome, frame)
     y = left.values(frame)
     if equations is None:
         time, grid = time_grid(frame, spec.time, spec.step, unit)
+        top_code = None if spec.top_code is None else TopCode.learn(spec.top_code, left, frame)
         doubts = spacing.doubts(frame, grid, spec.step, unit, ~np.isnan(y))
-        doubts += formulas.doubts([outcome, terms, first_terms], frame, spec.time)
-        dummies = [formulas.time_is_category(spec.time, side, frame) for side in (first_terms, terms)]
+        doubts += _value_doubts(frame, [outcome, *sides], spec.time, y, time, top_code)
+        dummies = [formulas.time_is_category(spec.time, side, frame) for side in sides]
     else:
-        time, grid, doubts = equations.grid.positions(frame), equations.grid, []
-        frame = equations.first.typed(equations.later.typed(frame, spec.time), spec.time)
-        dummies = [spec.time in (design.levels or ()) for design in (equations.first, equations.later)]
+        time, grid, doubts, top_code = equations.grid.positions(frame), equations.grid, [], equations.top_code
+        designs = [equations.first, equations.later, *([equations.shock.design] if equations.shock else [])]
+        for design in designs:
+            frame = design.typed(frame, spec.time)
+        dummies = [spec.time in (design.levels or ()) for design in designs]
+    y, code = (y, None) if top_code is None else top_code.censor(y, frame)
     tables.require_unique(frame, {spec.unit: unit, spec.time: time})
 
-    order, run, notes = _usable_rows(frame, spec, y, (time, unit), first_columns, later_columns)
+    needed = first_columns + (variance_columns if spec.transitory else []), later_columns + variance_columns
+    order, run, notes = _usable_rows(frame, spec, y, (time, unit), *needed)
     heads = np.flatnonzero(np.diff(run, prepend=-1))
     begins, ends = time[order[heads]], time[order[np.append(heads[1:], len(order)) - 1]]
     offsets = np.concatenate([[0], np.cumsum(ends - begins + 1)])
@@ -132,6 +152,12 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     filler = _Filler(frame, spec, _Cells(source, offsets, cell_time), grid, seen_periods)
     first_table = filler.table(first_columns, is_first, first_terms, dummies[0])
     later_table = filler.table(later_columns, ~is_first, terms, dummies[1])
+    chosen = {} if spec.variance is None else {"shock": ~is_first}
+    if chosen and spec.transitory:
+        chosen["transitory"] = np.ones_like(is_first)
+    spread_tables = {
+        n: filler.table(variance_columns, x, sides.variance, dummies[2]) for n, x in chosen.items()
+    }
     notes = doubts + notes + filler.notes()
     entry = [] if spec.entry is None else [tables.column(frame, spec.entry).name]
     head_rows = frame.iloc[order[heads]][entry]
@@ -140,7 +166,11 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
         entries = None if spec.entry is None else tables.labels(head_rows, spec.entry)[1]
         later, first = formulas.design(terms, later_table), formulas.design(first_terms, first_table)
         kept = _identified(first, first_table, spec, notes)
-        equations = Equations(grid, later, first, kept, entries, seen_periods, left)
+        learnt = {
+            n: Spread.learn(sides.variance, x, seen[chosen[n]], n, notes) for n, x in spread_tables.items()
+        }
+        extras = learnt.get("shock"), learnt.get("transitory"), top_code
+        equations = Equations(grid, later, first, kept, entries, seen_periods, left, *extras)
     x = equations.later.matrix(later_table)
     del later_table
     if fitting:
@@ -152,7 +182,35 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     group, x_first = equations.groups(head_rows, spec.entry), equations.first_matrix(first_table)
     present, unit = np.unique(unit[order[heads]], return_inverse=True)
     panel = Panel(start, group, cell_y[is_first], x_first, cell_y[~is_first], x)
-    return Layout(panel, equations, units[present], unit, begins, source, notes)
+    options = {f"z_{name}": spread.matrix(spread_tables[name]) for name, spread in equations.spreads.items()}
+    if code is not None:
+        options["code"] = np.where(source >= 0, code[source], np.inf)
+    return Layout(panel._replace(**options), equations, units[present], unit, begins, source, notes)
+
+
+class _Sides(NamedTuple):
+    """The terms of each equation."""
+
+    first: str
+    later: str
+    variance: str
+
+
+def _variance_terms(variance: object) -> str:
+    if variance is not None and (not isinstance(variance, str) or "~" in variance.strip()[1:]):
+        raise InputError(f"variance is text like 'C(year)' or 'age', not {variance!r}.")
+    return "1" if variance is None else variance.strip().removeprefix("~")
+
+
+def _value_doubts(
+    frame: pd.DataFrame, sides: list[str], time: str, y: np.ndarray, period: np.ndarray, top: TopCode | None
+) -> list[str]:
+    """A declared top code is neither a heap nor a code for a missing value."""
+    if top is None:
+        return formulas.doubts(sides, frame, time) + heap(y, period)
+    censored, code = top.censor(y, frame)
+    ordinary = frame.assign(**{name: frame[name].where(censored < code) for name in top.outcome.columns})
+    return formulas.doubts(sides, ordinary, time) + top.notes(y, code)
 
 
 def _first_terms(first: str, outcome: str) -> str:

@@ -25,6 +25,10 @@ class Panel(NamedTuple):
     x_first: np.ndarray  # (spells, first terms)
     y: np.ndarray  # (rows,) NaN in gaps
     x: np.ndarray  # (rows, terms)
+    # Each of these is empty if the model lacks its option.
+    z_shock: np.ndarray = np.empty((0, 0))  # (rows, terms) of the log standard deviation
+    z_transitory: np.ndarray = np.empty((0, 0))  # (cells, terms)
+    code: np.ndarray = np.empty(0)  # (cells,) an outcome that reaches it is censored
 
     @property
     def spells(self) -> int:
@@ -48,7 +52,7 @@ class Panel(NamedTuple):
         """Consecutive spells, as views."""
         spells, rows = slice(begin, end), slice(self.start[begin], self.start[end])
         start = self.start[begin : end + 1] - self.start[begin]
-        return self._subset(start, spells, rows)
+        return self._subset(start, spells, rows, slice(rows.start + begin, rows.stop + end))
 
     def parts(self, size: int, cuts: np.ndarray | None = None) -> Iterator[tuple[int, "Panel"]]:
         """The first spell and the spells of parts of about `size` periods, beginning only at `cuts`."""
@@ -61,10 +65,11 @@ class Panel(NamedTuple):
         """The spells that a boolean mask picks."""
         rows = chosen[self.owner]
         start = np.concatenate([[0], np.cumsum(np.diff(self.start)[chosen])])
-        return self._subset(start, chosen, rows)
+        return self._subset(start, chosen, rows, self.merged(chosen, rows))
 
-    def _subset(self, start: np.ndarray, own: Any, rows: Any) -> "Panel":
-        return Panel(start, self.group[own], self.y_first[own], self.x_first[own], self.y[rows], self.x[rows])
+    def _subset(self, start: np.ndarray, spells: Any, rows: Any, cells: Any) -> "Panel":
+        picks = spells, spells, spells, rows, rows, rows, cells, cells
+        return Panel(start, *(x[pick] if len(x) else x for x, pick in zip(self[1:], picks, strict=True)))
 
 
 class Means(NamedTuple):
