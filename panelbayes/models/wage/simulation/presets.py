@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import DataWarning, InputError, choice, warn, whole
+from panelbayes.errors import InputError, choice, whole
 from panelbayes.inference import mixture
 from panelbayes.inference.chains import generator
 from panelbayes.inference.mixture import SCALE, WEIGHT
@@ -47,12 +47,6 @@ class Preset:
         choice("mixtures", mixtures, [True, False])
         self._title = f"Preset({sex!r}, {education!r}, mixtures={mixtures})"
         self._laws = {name: _law(self._printed[name], mixtures) for name in _LAWS}
-        if mixtures and (unread := [name for name in _LAWS if "weights" not in self._printed[name]]):
-            warn(
-                f"Table A3 could not be read for this group's {' and '.join(unread)}. "
-                "They are normal here, with the variances of Table A2.",
-                DataWarning,
-            )
 
     @property
     def parameters(self) -> pd.Series:
@@ -158,7 +152,7 @@ class Preset:
 
 
 def _law(printed: dict[str, Any], mixtures: bool) -> np.ndarray:
-    if not mixtures or "weights" not in printed:
+    if not mixtures:
         return np.array([[1.0], [0.0], [printed["variance"] ** 0.5]])
     law = np.array([printed["weights"], printed["means"], np.sqrt(printed["variances"])])
     law[WEIGHT] /= law[WEIGHT].sum()

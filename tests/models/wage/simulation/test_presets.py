@@ -55,10 +55,15 @@ def test_printed_values():
     assert len(Preset("male", "primary", mixtures=False).mixtures) == 4
 
 
-def test_the_cut_off_group_says_so():
-    with pytest.warns(pb.DataWarning, match="effect and shock"):
-        sizes = Preset("female", "long_tertiary").mixtures.groupby("law").size()
-    assert sizes.to_dict() == {"effect": 1, "first[leaver]": 3, "first[other]": 3, "shock": 1}
+def test_women_with_long_tertiary_education_have_the_shapes_of_table_a3():
+    laws = Preset("female", "long_tertiary").mixtures
+    for name, weights, variances in [
+        ("effect", [0.213, 0.279, 0.324, 0.184], [3, 6, 12, 36]),
+        ("shock", [0.392, 0.496, 0.112], [5, 18, 85]),
+    ]:
+        law = laws.loc[name]
+        np.testing.assert_allclose(law.weight, weights)
+        np.testing.assert_allclose((law.scale / law.scale.iloc[0]) ** 2, np.divide(variances, variances[0]))
 
 
 def test_shares_and_seeds():
