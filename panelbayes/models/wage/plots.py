@@ -1,16 +1,21 @@
 """Figures of a wage panel."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from panelbayes.display.plotting import COLOURS, literal, panels
+from panelbayes.errors import counted
 from panelbayes.inference import mixture
 from panelbayes.inference.mixture import MEAN, WEIGHT, variance
 
 _MAX_TERMS = 30
+_MARKERS = "osD^vPX"  # one more than there are colours, so that pairs of the two rarely repeat
+_SHAPES = {"sd": "Standard deviation", "skewness": "Skewness", "excess_kurtosis": "Excess kurtosis"}
 _LEGEND: dict[str, Any] = {"loc": "outside lower center", "ncols": 3, "frameon": False, "fontsize": 9}
 
 
@@ -80,3 +85,42 @@ def long_run(immediate: pd.DataFrame, lasting: pd.DataFrame) -> Figure:
     ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel="Change in the outcome for one unit of the term")
     figure.legend(**_LEGEND)
     return figure
+
+
+def autocovariances(table: pd.DataFrame) -> Figure:
+    """From a check with 90% intervals."""
+    figure, (ax,) = panels(["Outcomes less period means"], size=(6.4, 3.0))
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    _observed_and_simulated(ax, table.index.to_numpy(), table)
+    ax.set(xlabel="Lag, in periods", ylabel="Autocovariance")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(*ax.get_legend_handles_labels(), **_LEGEND)
+    return figure
+
+
+def changes(table: pd.DataFrame) -> Figure:
+    """From a check with 90% intervals: a row of panels a lag, and a column a statistic."""
+    cells = list(itertools.product(table.index.unique("lag"), _SHAPES))
+    titles = [f"{_SHAPES[name]}, {counted(lag, 'period')}" for lag, name in cells]
+    figure, axes = panels(titles, len(_SHAPES), (2.8, 2.3))
+    for ax, cell in zip(axes, cells, strict=True):
+        rows = table.xs(cell, level=["lag", "statistic"])
+        x = np.r_[-0.4, 1 : len(rows)]
+        _observed_and_simulated(ax, x[:1], rows.iloc[:1])
+        _observed_and_simulated(ax, x[1:], rows.iloc[1:])
+        ax.axvline(0.3, color="0.8", linewidth=0.8)
+        ax.set_xticks(x, ["All", *map(str, rows.index[1:])])
+        ax.set_xlim(-1, len(rows) - 0.5)
+    for ax in axes[-len(_SHAPES) :]:
+        ax.set_xlabel("Previous outcome, low to high", fontsize=9)
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(handles[:3], labels[:3], **_LEGEND)
+    return figure
+
+
+def _observed_and_simulated(ax: Any, x: np.ndarray, table: pd.DataFrame) -> None:
+    ax.plot(x, table["observed"], "o-", ms=3.5, linewidth=1, color=COLOURS[1], label="Observed", zorder=3)
+    ax.plot(x, table["simulated"], "_-", ms=7, linewidth=1, color=COLOURS[0], label="Simulated, mean")
+    bars = np.column_stack([table["lower"], table["upper"], np.full(len(x), np.nan)]).ravel()
+    style = {"linewidth": 6, "alpha": 0.25, "solid_capstyle": "butt", "color": COLOURS[0]}
+    ax.plot(np.repeat(x, 3), bars, label="90% of simulations", **style)

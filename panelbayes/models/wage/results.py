@@ -1,6 +1,7 @@
 """What a fitted wage panel can tell."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from panelbayes.core.fit import Fit, M
+from panelbayes.core.identity import digest
 from panelbayes.core.run import Run
 from panelbayes.data import formulas
 from panelbayes.data.tables import as_frame
 from panelbayes.display.intervals import COLUMNS, LEVEL, central, describe, horizon, interval_table, tidy
-from panelbayes.errors import InputError, choice, counted, listing, whole
+from panelbayes.errors import InputError, choice, listing, whole
 from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
-from panelbayes.models.wage import latents, plots
+from panelbayes.models.wage import exhibits, latents, plots
 from panelbayes.models.wage.definition import WageDefinition
 from panelbayes.models.wage.layout import Layout
 from panelbayes.models.wage.records import Parameters
-from panelbayes.models.wage.simulation import checks, noise, refit
+from panelbayes.models.wage.simulation import checks, moments, noise, refit
 from panelbayes.models.wage.simulation.covariates import Covariates, identifiers
 from panelbayes.models.wage.simulation.forecast import Forecast
 from panelbayes.models.wage.simulation.population import Population, forecast_in_place, report
@@ -27,7 +29,6 @@ from panelbayes.models.wage.simulation.refit import Refit
 from panelbayes.models.wage.simulation.start import Worlds, start
 
 _HELD_VALUES = 2e7  # draws x rows in memory at once
-_REPORT_BUDGET = 2e6  # rows x simulations in the report's checks
 
 
 class WageFit(Fit[M]):
@@ -48,6 +49,7 @@ class WageFit(Fit[M]):
     """
 
     run: Run[WageDefinition]
+    _last_checked: tuple[str, exhibits.Checked] | None = None
 
     def imputations(
         self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
@@ -357,6 +359,77 @@ class WageFit(Fit[M]):
         """
         return checks.mobility(self._simulated(draws, random_seed), lag, quantiles, probability)
 
+    def check_autocovariances(
+        self,
+        lags: int | Sequence[int] | None = None,
+        probability: float = 0.9,
+        draws: int = 100,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Autocovariances of the outcomes less their period's mean, observed and simulated.
+
+        Parameters
+        ----------
+        lags : int or list of int, optional
+            Distances in periods; 0 gives the variance. By default 0 and the 20 shortest that occur.
+        probability : float, default 0.9
+            The mass of the central interval.
+        draws : int, default 100
+            About how many panels to simulate.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row a lag: observed, simulated, lower, upper, and the number of `pairs` behind it.
+
+        Examples
+        --------
+        >>> list(fit.check_autocovariances([0, 1, 2], draws=20))
+        ['observed', 'simulated', 'lower', 'upper', 'pairs']
+        """
+        sample = self._simulated(draws, random_seed)
+        return checks.compare(sample, [moments.autocovariances(sample, lags)], probability)[0]
+
+    def check_changes(
+        self,
+        lags: int | Sequence[int] = moments.USUAL_LAGS,
+        quantiles: int = 5,
+        probability: float = 0.9,
+        draws: int = 100,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The sd, skewness and excess kurtosis of changes in the outcome, observed and simulated.
+
+        Parameters
+        ----------
+        lags : int or list of int, default (1, 5)
+            The lengths of the changes, in periods. If nobody is observed 1 or 5 periods apart, the default
+            takes the nearest lag that occurs.
+        quantiles : int, default 5
+            The number of groups of the outcome before the change, which is ranked within its period.
+        probability : float, default 0.9
+            The mass of the central interval.
+        draws : int, default 100
+            About how many panels to simulate.
+        random_seed : int, default 0
+            Of the random numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row a lag, group ("all", then 1 for the lowest) and statistic: observed, simulated, lower,
+            upper, and the number of observed `pairs`. A statistic with too few pairs is NaN.
+
+        Examples
+        --------
+        >>> list(fit.check_changes(draws=20).loc[1, "all"].index)
+        ['sd', 'skewness', 'excess_kurtosis']
+        """
+        sample = self._simulated(draws, random_seed)
+        return checks.compare(sample, [moments.changes(sample, lags, quantiles)], probability)[0]
+
     def _worlds(self, draws: int, uncertain: bool, mixtures: Refit | None, random_seed: int | None) -> Worlds:
         model = self.run.definition
         count, covariates = whole("draws", draws), Covariates(self._layout, model.spec, model.data)
@@ -386,17 +459,17 @@ class WageFit(Fit[M]):
     def _layout(self) -> Layout:
         return self.run.definition.layout
 
+    def _checked(self) -> exhibits.Checked:
+        """The report's checks, kept for as long as the draws are the same: users may edit idata."""
+        draws = exhibits.affordable_draws(len(self._layout.source))
+        key = digest(*self.run.draws(draws).values())
+        if self._last_checked is None or self._last_checked[0] != key:
+            self._last_checked = key, exhibits.checked(self._simulated(draws, 0))
+        return self._last_checked[1]
+
     def tables(self) -> dict[str, pd.DataFrame]:
-        draws = int(np.clip(_REPORT_BUDGET / len(self._layout.source), 20, 100))
-        sample = self._simulated(draws, 0)
-        lag = int(np.bincount(np.diff(sample.time)[np.diff(sample.unit) == 0]).argmax())
-        moves = checks.mobility(sample, lag, 5, 0.9)
-        stayers = moves.loc[[(q, q) for q in range(1, 6)]].droplevel("to").rename_axis("quintile")
-        return {
-            "Long-run coefficients, beta / (1 - gamma), with 90% intervals": self.long_run(),
-            "Observed and simulated outcomes, with 90% intervals": self.check_distribution(draws=draws),
-            f"Share still in the same quintile after {counted(lag, 'period')}": stayers,
-        }
+        lasting = {"Long-run coefficients, beta / (1 - gamma), with 90% intervals": self.long_run()}
+        return lasting | self._checked().tables()
 
     def figures(self) -> dict[str, Figure]:
         layout, centre, draws = self._layout, self._centre(), self.run.draws(2000)
@@ -409,4 +482,4 @@ class WageFit(Fit[M]):
         if not lasting.empty:
             immediate = pd.DataFrame(draws["beta"], columns=layout.equations.later.names)
             figures["Long-run coefficients"] = plots.long_run(immediate, lasting)
-        return figures
+        return figures | self._checked().figures()
