@@ -1,6 +1,7 @@
 """Figures of a wage panel."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from panelbayes.display.plotting import COLOURS, literal, panels
+from panelbayes.display.plotting import COLOURS, band, literal, panels
 from panelbayes.errors import counted
 from panelbayes.inference import mixture
 from panelbayes.inference.mixture import MEAN, WEIGHT, variance
@@ -124,3 +125,24 @@ def _observed_and_simulated(ax: Any, x: np.ndarray, table: pd.DataFrame) -> None
     bars = np.column_stack([table["lower"], table["upper"], np.full(len(x), np.nan)]).ravel()
     style = {"linewidth": 6, "alpha": 0.25, "solid_capstyle": "butt", "color": COLOURS[0]}
     ax.plot(np.repeat(x, 3), bars, label="90% of simulations", **style)
+
+
+def lifetime(lengths: np.ndarray, draws: Mapping[tuple[str, str], np.ndarray], probability: float) -> Figure:
+    """From (draws, lengths) by measure and statistic: each measure above, and its rigidity below."""
+    measures = {"gini": "Gini", "variance_of_logs": "Variance of logs"}
+    titles = [*measures.values(), *(f"{title}: rigidity" for title in measures.values())]
+    figure, axes = panels(titles, 2, (3.6, 2.3), sharex=True)
+    for name, top, bottom in zip(measures, axes[:2], axes[2:], strict=True):
+        band(top, lengths, draws[name, "one_period"], COLOURS[1], "In one period", probability)
+        band(top, lengths, draws[name, "lifetime"], COLOURS[0], "Over all periods so far", probability)
+        bottom.axhline(1, color="0.8", linewidth=0.8)
+        band(bottom, lengths, draws[name, "rigidity"], COLOURS[2], "Their ratio", probability)
+        bottom.set_xlabel("Periods covered", fontsize=9)
+        bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    lines = [*axes[0].get_lines(), axes[2].get_lines()[-1]]
+    figure.legend(handles=lines, title=_interval_note(probability), title_fontsize=9, **_LEGEND)
+    return figure
+
+
+def _interval_note(probability: float) -> str:
+    return f"Medians and {100 * probability:g}% intervals"

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from panelbayes.data import tables
-from panelbayes.display.intervals import interval_table
-from panelbayes.errors import InputError, choice
-from panelbayes.models.wage.simulation import checks
+from panelbayes.display.intervals import central, interval_table
+from panelbayes.errors import InputError, choice, flag
+from panelbayes.models.wage import plots
+from panelbayes.models.wage.simulation import checks, lifetime
 
 
 class Forecast:
@@ -161,8 +163,93 @@ class Forecast:
             observed = product(self._observed, hours._observed[rows])
         return Forecast(values, self._future, self._keys, self._time, observed, None, None)
 
+    def lifetime_earnings(
+        self, discount_rate: float = 0.0, *, log: bool | None = None, probability: float = 0.9
+    ) -> pd.DataFrame:
+        """Each person's earnings, summed over their rows and discounted to the forecast's first period.
+
+        A period in which a person has no row adds nothing.
+
+        Parameters
+        ----------
+        discount_rate : float, default 0.0
+            For one period of the time grid: 0.03 is 3%.
+        log : bool, optional
+            Whether the values are natural logs of money. By default they are, unless they come from
+            `earnings`. If they are not, negative values count as zero.
+        probability : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row a person: mean, sd, lower, median and upper, in money, and the number of `periods` summed.
+
+        Examples
+        --------
+        >>> list(forecast.lifetime_earnings(0.03))
+        ['mean', 'sd', 'lower', 'median', 'upper', 'periods']
+        """
+        return lifetime.present_values(self._careers(discount_rate, log), probability)
+
+    def lifetime_inequality(
+        self, discount_rate: float = 0.0, *, log: bool | None = None, probability: float = 0.9
+    ) -> pd.DataFrame:
+        """Inequality over all periods, inequality in one period, and their ratio, Shorrocks' rigidity.
+
+        People are compared by their discounted mean earnings over the periods in which they have a row, so
+        that fewer rows do not make a person poorer. One period's inequality is the mean over periods,
+        weighted by their discounted earnings. The Gini counts zeros; the variance of logs leaves them out.
+
+        Parameters
+        ----------
+        discount_rate, log, probability : optional
+            As in `lifetime_earnings`.
+
+        Returns
+        -------
+        DataFrame
+            Mean, sd, lower, median and upper over draws. The rows are "lifetime", "one_period" and "rigidity"
+            for "gini" and "variance_of_logs", and the first two for "zero_share", the share without earnings.
+
+        Examples
+        --------
+        >>> list(forecast.lifetime_inequality(0.03).loc["gini"].index)
+        ['lifetime', 'one_period', 'rigidity']
+        """
+        return lifetime.inequality_table(self._careers(discount_rate, log), probability)
+
+    def plot_lifetime_inequality(
+        self, discount_rate: float = 0.0, *, log: bool | None = None, probability: float = 0.9
+    ) -> Figure:
+        """`lifetime_inequality` over the first period, the first two, and so on to the whole forecast.
+
+        Parameters
+        ----------
+        discount_rate, log, probability : optional
+            As in `lifetime_earnings`.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = forecast.plot_lifetime_inequality(0.03)
+        """
+        central(probability)
+        return plots.lifetime(*lifetime.inequality(self._careers(discount_rate, log)), probability)
+
     def __repr__(self) -> str:
         return "Forecast: {:,} draws of {:,} rows".format(*self.values.shape)
+
+    def _careers(self, discount_rate: float, log: bool | None) -> lifetime.Careers:
+        money = self._key is None  # as `earnings` leaves it
+        logs = not money if log is None else flag("log", log)
+        if logs and money:
+            raise InputError("This forecast holds earnings in money, not logs. Leave log out.")
+        return lifetime.careers(self.values, logs, self._keys.get_level_values(0), self._time, discount_rate)
 
     def _months(self, months: Any) -> np.ndarray:
         if isinstance(months, str):
