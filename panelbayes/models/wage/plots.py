@@ -1,12 +1,14 @@
 """Figures of a wage panel."""
 
 import itertools
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from panelbayes.display.plotting import COLOURS, band, literal, panels
@@ -141,6 +143,51 @@ def lifetime(lengths: np.ndarray, draws: Mapping[tuple[str, str], np.ndarray], p
         bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     lines = [*axes[0].get_lines(), axes[2].get_lines()[-1]]
     figure.legend(handles=lines, title=_interval_note(probability), title_fontsize=9, **_LEGEND)
+    return figure
+
+
+def groups(estimates: Mapping[str, pd.DataFrame], probability: float) -> Figure:
+    """A panel for each table, whose rows are the same pairs (group, colour) of texts.
+
+    The columns are lower, median and upper. An estimate without bounds is drawn hollow.
+    """
+    index = next(iter(estimates.values())).index
+    (row, names), (colour, series) = (pd.factorize(index.get_level_values(j)) for j in range(2))
+    y = row + (colour - (len(series) - 1) / 2) * min(0.25, 0.7 / len(series))
+    labels = [textwrap.fill(name, 24) for name in names]
+    pitch = max(0.14 + 0.08 * len(series), *(0.2 + 0.14 * label.count("\n") for label in labels))
+    titles = [textwrap.fill(title, 26) for title in estimates]
+    columns = 4 if len(titles) in (4, 7, 8) or len(titles) > 9 else 3
+    height = 0.7 + 0.17 * max(title.count("\n") for title in titles) + pitch * len(names)
+    figure, axes = panels(titles, columns, (2.4, height), sharey=True)
+    width, height = figure.get_size_inches()
+    figure.set_size_inches(max(width + 1.2, 5), height + 0.1 + 0.2 * ((len(series) - 1) // 3))
+    styles: list[dict[str, Any]] = [
+        {"color": COLOURS[j % len(COLOURS)], "marker": _MARKERS[j % len(_MARKERS)], "ms": 4, "ls": ""}
+        for j in range(len(series))
+    ]
+    for ax, table in zip(axes, estimates.values(), strict=True):
+        lower, median, upper = table[["lower", "median", "upper"]].to_numpy().T
+        for j, style in enumerate(styles):
+            fitted, given = (colour == j) & ~np.isnan(lower), (colour == j) & np.isnan(lower)
+            ax.hlines(y[fitted], lower[fitted], upper[fitted], color=style["color"], linewidth=1.2)
+            ax.plot(median[fitted], y[fitted], **style)
+            ax.plot(median[given], y[given], markerfacecolor="white", **style)
+        for stripe in range(0, len(names), 2):
+            ax.axhspan(stripe - 0.5, stripe + 0.5, color="0.95", linewidth=0, zorder=0)
+        if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
+            ax.axvline(0, color="0.7", linewidth=0.8, zorder=1)
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.tick_params(axis="y", length=0)
+    axes[0].set_yticks(range(len(names)), [literal(label) for label in labels])
+    axes[0].set_ylim(len(names) - 0.5, -0.5)
+    everything = pd.concat(estimates.values()).dropna(subset="median")
+    notes = [_interval_note(probability)] if everything["lower"].notna().any() else []
+    notes += ["Hollow: published values"] if everything["lower"].isna().any() else []
+    keys = {
+        literal(name): Line2D([], [], **style) for name, style in zip(series, styles, strict=True) if name
+    }
+    figure.legend(keys.values(), list(keys), title=". ".join(notes), title_fontsize=9, **_LEGEND)
     return figure
 
 
