@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
 
-from panelbayes.data import codes, spacing, syntax
+from panelbayes.data import codes, spacing, syntax, within
 from panelbayes.data.tables import column, marks, numbers, rows
+from panelbayes.data.within import as_written, stand_in
 from panelbayes.errors import InputError, listing
 from panelbayes.machine import require_memory
 
@@ -20,6 +22,7 @@ _BLOCK = 50_000  # rows evaluated at once, which bounds formulaic's copies
 _MAX_COLUMNS = 20_000
 _COLLINEAR = 1e-11
 _NOT_NUMBERS = ("categorical", "string", "mixed", "mixed-integer")
+_DUMMIES = r"C\(\s*(?:(?:lag|lead)\(\s*)*`?"  # up to the name of the column
 _QUANTITY = r"(?i:(?:grade|age|year)s? )?(\d+(?:\.\d+)?)\D*"  # a label such as "12 years"
 
 
@@ -28,17 +31,28 @@ class Design:
     """One side of a formula, with the levels, knots and centres it learned from the data."""
 
     names: list[str]
-    columns: list[str]
+    columns: list[str]  # of the data
     _spec: Any
     # Of the columns that were fitted as labels, and as numbers. A pickle of 0.1.0 has neither.
     levels: Mapping[str, pd.Series] | None = field(default=None, kw_only=True)
     ranges: Mapping[str, tuple[float, float]] | None = field(default=None, kw_only=True)
+    # The names of its terms within a unit, and the columns that it reads outside them if it has any.
+    derived: tuple[str, ...] = field(default=(), kw_only=True)
+    _direct: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    def direct(self) -> list[str]:
+        return list(self._direct) if self.derived else self.columns
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*self.direct, *self.derived]
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        """The (rows, terms) matrix for any table that has the formula's columns, none blank."""
+        """The (rows, terms) matrix for any table that has the `inputs`, none blank."""
         out = self._unchecked(frame)
         for j in np.flatnonzero(~np.isfinite(out.sum(axis=0))):
-            raise _undefined(f"Term {self.names[j]!r}", frame, self.columns, ~np.isfinite(out[:, j]))
+            raise _undefined(f"Term {self.names[j]!r}", frame, self.inputs, ~np.isfinite(out[:, j]))
         return out
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
@@ -53,7 +67,7 @@ class Design:
     def typed(self, frame: pd.DataFrame, but: str | None = None) -> pd.DataFrame:
         """The table with what was fitted as labels made categories, and what was fitted as numbers floats."""
         changed = {}
-        for name in (name for name in self.columns if name != but and name in frame):
+        for name in (name for name in self.inputs if name != but and name in frame):
             if name in (self.levels or ()):
                 changed[name] = frame[name].astype("category")
             elif name in (self.ranges or ()) and pd.api.types.infer_dtype(frame[name]) in _NOT_NUMBERS:
@@ -61,9 +75,11 @@ class Design:
         return frame.assign(**changed)
 
     def _unchecked(self, frame: pd.DataFrame) -> np.ndarray:
-        table = _inputs(self.typed(frame[[column(frame, name).name for name in self.columns]]), self.columns)
+        table = self.typed(frame[[column(frame, name).name for name in self.inputs]])
+        table = _inputs(table, self.inputs, self.derived)
         for name, known in (self.levels or {}).items():
             table[name] = _as_levels(table[name], known)
+        table = _with_stand_ins(table, self.derived)
         out = np.empty((len(table), len(self.names)))
         for start in range(0, len(table) if self.names else 0, _BLOCK):
             out[start : start + _BLOCK] = _evaluate(self._spec, table.iloc[start : start + _BLOCK])
@@ -78,19 +94,52 @@ def split(formula: Any) -> tuple[str, str]:
     return sides[0].strip(), sides[1].strip()
 
 
-def columns(terms: str, frame: pd.DataFrame) -> list[str]:
-    """The columns that one side of a formula reads. Unknown columns and functions are errors."""
+def columns(terms: str, frame: pd.DataFrame, *, within: bool = False) -> list[str]:
+    """The columns that one side of a formula reads. Unknown columns and functions are errors.
+
+    within: the caller works out terms within a unit, which are otherwise refused.
+    """
+    derived = terms_within(terms)
+    if derived and not within:
+        raise InputError(
+            f"{derived[0].name} cannot be used here: lag, lead, lag_mean and unit_mean are for the "
+            "regressors of WagePanel and SUR. Compute it as a column first."
+        )
+    inside = [str(column(frame, name).name) for term in derived for name in term.columns]
+    return list(dict.fromkeys(direct_columns(terms, frame) + inside))
+
+
+def direct_columns(terms: str, frame: pd.DataFrame) -> list[str]:
+    """Those that it reads in the row itself."""
     found: list[Any] = []
     for factor in _factors(syntax.parse(terms)):
-        python = factor.eval_method.value == "python"
-        text = factor.expr
-        found += syntax.Expression(text, frame).columns if python else [column(frame, text).name]
+        if factor.eval_method.value == "python":
+            expression = syntax.Expression(factor.expr, frame)
+            found += [name for name in expression.inputs if name not in expression.terms]
+        else:
+            found.append(column(frame, factor.expr).name)
     return list(dict.fromkeys(found))
 
 
+def terms_within(terms: str) -> list[within.Term]:
+    """The outermost lags, leads and means in one side of a formula."""
+    if not isinstance(terms, str) or not within.CALL.search(terms):
+        return []
+    python = (x.expr for x in _factors(syntax.parse(terms)) if x.eval_method.value == "python")
+    return list({k: x for text in python for k, x in syntax.Expression(text, None).terms.items()}.values())
+
+
 def in_dummies(name: str, terms: str) -> bool:
-    """Whether the column stands first in a C(...)."""
-    return re.search(rf"C\(\s*`?{re.escape(name)}\b", terms) is not None
+    """Whether the column, or a lag or lead of it, stands first in a C(...). A term is a column too."""
+    if within.CALL.match(name) and any(f"C({name}" in x.expr for x in _factors(syntax.parse(terms))):
+        return True
+    return re.search(rf"{_DUMMIES}{re.escape(name)}\b(?!\()", terms) is not None
+
+
+def spelt(label: Any) -> str:
+    """A category as text, the same whether it comes as an integer, a float or text."""
+    whole = isinstance(label, float | np.floating) and label % 1 == 0
+    return str(int(label) if whole else label).removesuffix(" 00:00:00")
 
 
 def time_is_category(name: str, terms: str, frame: pd.DataFrame) -> bool:
@@ -115,9 +164,15 @@ def outcome(term: str, frame: pd.DataFrame) -> Design:
 
 
 def design(terms: str, frame: pd.DataFrame) -> Design:
-    """Learn a right-hand side from rows in which none of its `columns` is blank."""
-    used = columns(terms, frame)
-    table, levels, ranges = _inputs(frame, used), {}, {}
+    """Learn a right-hand side from rows in which none of its inputs is blank.
+
+    The table has a column for each term within a unit, under that term's name.
+    """
+    found = {term.name: term.columns for term in terms_within(terms)}
+    derived = tuple(found)
+    direct = direct_columns(terms, frame) if found.keys() <= set(frame) else columns(terms, frame)
+    used = [*direct, *derived]
+    table, levels, ranges = _inputs(frame, used, derived), {}, {}
     for name in used:
         series = table[name]
         if isinstance(series.dtype, pd.CategoricalDtype):
@@ -136,8 +191,12 @@ def design(terms: str, frame: pd.DataFrame) -> Design:
     formula = syntax.parse(terms)
     plain = not levels and all(factor.eval_method.value != "python" for factor in _factors(formula))
     _require_room(formula, table, 1 if plain else 2)
+    if derived:
+        formula, table = _formula_with_stand_ins(formula), _with_stand_ins(table, derived)
     spec = _evaluate(formula, table.iloc[:2] if plain else table).model_spec  # plain terms learn nothing
-    return Design(list(spec.column_names), used, spec, levels=levels, ranges=ranges)
+    names = [as_written(name) for name in spec.column_names]
+    read = list(dict.fromkeys(direct + [name for inside in found.values() for name in inside]))
+    return Design(names, read, spec, levels=levels, ranges=ranges, derived=derived, _direct=tuple(direct))
 
 
 def doubts(sides: list[str], frame: pd.DataFrame, time: str | None = None) -> list[str]:
@@ -198,9 +257,14 @@ def coefficient_scales(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     return scales
 
 
-def new_doubts(designs: Iterable[Design], frame: pd.DataFrame, time: str | None = None) -> list[str]:
-    """Notes on new data that seem to hold codes for missing values."""
-    ranges: dict[str, tuple[float, float]] = {}
+def new_doubts(
+    designs: Iterable[Design],
+    frame: pd.DataFrame,
+    time: str | None = None,
+    others: Mapping[str, tuple[float, float]] | None = None,
+) -> list[str]:
+    """Notes on new data that seem to hold codes for missing values. `others` are more fitted ranges."""
+    ranges = dict(others or {})
     for name, fitted in (item for design in designs for item in (design.ranges or {}).items()):
         both = (*fitted, *ranges.get(name, ()))
         ranges[name] = min(both), max(both)
@@ -214,13 +278,26 @@ def _quantities(terms: str, frame: pd.DataFrame) -> Iterator[str]:
             yield factor.expr
             continue
         for name in syntax.Expression(factor.expr, frame).columns:
-            if not re.match(rf"C\(\s*`?{re.escape(name)}`?\s*[,)]", factor.expr):
+            if not re.match(rf"{_DUMMIES}{re.escape(name)}`?\s*[,)]", factor.expr):
                 yield name
 
 
 def _factors(formula: Any) -> list[Any]:
     found = {factor.expr: factor for term in formula for factor in term.factors}
     return [factor for factor in found.values() if factor.eval_method.value != "literal"]
+
+
+def _formula_with_stand_ins(formula: Any) -> Any:
+    def changed(factor: Any) -> Any:
+        if factor.eval_method.value != "python" or not within.CALL.search(factor.expr):
+            return factor
+        return Factor(syntax.Expression(factor.expr, None).with_stand_ins, eval_method="python")
+
+    return type(formula)([Term(map(changed, term.factors)) for term in formula])
+
+
+def _with_stand_ins(table: pd.DataFrame, derived: tuple[str, ...]) -> pd.DataFrame:
+    return table.rename(columns={name: stand_in(name) for name in derived}) if derived else table
 
 
 def _require_room(formula: Any, table: pd.DataFrame, copies: int) -> None:
@@ -259,11 +336,6 @@ def _numeric(frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
 
 def _as_levels(series: pd.Series, known: pd.Series) -> pd.Series:
     """Categories as the levels that were fitted, whether they now come as numbers or as text."""
-
-    def spelt(label: Any) -> str:
-        whole = isinstance(label, float | np.floating) and label % 1 == 0
-        return str(int(label) if whole else label).removesuffix(" 00:00:00")
-
     position = {spelt(label): k for k, label in enumerate(known)}
     by_category = np.array([position.get(spelt(label), -1) for label in series.cat.categories], int)
     found = by_category[series.cat.codes]
@@ -275,7 +347,7 @@ def _as_levels(series: pd.Series, known: pd.Series) -> pd.Series:
     return known.iloc[found].set_axis(series.index)
 
 
-def _inputs(frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
+def _inputs(frame: pd.DataFrame, used: list[str], derived: tuple[str, ...]) -> pd.DataFrame:
     """The columns in types formulaic treats alike, whatever library or file they came from."""
     table = {}
     for name in used:
@@ -290,6 +362,12 @@ def _inputs(frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
             table[name] = series.astype(str).astype(object)
         elif pd.api.types.is_numeric_dtype(series):
             table[name] = series.astype(float)
+            if name in derived and np.isinf(table[name]).any():
+                hint = " Zero and negative numbers have no logarithm." if "log" in name else ""
+                raise InputError(
+                    f"Term {name!r} is infinite or undefined in {rows(frame, np.isinf(table[name]))}, "
+                    f"because of what it reads in the unit's rows.{hint}"
+                )
             if np.isinf(table[name]).any():
                 raise InputError(f"Column {name!r} is infinite in {rows(frame, np.isinf(table[name]))}.")
         else:
@@ -305,7 +383,8 @@ def _evaluate(formula: Any, table: pd.DataFrame) -> Any:
             warnings.simplefilter("error", DataMismatchWarning)
             return formula.get_model_matrix(table, context=syntax.CONTEXT, **options)
     except (FormulaicError, DataMismatchWarning) as error:
-        raise InputError(f"Cannot evaluate the formula: {_cause(str(error).splitlines()[0])}") from None
+        cause = _cause(as_written(str(error).splitlines()[0]))
+        raise InputError(f"Cannot evaluate the formula: {cause}") from None
 
 
 def _cause(message: str) -> str:

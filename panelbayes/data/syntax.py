@@ -17,6 +17,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
+from panelbayes.data import within
 from panelbayes.data.tables import column
 from panelbayes.errors import InputError
 
@@ -27,6 +28,8 @@ _NUMPY = (
 _FORMULAIC = ("C", "I", "Q", "bs", "center", "cr", "poly", "scale", "Treatment", "Sum")
 _CONTRASTS = ("Treatment", "Sum", "contr.treatment", "contr.sum")
 _CALLS = {*_NUMPY, *_FORMULAIC, *_CONTRASTS, *(f"np.{name}" for name in _NUMPY)}
+_WHOLE_COLUMN = ("C", "bs", "center", "cr", "poly", "scale")  # these learn from all rows
+_LISTED = sorted(_NUMPY + _FORMULAIC + within.FUNCTIONS)
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
 _FUNCTIONS = {name: getattr(np, name) for name in _NUMPY}
@@ -41,13 +44,19 @@ _MAX_SIZES = {"degree": 50, "df": 1000, "knots": 1000}
 
 
 class Expression:
-    """One factor of a formula, such as `log(x)`, checked. `columns` are those that it reads.
+    """One factor of a formula, such as `log(x)`, checked.
 
+    Its `inputs` are the columns that it reads itself and the names of its `terms` within a unit, which
+    stand for columns too.
+
+    frame: None if the columns are not to be looked up.
     typed: the table's columns have the types in which they will be evaluated.
     """
 
-    def __init__(self, source: str, frame: pd.DataFrame, typed: bool = False) -> None:
-        self.source, self.frame, self.typed, self.columns = source, frame, typed, list[str]()
+    def __init__(self, source: str, frame: pd.DataFrame | None, typed: bool = False) -> None:
+        self.source, self.typed, self.inputs = source, typed, list[str]()
+        self.frame: Any = frame
+        self.terms: dict[str, within.Term] = {}
         self.quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", source))}
         if re.search(r"""['"]""", re.sub(r"`[^`]*`", "", source)) and any(
             re.search(r"""['"]""", name) for name in self.quoted.values()
@@ -56,9 +65,34 @@ class Expression:
         keys = iter(self.quoted)
         try:
             self.tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(keys), source).strip(), mode="eval").body
+            if within.CALL.search(source):
+                self.tree = self._without_terms(self.tree)
             self._check(self.tree)
         except (SyntaxError, RecursionError):
             raise InputError(f"Cannot read {source[:200]!r} in a formula.") from None
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the data that it reads, in its terms too."""
+        return [
+            x for name in self.inputs for x in (self.terms[name].columns if name in self.terms else [name])
+        ]
+
+    @property
+    def with_stand_ins(self) -> str:
+        """Its text, with an identifier in place of each of its terms."""
+        return self._text(self.tree)
+
+    def evaluate(self) -> np.ndarray:
+        """Its value in each row, if it learns nothing from the data."""
+        try:
+            found = np.asarray(self._value(self.tree))
+        except (ArithmeticError, NameError, TypeError, ValueError) as error:
+            hint = " For a power write **, not ^." if "xor" in str(error) else ""
+            raise InputError(f"Cannot evaluate {self.source!r} in the formula: {error}.{hint}") from None
+        if found.shape != (len(self.frame),):
+            raise InputError(f"In the formula, {self.source!r} must give one value for each row.")
+        return found
 
     def width(self) -> int:
         """About how many columns it makes."""
@@ -76,20 +110,53 @@ class Expression:
         except (ArithmeticError, NameError, TypeError, ValueError):  # formulaic will say what is wrong
             return 1
 
+    def _text(self, node: ast.AST) -> str:
+        return re.sub(r"\b_quoted_\d+\b", lambda key: f"`{self.quoted.get(key[0])}`", ast.unparse(node))
+
+    def _without_terms(self, tree: ast.expr) -> ast.expr:
+        """The tree with each outermost lag, lead or mean made a name."""
+        replaced = self._term
+
+        class Names(ast.NodeTransformer):
+            def visit_Call(self, call: ast.Call) -> ast.AST:
+                return replaced(call) if _called(call) in within.FUNCTIONS else self.generic_visit(call)
+
+        return Names().visit(tree)
+
+    def _term(self, call: ast.Call) -> ast.Name:
+        name, function = self._text(call), _called(call)
+        periods = within.periods(call, name)
+        for outer in (x for x in map(_called, ast.walk(call)) if x in _WHOLE_COLUMN):
+            raise InputError(f"In {name!r}, {outer} must stand outside, as in {outer}({function}(...)).")
+        argument = Expression(self._text(call.args[0]), None)
+        if not argument.inputs:
+            raise InputError(
+                f"In {name!r}, the first argument reads no column. Write its name without quotes."
+            )
+        direct = tuple(dict.fromkeys(x for x in argument.inputs if x not in argument.terms))
+        inner = tuple(argument.terms.values())
+        self.terms[name] = within.Term(name, function, periods, argument.source, direct, inner)
+        self.quoted[within.stand_in(name)] = name
+        return ast.Name(within.stand_in(name), ast.Load())
+
+    def _read(self, name: str) -> None:
+        if self.frame is not None and name not in self.terms:
+            column(self.frame, name)
+        self.inputs.append(name)
+
     def _check(self, node: ast.AST) -> bool:
         """Refuse what is not allowed, innermost first. Returns whether the node reads a column."""
-        before, children = len(self.columns), list(ast.iter_child_nodes(node))
+        before, children = len(self.inputs), list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Name):
-            self.columns.append(self.quoted.get(node.id, node.id))
-            column(self.frame, self.columns[-1])
+            self._read(self.quoted.get(node.id, node.id))
         elif isinstance(node, ast.Call) and _called(node) in _CALLS:
             children = [child for child in children[1:] if not _is_contrast(node, child)]
             for argument in node.args if _called(node) == "Q" else []:
-                self.columns.append(str(column(self.frame, str(getattr(argument, "value", None))).name))
+                self._read(str(getattr(argument, "value", None)))
         elif not isinstance(node, _SYNTAX + _OPERATORS):
             raise InputError(
-                f"{ast.unparse(node)!r} is not allowed in a formula. Compute it as a column first, or use "
-                f"arithmetic and {', '.join(sorted(_NUMPY + _FORMULAIC))}."
+                f"{within.as_written(ast.unparse(node))!r} is not allowed in a formula. Compute it as a "
+                f"column first, or use arithmetic and {', '.join(_LISTED)}."
             )
         reads = [self._check(child) for child in children]
         if isinstance(node, ast.BinOp):
@@ -98,7 +165,7 @@ class Expression:
             self._sizes(node)
         elif isinstance(node, ast.Call) and _called(node).endswith(("power", "square")) and not any(reads):
             self._number(node)
-        return len(self.columns) > before
+        return len(self.inputs) > before
 
     def _check_arithmetic(self, node: ast.BinOp, reads: bool) -> None:
         if not isinstance(node.op, ast.Add) and (self._is_text(node.left) or self._is_text(node.right)):
@@ -118,12 +185,12 @@ class Expression:
 
         try:
             value = float(self._value(Floats().visit(ast.parse(ast.unparse(node), mode="eval").body)))
-        except (ArithmeticError, NameError, TypeError, ValueError):
+        except (ArithmeticError, KeyError, NameError, TypeError, ValueError):
             value = math.nan
         if not abs(value) <= _MAX_NUMBER:
             raise InputError(
-                f"In {self.source!r}, {ast.unparse(node)} is too large or is no number; the limit is "
-                f"{_MAX_NUMBER:g}."
+                f"In {self.source!r}, {within.as_written(ast.unparse(node))} is too large or is no number; "
+                f"the limit is {_MAX_NUMBER:g}."
             )
         return value
 
@@ -159,11 +226,13 @@ class Expression:
         return not isinstance(node, ast.Compare) and any(map(self._is_text, ast.iter_child_nodes(node)))
 
     def _value(self, node: ast.expr) -> Any:
-        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)} - set(CONTEXT)
-        scope = {n: self.frame[c] for n in names if (c := self.quoted.get(n, n)) in self.columns}
-        scope |= {"I": lambda x: x, "Q": self.frame.__getitem__, "__builtins__": {}}
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        scope = {"I": lambda x: x, "Q": lambda name: self.frame[name]}
+        scope |= {n: self.frame[c] for n in names if (c := self.quoted.get(n, n)) in self.inputs}
         with np.errstate(all="ignore"):
-            return eval(ast.unparse(node), CONTEXT | scope)  # only what `_check` has let through
+            return eval(
+                ast.unparse(node), CONTEXT | scope | {"__builtins__": {}}
+            )  # only what `_check` has let through
 
 
 def parse(terms: Any) -> Any:

@@ -45,7 +45,7 @@ class SURDefinition(Definition):
             "error": choice("errors", errors, ["correlated", "diagonal"]),
         }
         layout = self.layout = lay_out(
-            self.data, options["formulas"], names, options["unit"], options["time"]
+            self.data, options["formulas"], names, options["unit"], options["time"], options.get("step")
         )
         written, shared = (texts(name, options[name]) for name in ("restrictions", "shared"))
         rules = solve(written, shared, layout.terms, layout.labels)

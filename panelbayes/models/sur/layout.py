@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.data import formulas, spacing, tables, times
+from panelbayes.data.histories import Recipe
+from panelbayes.data.timegrid import Step
 from panelbayes.errors import InputError, listing
 from panelbayes.machine import require_memory
+from panelbayes.models.sur import derived
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Layout:
     units: pd.Index
     source: np.ndarray  # position of each row in the user's table
     notes: list[str]
+    recipe: Recipe | None = None  # of the terms within a unit
 
     @property
     def terms(self) -> list[str]:
@@ -41,7 +45,12 @@ class Layout:
 
 
 def lay_out(
-    data: pd.DataFrame, equations: Sequence[str], names: Sequence[str], unit: str, time: str | None
+    data: pd.DataFrame,
+    equations: Sequence[str],
+    names: Sequence[str],
+    unit: str,
+    time: str | None,
+    step: Step = None,
 ) -> Layout:
     outcomes, sides = map(list, zip(*map(formulas.split, equations), strict=True))
     names = list(names) or [outcome.replace("`", "") for outcome in outcomes]
@@ -53,13 +62,18 @@ def lay_out(
     codes, units = tables.labels(data, unit)
     lefts = [formulas.outcome(outcome, data) for outcome in outcomes]
     y = np.column_stack([left.values(data) for left in lefts])
+    for side in sides:
+        formulas.columns(side, data, within=True)
     keys, notes = list(y.T), formulas.doubts(outcomes + sides, data, time)
     if time is not None:
         moments = times.read(data, time).values
         keys = [pd.factorize(moments, sort=True)[0]]
         notes += spacing.two_digit_years(time, moments)
         tables.require_unique(data, {unit: codes, time: keys[0]})
-    known = np.column_stack([data[formulas.columns(side, data)].notna().all(axis=1) for side in sides])
+    recipe, data, more = derived.learn(data, sides, lefts, (unit, time), step)
+    notes += [note for note in more if note not in notes]
+    inputs = [formulas.direct_columns(s, data) + [x.name for x in formulas.terms_within(s)] for s in sides]
+    known = np.column_stack([data[read].notna().all(axis=1) for read in inputs])
     unusable = ~known & ~np.isnan(y)
     y = np.where(known, y, np.nan)
     order = np.lexsort([*keys, codes])
@@ -81,7 +95,7 @@ def lay_out(
     if np.isnan(y).any():
         counts = [f"{n:,} in {name}" for name, n in zip(names, np.isnan(y).sum(axis=0), strict=True) if n]
         notes.append(f"Missing outcomes are imputed: {listing(counts, 10)}.")
-    return Layout(names, outcomes, designs, x, y, known, codes, units[used], source, notes)
+    return Layout(names, outcomes, designs, x, y, known, codes, units[used], source, notes, recipe)
 
 
 def _equation(
@@ -102,7 +116,7 @@ def _equation(
     formulas.require_independent(observed, design.names, f"equation {name!r}")
     matrix, applies, others = np.tile(observed.mean(axis=0), (len(frame), 1)), seen.copy(), known & ~seen
     matrix[seen] = observed
-    for column in design.columns if others.any() else []:
+    for column in design.inputs if others.any() else []:
         values = frame[column]
         if not pd.api.types.is_numeric_dtype(values) or formulas.in_dummies(column, side):
             others &= values.isin(values[seen].unique()).to_numpy()

@@ -28,7 +28,8 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
     unit : str
         The column of the units.
     time : str, optional
-        A column that only orders the rows and exposes duplicates.
+        The column of the periods, which `lag`, `lead` and `lag_mean` need. Without them it only orders the
+        rows and exposes duplicates.
     restrictions : str or list of str, optional
         Linear equations in coefficients, such as "emp:wage + 2 * capital:wage = 0".
     priors : mapping, optional
@@ -41,6 +42,8 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         That of the errors.
     names : list of str, optional
         Of the equations; by default their outcomes.
+    step : int or {"year", "quarter", "month", "week", "day"}, optional
+        The length of the period that `lag`, `lead` and `lag_mean` count in.
 
     Attributes
     ----------
@@ -72,12 +75,13 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         effects: str = "correlated",
         errors: str = "correlated",
         names: Sequence[str] | None = None,
+        step: int | str | None = None,
     ) -> None:
         if not (equations := texts("formulas", formulas)):
             raise InputError("formulas must hold at least one formula.")
         options = {"unit": unit, "time": time, "restrictions": restrictions, "shared": shared, "names": names}
         given = {"formulas": equations, **options, "effects": effects, "errors": errors, "priors": priors}
-        super().__init__(SURDefinition(data, given))
+        super().__init__(SURDefinition(data, given | {"step": step}))
 
     def within(self) -> Estimate:
         """Least squares on deviations from the units' means: the fixed-effects estimator.

@@ -12,7 +12,7 @@ from panelbayes.data import formulas, tables
 from panelbayes.display.intervals import COLUMNS, LEVEL, describe, interval_table, tidy
 from panelbayes.errors import DataWarning, InputError, choice, warn
 from panelbayes.inference.chains import generator
-from panelbayes.models.sur import plots
+from panelbayes.models.sur import derived, plots
 from panelbayes.models.sur.definition import SURDefinition
 from panelbayes.models.sur.layout import Layout
 
@@ -185,7 +185,8 @@ class SURFit(Fit[M]):
         Parameters
         ----------
         data : table, optional
-            By default the fitted one. Without the unit's column, every row is a new unit.
+            By default the fitted one. Without the unit's column, every row is a new unit. Lags and leads
+            read these rows, and the fitted ones in other periods.
         kind : {"outcome", "unit", "population"}, default "outcome"
             X beta + effect + error, X beta + effect, or X beta.
         draws : int, default 1000
@@ -272,15 +273,20 @@ class SURFit(Fit[M]):
 
     def _regressors(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """Each equation's matrix, with NaN in rows where one of its columns is blank."""
+        model, recipe = self.run.definition, self._layout.recipe
+        ranges = recipe.ranges if recipe else None
+        notes = formulas.new_doubts(self._layout.designs, frame, model.options["time"], ranges)
+        if recipe is not None:
+            frame, unknown = derived.extend(recipe, model.used_data, frame)
+            notes += unknown
         matrices, blank = [], 0
         for design in self._layout.designs:
             known = np.ones(len(frame), bool)
-            for name in design.columns:
+            for name in design.inputs:
                 known &= tables.column(frame, name).notna().to_numpy()
             matrices.append(np.full((len(frame), len(design.names)), np.nan))
             matrices[-1][known] = design.matrix(frame[known])
             blank += int((~known).sum())
-        notes = formulas.new_doubts(self._layout.designs, frame, self.run.definition.options["time"])
         if blank:
             notes.append(f"{blank:,} predictions are NaN because a regressor of their equation is blank.")
         if notes:
