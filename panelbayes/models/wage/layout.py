@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.data import formulas, spacing, tables
+from panelbayes.data.histories import History, Recipe, refuse_outcome
 from panelbayes.data.timegrid import Step, TimeGrid, time_grid
 from panelbayes.errors import InputError, listing
 from panelbayes.machine import require_memory
+from panelbayes.models.wage.reach import Needs, Reach
 from panelbayes.models.wage.records import Panel
 from panelbayes.models.wage.spreads import Spread
 from panelbayes.models.wage.top_codes import TopCode, heap
@@ -45,6 +47,7 @@ class Equations:
     shock: Spread | None = None
     transitory: Spread | None = None
     top_code: TopCode | None = None
+    recipe: Recipe | None = None  # of the terms within a unit
 
     @property
     def spreads(self) -> dict[str, Spread]:
@@ -55,6 +58,12 @@ class Equations:
     def designs(self) -> list[formulas.Design]:
         designs = self.later, self.first, self.outcome, *(spread.design for spread in self.spreads.values())
         return [design for design in designs if design is not None]
+
+    @property
+    def needs(self) -> Needs:
+        """The terms within a unit that a first period reads, and those that a later one does."""
+        first = self.first.derived + (self.transitory.design.derived if self.transitory else ())
+        return Needs.of(first, self.later.derived + (self.shock.design.derived if self.shock else ()))
 
     @property
     def first_names(self) -> list[str]:
@@ -105,16 +114,29 @@ class Layout:
         return np.arange(len(self.source)) + (self.begins - self.first_cells)[self.cell_spell]
 
 
-def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | None = None) -> Layout:
-    """Validate and arrange `frame`. Given the `equations` of a fit, new data are laid out to match it."""
+def lay_out(
+    frame: pd.DataFrame,
+    spec: Specification,
+    equations: Equations | None = None,
+    history: History | None = None,
+) -> Layout:
+    """Validate and arrange `frame`. Given the `equations` of a fit, new data are laid out to match it.
+
+    history: where terms within a unit are read, if `frame` has only some of its units' rows.
+    """
     outcome, terms = formulas.split(spec.formula)
     first_terms = terms if spec.first is None else _first_terms(spec.first, outcome)
     sides = _Sides(first_terms, terms, _variance_terms(spec.variance))
-    first_columns, later_columns, variance_columns = (formulas.columns(side, frame) for side in sides)
+    first_columns, later_columns, variance_columns = (formulas.direct_columns(side, frame) for side in sides)
+    first_within, later_within, variance_within = (formulas.terms_within(side) for side in sides)
+    for side in (side for side in sides if formulas.terms_within(side)):
+        formulas.columns(side, frame, within=True)
     if outcome in {*later_columns, *first_columns, *variance_columns}:
         raise InputError(f"The outcome {outcome!r} is also a regressor. Its lag is in the model already.")
     unit, units = tables.labels(frame, spec.unit)
     left = (equations and equations.outcome) or formulas.outcome(outcome, frame)
+    reason = "Its lag is in the model already, and its other values are what the model explains."
+    refuse_outcome(first_within + later_within + variance_within, left, reason)
     y = left.values(frame)
     if equations is None:
         time, grid = time_grid(frame, spec.time, spec.step, unit)
@@ -132,7 +154,21 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
     tables.require_unique(frame, {spec.unit: unit, spec.time: time})
 
     needed = first_columns + (variance_columns if spec.transitory else []), later_columns + variance_columns
-    order, run, notes = _usable_rows(frame, spec, y, (time, unit), *needed)
+    runs, notes = _runs(frame, spec, y, (time, unit))
+    recipe = Recipe.of(sides, frame, spec.unit, grid) if equations is None else equations.recipe
+    reach, own_history = None, history is None
+    if recipe is not None:
+        history = history or History(recipe, recipe.read(frame)).fill()
+        within = first_within + (variance_within if spec.transitory else []), later_within + variance_within
+        reach = Reach(history, Needs.of(*([term.name for term in part] for part in within)), spec.fill)
+        whose = history.ids.get_indexer(units)[unit]
+        rows = whose[runs.order], time[runs.order], runs.run, runs.started, ~np.isnan(y[runs.order])
+        runs = runs._replace(started=reach.usable(*rows, notes))
+    order, run = _usable_rows(frame, spec, runs, *needed, notes)
+    if reach is not None and own_history:
+        spell = np.full(len(frame), -1)
+        spell[order] = run
+        reach.history.fill(spell)  # so that a lag reads what the covariate itself was filled with
     heads = np.flatnonzero(np.diff(run, prepend=-1))
     begins, ends = time[order[heads]], time[order[np.append(heads[1:], len(order)) - 1]]
     offsets = np.concatenate([[0], np.cumsum(ends - begins + 1)])
@@ -159,6 +195,13 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
         n: filler.table(variance_columns, x, sides.variance, dummies[2]) for n, x in chosen.items()
     }
     notes = doubts + notes + filler.notes()
+    if reach is not None:
+        cell_unit = np.repeat(whose[order[heads]], ends - begins + 1)
+        parts = [(first_table, is_first, first_within), (later_table, ~is_first, later_within)]
+        parts += [(spread_tables[name], cells, variance_within) for name, cells in chosen.items()]
+        notes += reach.supply(parts, cell_unit, cell_time)
+        recipe = reach.history.learnt()
+        del parts
     entry = [] if spec.entry is None else [tables.column(frame, spec.entry).name]
     head_rows = frame.iloc[order[heads]][entry]
     fitting = equations is None
@@ -169,7 +212,7 @@ def lay_out(frame: pd.DataFrame, spec: Specification, equations: Equations | Non
         learnt = {
             n: Spread.learn(sides.variance, x, seen[chosen[n]], n, notes) for n, x in spread_tables.items()
         }
-        extras = learnt.get("shock"), learnt.get("transitory"), top_code
+        extras = learnt.get("shock"), learnt.get("transitory"), top_code, recipe
         equations = Equations(grid, later, first, kept, entries, seen_periods, left, *extras)
     x = equations.later.matrix(later_table)
     del later_table
@@ -222,15 +265,17 @@ def _first_terms(first: str, outcome: str) -> str:
     return right
 
 
-def _usable_rows(
-    frame: pd.DataFrame,
-    spec: Specification,
-    y: np.ndarray,
-    keys: tuple[np.ndarray, np.ndarray],
-    first_columns: list[str],
-    later_columns: list[str],
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The rows that are used, in order, the spell of each, and notes on those that are not."""
+class _Runs(NamedTuple):
+    """The rows in order, the spell of each, and whether that spell has begun."""
+
+    order: np.ndarray
+    run: np.ndarray
+    started: np.ndarray
+
+
+def _runs(
+    frame: pd.DataFrame, spec: Specification, y: np.ndarray, keys: tuple[np.ndarray, np.ndarray]
+) -> tuple[_Runs, list[str]]:
     order = np.lexsort(keys)  # time within unit
     changed = np.diff(keys[1][order], prepend=-1) != 0
     if spec.spell is not None:
@@ -240,10 +285,23 @@ def _usable_rows(
     started = count > np.concatenate([[0], count])[heads][run]
     if not started.any():
         raise InputError("The outcome is blank in every row.")
-    notes, keep = [], started.copy()
+    notes = []
     if not started.all():
         early = (~started).sum()
         notes.append(f"Dropped {early:,} rows before the first observed outcome of their unit or spell.")
+    return _Runs(order, run, started), notes
+
+
+def _usable_rows(
+    frame: pd.DataFrame,
+    spec: Specification,
+    runs: _Runs,
+    first_columns: list[str],
+    later_columns: list[str],
+    notes: list[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that are used, in order, and the spell of each. Those that are not get a note."""
+    (order, run, started), keep = runs, runs.started.copy()
     continues = np.bincount(run, started)[run] > 1
     for name in dict.fromkeys(first_columns + later_columns):
         known = frame[name].notna().to_numpy()[order] & started
@@ -256,7 +314,7 @@ def _usable_rows(
             keep &= ~lost
     if not keep.any():
         raise InputError("No rows are left. " + " ".join(notes))
-    return order[keep], np.unique(run[keep], return_inverse=True)[1], notes
+    return order[keep], np.unique(run[keep], return_inverse=True)[1]
 
 
 class _Cells(NamedTuple):

@@ -30,7 +30,7 @@ class _HeldDummies(formulas.Design):
 
 
 class Covariates:
-    """Reads tables as the model did. It keeps none of the model's data."""
+    """Reads tables as the model did. Of the model's data it keeps only each person's unit_mean."""
 
     def __init__(self, layout: Layout, spec: Specification, data: pd.DataFrame) -> None:
         self.spec = spec
@@ -42,11 +42,13 @@ class Covariates:
         later = self._hold(equations.later, terms, later_periods)
         first = self._hold(equations.first, self.spec.first or terms, layout.begins)
         self.equations = replace(equations, later=later, first=first)
-        self.carried = [name for name in later.columns if name != self.spec.time]
-        self.names = [name for name in dict.fromkeys(later.columns + first.columns) if name != self.spec.time]
+        moving = later.direct + [name for x in equations.spreads.values() for name in x.design.direct]
+        self.carried = [name for name in dict.fromkeys(moving) if name != self.spec.time]
+        self.names = [name for name in dict.fromkeys(moving + first.direct) if name != self.spec.time]
         types = data.dtypes
         self._numbers = {name for name in self.names if types[name].kind in "iuf"}
-        self._smooth = {name for name in self._numbers if not formulas.in_dummies(name, terms)}
+        both = f"{terms} + {spec.variance or 1}"
+        self._smooth = {name for name in self._numbers if not formulas.in_dummies(name, both)}
         self._categories = {name for name in self.names if isinstance(types[name], pd.CategoricalDtype)}
 
     def read(self, frame: pd.DataFrame, names: list[str]) -> Columns:
@@ -62,7 +64,8 @@ class Covariates:
         return (self.equations.outcome or formulas.outcome(self.outcome, frame)).values(frame)
 
     def doubt(self, frame: pd.DataFrame, notes: Counter[str]) -> None:
-        quote(formulas.new_doubts(self.equations.designs, frame, self.spec.time), notes)
+        ranges = self.equations.recipe.ranges if self.equations.recipe else None
+        quote(formulas.new_doubts(self.equations.designs, frame, self.spec.time, ranges), notes)
 
     def spells(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's spell label."""
@@ -79,7 +82,7 @@ class Covariates:
         return found
 
     def table(self, columns: Columns, period: int, index: pd.Index) -> pd.DataFrame:
-        """What the designs take."""
+        """What the designs take, given the covariates and any terms within a unit."""
         table: dict[str, Any] = {
             n: pd.Categorical(x) if n in self._categories else x for n, x in columns.items()
         }

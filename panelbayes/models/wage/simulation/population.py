@@ -14,6 +14,7 @@ from panelbayes.machine import require_memory
 from panelbayes.models.wage.simulation.covariates import Covariates, identifiers, require_same_kind
 from panelbayes.models.wage.simulation.forecast import Forecast
 from panelbayes.models.wage.simulation.history import OUTCOME
+from panelbayes.models.wage.simulation.memory import NO_TERMS, Memory, Terms
 from panelbayes.models.wage.simulation.process import Process
 from panelbayes.models.wage.simulation.state import People
 
@@ -43,8 +44,19 @@ class Population:
     >>> population, people = fit.start_population(draws=3), data.query("year == 88")
     """
 
-    def __init__(self, covariates: Covariates, process: Process, people: People, base: int) -> None:
+    _memory: Memory | None = None  # a pickle of 0.1.0 has none
+
+    def __init__(
+        self,
+        covariates: Covariates,
+        process: Process,
+        people: People,
+        base: int,
+        *,
+        memory: Memory | None = None,
+    ) -> None:
         self._covariates, self._process, self._people, self._base = covariates, process, people, base
+        self._memory = memory
 
     @property
     def base_year(self) -> Any:
@@ -94,9 +106,11 @@ class Population:
                 f"A step takes one {self._covariates.spec.time!r}, not {len(np.unique(time))}. "
                 "Step through them in turn, or use forecast."
             )
-        moved = self._moved(frame, int(time[0]), notes)[0]
+        terms, memory = (NO_TERMS, None) if self._memory is None else self._memory.step(frame, notes)
+        moved = self._moved(frame, int(time[0]), terms, notes)[0]
         report(notes)
         self._store(moved)
+        self._memory = memory
         return pd.DataFrame(moved.values[OUTCOME].T, _index(rows, frame))
 
     def forecast(self, future: Any) -> Forecast:
@@ -153,16 +167,18 @@ class Population:
                 f"{tables.rows(frame, time <= self._base)}. Leave them out, or choose an earlier base_year."
             )
         require_near(frame, time, self._base, spec.time)
+        if self._memory is not None and self._memory.recent is not None:
+            require_same_kind(spec.unit, self._memory.recent.ids, identifiers(frame, spec.unit))
         self._covariates.doubt(frame, notes)
         return frame, time
 
     def _run(
-        self, frame: pd.DataFrame, time: np.ndarray, notes: Counter[str]
+        self, frame: pd.DataFrame, time: np.ndarray, terms: Terms, notes: Counter[str]
     ) -> Iterator[tuple[np.ndarray, People, np.ndarray]]:
         """Step in place, giving each period's rows, its people and their shocks."""
         for period in np.unique(time):
             rows = np.flatnonzero(time == period)
-            moved, shocks = self._moved(frame.iloc[rows], int(period), notes)
+            moved, shocks = self._moved(frame.iloc[rows], int(period), terms, notes)
             self._store(moved)
             yield rows, moved, shocks
 
@@ -175,7 +191,9 @@ class Population:
             require_memory(size, "The population", "Ask for fewer draws.")
             self._people = self._people.joined(moved.take(~known))
 
-    def _moved(self, frame: pd.DataFrame, period: int, notes: Counter[str]) -> tuple[People, np.ndarray]:
+    def _moved(
+        self, frame: pd.DataFrame, period: int, terms: Terms, notes: Counter[str]
+    ) -> tuple[People, np.ndarray]:
         """The people of one period's rows after that period, and their shocks or first residuals."""
         covariates, people, spec = self._covariates, self._people, self._covariates.spec
         ids, spell = identifiers(frame, spec.unit), covariates.spells(frame)
@@ -199,23 +217,27 @@ class Population:
         staying[known] = people.spell[where[known]] == spell[known]
         if staying.any():
             old = people.take(where[staying])
-            shocks[:, staying] = self._carry_on(old, moved.take(staying), frame.index[staying], period, notes)
+            new, index = moved.take(staying), frame.index[staying]
+            shocks[:, staying] = self._carry_on(old, new, index, period, terms, notes)
             moved.put(staying, old)
         if not staying.all():
             new, rows = moved.take(~staying), frame[~staying]
             new.group, new.spell = covariates.equations.groups(rows, spec.entry), spell[~staying]
             others = [name for name in covariates.names if name not in new.covariates]
-            table = covariates.table(new.covariates | covariates.read(rows, others), period, rows.index)
+            columns = new.covariates | covariates.read(rows, others) | terms.first(new.ids, period, notes)
+            table = covariates.table(columns, period, rows.index)
             shocks[:, ~staying] = self._process.enter(new, covariates.equations.first_matrix(table), period)
             moved.put(~staying, new)
         return moved, shocks
 
     def _carry_on(
-        self, old: People, new: People, index: pd.Index, period: int, notes: Counter[str]
+        self, old: People, new: People, index: pd.Index, period: int, terms: Terms, notes: Counter[str]
     ) -> np.ndarray:
         """Move `old` in place through any skipped periods, to the covariates of `new`."""
         covariates, design, since = self._covariates, self._covariates.equations.later, old.time.copy()
-        x = design.matrix(covariates.table(new.covariates, period, index))
+        x = design.matrix(
+            covariates.table(new.covariates | terms.later(new.ids, period, notes), period, index)
+        )
         if covariates.carried and (since < period - 1).any():
             if not covariates.spec.fill:
                 raise InputError(
@@ -227,9 +249,8 @@ class Population:
             rows = since < skipped
             behind, target = old.take(rows), {name: values[rows] for name, values in new.covariates.items()}
             share = ((skipped - since) / (period - since))[rows]
-            table = covariates.table(
-                covariates.between(behind.covariates, target, share), skipped, index[rows]
-            )
+            columns = covariates.between(behind.covariates, target, share)
+            table = covariates.table(columns | terms.later(behind.ids, skipped, notes), skipped, index[rows])
             self._process.move(behind, design.matrix(table), skipped)
             old.put(rows, behind)
         old.covariates = new.covariates
@@ -244,7 +265,8 @@ def forecast_in_place(population: Population, future: Any, notes: Counter[str]) 
     if all(name in frame for name in covariates.outcome_columns):
         observed = covariates.observed(frame)
     values = np.empty((draws, len(frame)))
-    for rows, moved, shocks in population._run(frame, time, notes):
+    terms = NO_TERMS if population._memory is None else population._memory.forecast(frame)
+    for rows, moved, shocks in population._run(frame, time, terms, notes):
         values[:, rows] = moved.values[OUTCOME]
         seen = ~np.isnan(observed[rows])
         needed = (shocks + observed[rows] - moved.values[OUTCOME])[:, seen]
@@ -255,9 +277,11 @@ def forecast_in_place(population: Population, future: Any, notes: Counter[str]) 
     return Forecast(values, rows_given, keys, time, observed, scores, population._process.key)
 
 
-def bring_to_base(population: Population, frame: pd.DataFrame, time: np.ndarray, notes: Counter[str]) -> None:
+def bring_to_base(
+    population: Population, frame: pd.DataFrame, time: np.ndarray, terms: Terms, notes: Counter[str]
+) -> None:
     """Step through the rows that follow each person's last wage, and carry those still behind."""
-    for _ in population._run(frame, time, notes):
+    for _ in population._run(frame, time, terms, notes):
         pass
     covariates, base, spec = population._covariates, population._base, population._covariates.spec
     late = population._people.take(population._people.time < base)
@@ -275,7 +299,7 @@ def bring_to_base(population: Population, frame: pd.DataFrame, time: np.ndarray,
     if spec.spell is not None and spec.spell not in rows:
         rows[spec.spell] = late.spell
     skipped = notes[SKIPPED]
-    population._store(population._moved(rows, base, notes)[0])
+    population._store(population._moved(rows, base, terms, notes)[0])
     notes[SKIPPED] = skipped  # these periods are reported as carried
 
 
