@@ -127,9 +127,8 @@ class WageFit(Fit[M]):
         if ahead.min() < 1 or ahead.max() < count:
             first, last = grid.labels(grid.length + np.array([0, count - 1]))
             raise InputError(f"data must begin in {first} or later, and reach {last}.")
-        table = self.forecast(future[ahead <= count], draws=draws, random_seed=random_seed).summary(
-            probability
-        )
+        worlds = self._worlds(draws, True, None, random_seed)
+        table = self._forecast(worlds, future[ahead <= count], None, None, future).summary(probability)
         outcome = formulas.split(spec.formula)[0]
         return tidy(table.iloc[:, :7], table.iloc[:, 0], table.iloc[:, 1], outcome, ahead[ahead <= count])
 
@@ -266,11 +265,17 @@ class WageFit(Fit[M]):
         >>> fit.forecast(future).values.shape == (200, len(future))
         True
         """
+        worlds = self._worlds(draws, parameter_uncertainty, mixtures, random_seed)
+        return self._forecast(worlds, future, data, base_year, as_frame(future))
+
+    def _forecast(
+        self, worlds: Worlds, future: Any, data: Any, base_year: Any, known: pd.DataFrame
+    ) -> Forecast:
+        """`known` is the future with any rows beyond it, which leads read."""
         notes: Counter[str] = Counter()
         people = identifiers(as_frame(future), self.run.definition.spec.unit)
-        worlds = self._worlds(draws, parameter_uncertainty, mixtures, random_seed)
         data = self.run.definition.data if data is None else data
-        population = start(worlds, data, base_year, notes, people)
+        population = start(worlds, data, base_year, notes, people, known)
         forecast = forecast_in_place(population, future, notes)
         report(notes)
         return forecast

@@ -221,3 +221,4 @@ def test_leads(future):
     ):
         with pytest.raises(pb.InputError, match=r"lead\(x\) is unknown.*later rows"):
             attempt()
+    np.testing.assert_allclose(fit.projections(8, future, draws=3)["mean"], found["mean"])
