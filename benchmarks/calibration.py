@@ -5,18 +5,16 @@ from importlib import import_module
 
 import panelbayes as pb
 from benchmarks.harness import scaled
+from tests.models.wage.calibration import with_every_option
 from tests.models.wage.paper_rule import flawed_example
 
-MODELS = ("wage", "sur", "grouped", "volatility", "factor", "paper-rule")
+MODELS = ("wage", "wage-options", "sur", "grouped", "volatility", "factor", "paper-rule")
+OTHERS = {"wage-options": with_every_option, "paper-rule": flawed_example}
 
 
 def main(names=MODELS):
     for name in names:
-        model = (
-            flawed_example()
-            if name == "paper-rule"
-            else import_module(f"tests.models.{name}.calibration").example()
-        )
+        model = (OTHERS.get(name) or import_module(f"tests.models.{name}.calibration").example)()
         result = pb.calibrate(
             model, scaled(200), draws=150, tune=75, sweeps=1, random_seed=1, progressbar=False
         )

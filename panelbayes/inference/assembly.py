@@ -57,6 +57,8 @@ def assemble(graph: Graph, target: Target, steps: list[GibbsStep]) -> list[Gibbs
             step.correction = Correction(graph, step.target) if surprises or tied else known
         if step.reversible or step.correction is None:
             kept.append(step)
+        else:
+            differing |= set(step.alone_moves)
 
     covered = {name for step in kept for name in step.changes}
     continuous = [name for name in graph.free if graph.model[name].dtype.startswith("float")]

@@ -18,7 +18,7 @@ from typing import Any
 import numba
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILES = re.compile(rb"^@(?:kernel|inlined|density_of|overload)\b", re.MULTILINE)
+_COMPILES = re.compile(rb"^@(?:kernel|inlined|fused|density_of|overload)\b", re.MULTILINE)
 _IMPORTS = re.compile(rb"^from panelbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -35,6 +35,11 @@ def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """A kernel that is compiled into its callers, which spares the reference counts of its arrays."""
     return kernel(function, forceinline=True)
+
+
+def fused[F: Callable[..., Any]](function: F) -> F:
+    """`inlined`, and free to do a product and a sum in one instruction."""
+    return kernel(function, forceinline=True, fastmath={"contract"})
 
 
 @functools.cache

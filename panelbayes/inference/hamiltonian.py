@@ -21,10 +21,12 @@ from panelbayes.inference.steps import Memory
 
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # its log, and the gradient
 
-_TARGET_ACCEPTANCE = 0.8
+TARGET_ACCEPTANCE = 0.8
 _MAX_BOUNCES = 50
 _MAX_LEAPS = 24
 _STEP_JITTER, _LENGTH_JITTER = (0.8, 1.2), (0.85, 1.15)  # factors that keep a path from being periodic
+_REFRESH, _LEVEL_STEP = 0.02, 0.04  # in a lone leap: the share of new momentum, and the level's advance
+_CAREFUL, _SHORTEST = 0.05, 0.1  # the share of lone leaps that are shortened, for narrow places, and how far
 
 FREEZE = 0.85  # the share of warm-up after which only step sizes adapt
 _FIRST_LOG_STEP, _LEAST_LOG_STEP, _MOST_LOG_STEP = -0.7, -9.0, 0.55  # of a leap's angle, in radians
@@ -108,6 +110,36 @@ def move(
     return (moved if rng.random() < chance else q), chance
 
 
+def leap(
+    density: Density, q: np.ndarray, memory: Memory, bounds: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """One leap with the momentum that the last one left (Horowitz, 1991), for use between draws of latents.
+
+    Latents hold q near where it was, and a chain that keeps its direction drags them along sooner. A refusal
+    turns it round, so the level that decides moves slowly, which gathers refusals in runs (Neal, 2020).
+    This is not reversible. The memory needs `moving`.
+    """
+    root, momentum, moved = memory["root"], memory["momentum"], q.copy()
+    momentum[:] = math.sqrt(1 - _REFRESH) * momentum + math.sqrt(_REFRESH) * rng.standard_normal(len(q))
+    angle = math.exp(memory["log_step"]) * (_SHORTEST ** rng.random() if rng.random() < _CAREFUL else 1.0)
+    ahead, (value, gradient), change = momentum.copy(), density(q), -math.inf
+    kick(ahead, root, gradient, math.tan(angle / 2))
+    if drift(moved, ahead, root, bounds, math.sin(angle)):
+        reached, gradient = density(moved)
+        kick(ahead, root, gradient, math.tan(angle / 2))
+        change = float(reached - value + (momentum @ momentum - ahead @ ahead) / 2)
+    level = (float(memory["level"]) + 1 + _LEVEL_STEP) % 2 - 1
+    accepted = math.isfinite(change) and abs(level) < math.exp(min(change, 0.0))
+    momentum[:] = ahead if accepted else -momentum
+    memory["level"][...] = level * math.exp(-change) if accepted else level
+    return (moved if accepted else q), acceptance(change)
+
+
+def moving(size: int, rng: np.random.Generator) -> Memory:
+    """What `leap` carries from one call to the next, drawn afresh."""
+    return {"momentum": rng.standard_normal(size), "level": np.array(rng.uniform(-1, 1))}
+
+
 def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
     memory = {"information": information, "root": inverse_root(information, free)}
     memory["log_step"] = np.array(_FIRST_LOG_STEP)
@@ -119,7 +151,7 @@ def adapt(
     chance: float,
     information: Callable[[bool], np.ndarray],
     free: np.ndarray,
-    target: float = _TARGET_ACCEPTANCE,
+    target: float = TARGET_ACCEPTANCE,
     every: int = 5,
 ) -> None:
     """One warm-up update of the step size, and now and then of the metric.

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import fused, kernel
 from panelbayes.inference.linalg import LOG_2PI
 
 WEIGHT, MEAN, SCALE = range(3)
@@ -43,7 +43,7 @@ def make_law(sd: float, weights: np.ndarray, shifts: np.ndarray, spacing: np.nda
     return law
 
 
-@kernel
+@fused
 def fast_exp(x: float) -> float:
     """exp(x) for x <= 0, in plain arithmetic so that loops over it vectorise. The error is below 1e-13."""
     r = max(x, -96.0) / 128

@@ -36,6 +36,7 @@ class GibbsStep(BlockedStep):
     """
 
     reversible = True  # only a reversible step can take a Metropolis correction
+    alone_moves: tuple[str, ...] = ()  # what NUTS must move if this step is dropped, whoever else changes it
     rate = 1.0  # the probability of running in a sweep
     statistics: Mapping[str, tuple[int, ...]] = {}  # name and shape of what `update` returns
 

@@ -42,6 +42,16 @@ def wage(rng):
     )
 
 
+def survey(rng):
+    """The wage panel with some of the options beyond the paper."""
+    plain, options = wage(rng), {"transitory": rng.random() < 0.7, "types": int(rng.integers(1, 4))}
+    options["variance"] = rng.choice([None, None, "z", "C(t)"])
+    options["top_code"] = plain.data["y"].quantile(0.8) if rng.random() < 0.4 else None
+    if plain.definition.options["components"] > 1 and rng.random() < 0.6:
+        options["persistence"] = "by_shock"
+    return plain.variant(**options)
+
+
 def sur(rng):
     return pb.SUR(
         ["a ~ x", "b ~ x + z", "c ~ z", "d ~ 1"][: rng.choice([1, 2, 3, 3, 4])],
@@ -128,7 +138,7 @@ def assert_fits(model):
 @pytest.mark.parametrize(
     "seed", [*range(3), *(pytest.param(k, marks=pytest.mark.long) for k in range(3, 15))]
 )
-@pytest.mark.parametrize("builder", [wage, sur, grouped, volatility, factor])
+@pytest.mark.parametrize("builder", [wage, survey, sur, grouped, volatility, factor])
 def test_a_tiny_ragged_table_is_fitted(builder, seed):
     assert_fits(accepted(builder, seed))
 

@@ -15,14 +15,16 @@ from panelbayes.diagnostics.findings import Finding
 from panelbayes.errors import InputError, choice, whole
 from panelbayes.inference import mixture
 from panelbayes.inference.graph import Draws, Graph, State
+from panelbayes.inference.mixture import NO_NOISE, SCALE
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models.wage import graph, latents, likelihood, modes, paths
+from panelbayes.models.wage import choices, findings, graph, latents, likelihood, modes, paths
 from panelbayes.models.wage.layout import Specification, lay_out
-from panelbayes.models.wage.records import LAWS, Parameters
-from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, LATENT, SCALES
+from panelbayes.models.wage.records import LAWS, NONE, Latents, Parameters, Structure
+from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, LATENT, SCALES, SPREADS, graph_values
 
-_MAX_COMPONENTS = 20
-_LATER_OPTIONS = ("transitory", "variance", "top_code")
+_MAX_COMPONENTS, _MAX_TYPES = 20, 10
+# At these values an option is not recorded, so that the paper's model is the one that every release stored.
+_UNUSED = {"transitory": False, "types": 1, "persistence": "common", "variance": None, "top_code": None}
 _PARTICLES = 256
 _DIRECT_FILTERS = 3e5  # rows x draws up to which every draw gets a particle filter of its own
 _PATH_BUDGET = 5e8  # rows x draws x label paths
@@ -32,34 +34,40 @@ _CHUNK = 2e7  # rows x draws of the pointwise likelihood handled at once
 class WageDefinition(Definition):
     latent = (*LATENT, "y")
 
-    def __init__(self, data: Any, spec: Specification, components: Any, priors: Any) -> None:
-        declared = {name: value for name, value in vars(spec).items() if name not in _LATER_OPTIONS}
-        super().__init__(data, declared | {"components": components, "priors": priors})
-        self.spec = spec
-        self._components = _components(components)
+    def __init__(self, data: Any, spec: Specification, errors: Mapping[str, Any], priors: Any) -> None:
+        """errors: the arguments components, types and persistence."""
+        self.spec, self.structure = spec, _structure(spec.transitory, **errors)
+        given = vars(spec) | dict(errors) | {"priors": priors}
+        unused = [name for name, default in _UNUSED.items() if np.array_equal(given[name], default)]  # type: ignore[arg-type]
+        super().__init__(data, {name: value for name, value in given.items() if name not in unused})
         self.layout = lay_out(self.data, self.spec)
-        mixtures = [name for name, size in self._components.items() if size > 1]
+        mixtures = [name for name, size in self.structure.components.items() if size > 1]
         shapes = [f"{name}_{part}" for name in mixtures for part in ("weights", "means", "scales")]
-        self.reported = (*DYNAMICS, *SCALES, *COEFFICIENTS, *shapes)
-        self.tune, self.sweeps = (150, 2) if mixtures else (200, 1)
+        beyond = self.options.keys() & _UNUSED.keys()  # then warm-up decides how much a sweep does
+        self.tune, self.sweeps = (150, 1 if beyond else 2) if mixtures else (200, 1)
         self.finish(self.layout.notes, (name for d in self.layout.equations.designs for name in d.columns))
+        shapes += ["type_weights", "type_scales"] * (self.structure.types > 1)
+        shapes += ["rho_first_by_shock", "rho_by_shock"] * self.structure.by_shock
+        plain = DYNAMICS + SCALES + COEFFICIENTS + SPREADS
+        self.reported = [name for name in plain if name in self.priors] + shapes
 
     def default_priors(self, paper: bool) -> Mapping[str, Setting]:
-        return graph.default_priors(self.layout, self._components, paper)
+        return graph.default_priors(self.layout, self.structure, paper)
 
     def build(self) -> None:
         graph.check_weights(self.priors)
-        graph.build(self.layout, self._components, self.variable)
+        graph.build(self.layout, self.structure, self.variable)
 
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
-        target = modes.WageTarget(graph, self.layout.panel, self._components)
+        target = modes.WageTarget(graph, self.layout.panel, self.structure)
         return target, modes.sweep(graph, target)
 
     def describe(self) -> dict[str, Any]:
         panel = self.layout.panel
         gaps = int(np.isnan(panel.y).sum())
         counts = {"units": len(self.layout.units), "spells": panel.spells}
-        return counts | {"observed outcomes": panel.spells + len(panel.y) - gaps, "gaps": gaps}
+        counts |= {"observed outcomes": panel.cells - gaps, "gaps": gaps}
+        return counts | ({"censored outcomes": len(panel.censored)} if len(panel.code) else {})
 
     def unsigned(self) -> Sequence[str]:
         layout, seen = self.layout, ~np.isnan(self.outcome())
@@ -73,22 +81,28 @@ class WageDefinition(Definition):
         layout, y = self.layout, self.outcome()
         units = layout.units[layout.unit[layout.cell_spell]]
         times = layout.equations.grid.coords(layout.cell_time)
-        return pd.DataFrame({"unit": units, "time": times, "value": y})[~np.isnan(y)]
+        table = pd.DataFrame({"unit": units, "time": times, "value": y})
+        if len(layout.panel.censored):  # a probability cannot be compared with a density
+            table["censored"] = y >= layout.panel.code
+        return table[~np.isnan(y)]
 
     def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
         layout, values = self.layout, Parameters.each(draws)
         centre, work = Parameters.of(self.plug_in(draws)), len(layout.panel.y) * len(values)
-        keep = int(np.clip(_PATH_BUDGET / work, 12, 128))
-        heads = np.flatnonzero(np.diff(layout.unit, prepend=-1))
+        keep = int(np.clip(_PATH_BUDGET / (len(layout.panel.y) * max(len(values), 200)), 12, 128))
+        heads, exact = (
+            np.flatnonzero(np.diff(layout.unit, prepend=-1)),
+            likelihood.is_exact(layout.panel, centre),
+        )
         for begin, part in layout.panel.parts(int(_CHUNK / max(len(values), 200)), heads):
-            replicates = range(1 if self._components["shock"] == 1 else 2)
-            if self._components["shock"] == 1 or len(values) == 1 or work <= _DIRECT_FILTERS:
-                found: list[Any] = [
-                    [likelihood.at(rng, part, p, _PARTICLES) for p in values] for _ in replicates
-                ]
+            if exact:
+                found: list[Any] = [likelihood.exact(part, values)]
+            elif len(values) == 1 or work <= _DIRECT_FILTERS:
+                found = [[likelihood.at(rng, part, p, _PARTICLES) for p in values] for _ in range(2)]
             else:
-                size = 2 * _PARTICLES
-                found = [likelihood.reweighted(rng, part, centre, values, size, keep) for _ in replicates]
+                found = [
+                    likelihood.reweighted(rng, part, centre, values, 2 * _PARTICLES, keep) for _ in range(2)
+                ]
             own = heads[(heads >= begin) & (heads < begin + part.spells)] - begin
             yield np.add.reduceat(np.array(found), own, axis=2)
 
@@ -102,39 +116,65 @@ class WageDefinition(Definition):
 
     def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         panel, values = self.layout.panel, Parameters.each(draws)
-        seen = ~np.isnan(panel.y)
+        seen, lengths = ~np.isnan(panel.outcomes), np.diff(panel.start) + 1
 
-        def deviance(p: Parameters, effects: np.ndarray, gaps: np.ndarray) -> float:
-            means = paths.means(panel, p)
-            pairs = [(means.u[panel.group == g], law) for g, law in enumerate(p.first)]
-            pairs.append((paths.shocks(panel, p, means, effects, gaps)[seen], p.shock))
-            return -2 * sum(mixture.log_likelihood(x, mixture.NO_NOISE, law) for x, law in pairs)
+        def deviance(p: Parameters, path: Latents, scales: np.ndarray) -> float:
+            """Of each observed outcome's own error: any transitory one, or else u or the shock."""
+            means, sizes = paths.means(panel, p), np.repeat(scales, lengths)
+            found, total = paths.errors(panel, p, means, path), 0.0
+            errors, law, size, chosen = found.transitory, p.transitory, means.transitory_size, seen
+            if not p.is_transitory:
+                firsts = ((found.u[panel.group == g], law) for g, law in enumerate(p.first))
+                total = sum(mixture.log_likelihood(x, NO_NOISE, law) for x, law in firsts)
+                errors, law, size = found.shocks, p.shock, means.shock_size
+                sizes, chosen = sizes[panel.later_cells], seen[panel.later_cells]
+            terms = choices.components(errors / sizes, law, 1.0, NONE) - np.log(
+                sizes * size if len(size) else sizes
+            )
+            return -2 * (total + terms[chosen].sum())
 
-        found, mean_effects, mean_gaps = [], np.zeros(panel.spells), np.zeros((~seen).sum())
-        for p, (effects, gaps, _) in zip(values, latents.redraw(rng, panel, values, 3), strict=True):
-            found.append(deviance(p, effects, gaps))
-            mean_effects, mean_gaps = mean_effects + effects / len(values), mean_gaps + gaps / len(values)
-        return np.array(found), deviance(Parameters.of(self.plug_in(draws)), mean_effects, mean_gaps)
+        found, mean = [], [0.0] * 4
+        for given, path in latents.redraw(rng, panel, values, 3):
+            scales = given.p.types[SCALE, given.labels.type]
+            found.append(deviance(given.p, path, scales))
+            mean = [total + x / len(values) for total, x in zip(mean, (*path, scales), strict=True)]
+        return np.array(found), deviance(
+            Parameters.of(self.plug_in(draws)), Latents._make(mean[:3]), np.array(mean[3])
+        )
 
     def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
         panel, values = self.layout.panel, Parameters.each(draws)
-        found = latents.redraw(rng, panel, values, latents.affordable_sweeps(panel, len(values)))
-        effects, gaps = zip(*(drawn[:2] for drawn in found), strict=True)
-        return {"effect": np.array(effects), "y_unobserved": np.array(gaps)}
+        drawn = latents.redraw(rng, panel, values, latents.affordable_sweeps(panel, len(values)))
+        found = [graph_values(panel, path) for _, path in drawn]
+        return {name: np.array([state[name] for state in found]) for name in LATENT}
 
     def outcome(self) -> np.ndarray:
-        return self.layout.panel.merged(self.layout.panel.y_first, self.layout.panel.y)
+        return self.layout.panel.outcomes
 
     def replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:
-        y_first, y = paths.simulate(rng, self.layout.panel, Parameters.of(values))
-        return self.layout.panel.merged(y_first, np.where(np.isnan(self.layout.panel.y), np.nan, y))
+        panel, p = self.layout.panel, Parameters.of(values)
+        y = paths.simulate(rng, panel, p, paths.means(panel, p)).outcomes
+        return np.where(np.isnan(panel.outcomes), np.nan, np.minimum(y, panel.code) if len(panel.code) else y)
 
     def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:
-        source, values = self.layout.source, np.full(len(self.data), np.nan)
-        values[source[source >= 0]] = outcome[source >= 0]
+        source, code = self.layout.source, self.layout.panel.code
+
+        def column(cells: np.ndarray) -> np.ndarray:
+            values = np.full(len(self.data), np.nan)
+            values[source[source >= 0]] = cells[source >= 0]
+            return np.where(np.isinf(values), np.nan, values)
+
         first = self.spec.first and self.spec.first.split("~")[-1]
         formula = f"simulated_outcome ~ {formulas.split(self.spec.formula)[1]}"
-        return {"data": self.data.assign(simulated_outcome=values), "formula": formula, "first": first}
+        data = self.data.assign(simulated_outcome=column(outcome))
+        if len(code):
+            data = data.assign(simulated_code=column(code))
+        return {
+            "data": data,
+            "formula": formula,
+            "first": first,
+            "top_code": "simulated_code" if len(code) else None,
+        }
 
     def statistics(self, outcome: np.ndarray) -> dict[str, float]:
         layout, seen = self.layout, ~np.isnan(outcome)
@@ -154,22 +194,7 @@ class WageDefinition(Definition):
         }
 
     def findings(self, trace: Trace) -> list[Finding]:
-        draws, panel, found = trace.draws(), self.layout.panel, []
-        counts = {"first": np.bincount(panel.group)[:, None], "effect": panel.spells, "shock": len(panel.y)}
-        for name in (name for name in LAWS if f"{name}_weights" in draws):
-            weights = np.median(draws[f"{name}_weights"], axis=0)
-            if np.any((weights * counts[name] < 5) | (weights < 0.005)):
-                message = f"A component of the {name} mixture is nearly empty (weight {weights.min():.2g})."
-                advice = "Compare with one component fewer."
-                found.append(Finding("caution", "Empty component", message, advice))
-        above = np.mean(draws["gamma"] > draws["rho"])
-        if 0.02 < above < 0.98:
-            message = (
-                f"gamma exceeds rho in {above:.0%} of draws; the data may fit as well with the two swapped."
-            )
-            advice = "Report their sum and product, or add a regressor that varies over time."
-            found.append(Finding("caution", "gamma and rho", message, advice))
-        return found
+        return findings.of(trace.draws(), self.layout.panel)
 
     def long_run(self, draws: Draws) -> pd.DataFrame:
         """(draws, terms) of beta / (1 - gamma)."""
@@ -177,10 +202,21 @@ class WageDefinition(Definition):
         return pd.DataFrame(draws["beta"] / (1 - draws["gamma"][:, None]), columns=terms)
 
 
-def _components(components: Any) -> dict[str, int]:
-    given = components if isinstance(components, Mapping) else dict.fromkeys(LAWS, components)
-    sizes = dict.fromkeys(LAWS, 1)
-    sizes |= {choice("mixture", name, LAWS): whole("components", n) for name, n in given.items()}
+def _structure(transitory: bool, components: Any, types: Any, persistence: Any) -> Structure:
+    laws = LAWS if transitory else LAWS[:-1]
+    given = components if isinstance(components, Mapping) else dict.fromkeys(laws, components)
+    if "transitory" in given and not transitory:
+        raise InputError("components names a 'transitory' mixture, which needs transitory=True.")
+    sizes = dict.fromkeys(laws, 1)
+    sizes |= {choice("mixture", name, laws): whole("components", n) for name, n in given.items()}
     if max(sizes.values()) > _MAX_COMPONENTS:
         raise InputError(f"A mixture may have up to {_MAX_COMPONENTS} components, not {max(sizes.values())}.")
-    return sizes
+    if whole("types", types) > _MAX_TYPES:
+        raise InputError(f"There may be up to {_MAX_TYPES} types, not {types}.")
+    by_shock = choice("persistence", persistence, ["common", "by_shock"]) == "by_shock"
+    if by_shock and sizes["shock"] == 1:
+        raise InputError(
+            "persistence='by_shock' gives each component of the shock its own rho, so it needs at least two: "
+            "add components={'shock': 2}."
+        )
+    return Structure(sizes, int(types), by_shock)

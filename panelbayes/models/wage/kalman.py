@@ -1,365 +1,224 @@
-"""The Kalman filter of one spell given its shock labels, and the kernels built on it.
+"""One period of the Kalman filter of a spell given its labels: forwards, backwards, and its adjoint.
 
-    y_t = gamma y_t-1 + level_t + c + eps_t,      eps_t = rho eps_t-1 + N(mean_k, scale_k^2),  k = labels[t]
+    eps_t = rho eps_t-1 + N(mean, variance)
+    w_t   = gamma w_t-1 + level + phi u + tau + eps_t
+    y_t   = w_t + N(offset, noise)
 
-The state is (y, eps). At the first period it is (y_first, u), and the step from there uses rho_first.
-The spell's constant c = tau + phi u is kept out of the state: each prediction is `mean + slope * c`, so the
-likelihood is a quadratic in c and the effect's mixture integrates in closed form.
-`labels` is (rows,); `records` has the other shapes.
+The state is (w, eps). The first-period residual u and the effect tau are kept out of it: each prediction is
+linear in them, so the likelihood is a quadratic, which `heads` integrates over their laws.
+
+Everything here is arithmetic on numbers, without a branch, so that `lanes` can run it on many spells at once.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
+from panelbayes.inference.compiled import fused
 
-from panelbayes.inference.compiled import inlined, kernel
-from panelbayes.inference.linalg import LOG_2PI
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
-from panelbayes.models.wage.records import Means, Panel, Parameters
 
-# Columns of the scores: three coefficients, phi, three log standard deviations, and u.
-GAMMA, RHO_FIRST, RHO, PHI, FIRST_SD, EFFECT_SD, SHOCK_SD, RESIDUAL = range(8)
-# A tape has a row a period: the belief before it and then, if it is observed, the news.
-NEWS, TAPE = 7, 11
+class Period(NamedTuple):
+    """What one period brings. In a gap `seen` is 0, and y is any finite number."""
+
+    y: float
+    seen: float
+    level: float
+    rho: float
+    mean: float
+    variance: float
+    offset: float
+    noise: float
 
 
 class Belief(NamedTuple):
-    """The Gaussian law of (y, eps) given c and the past; or, as `bar`, the likelihood's derivatives in it."""
+    """The Gaussian law of (w, eps) given the past: means, their slopes in u and tau, and the covariance.
 
-    y: float
+    As `bar`, it holds the likelihood's derivatives in each of these.
+    """
+
+    w: float
     e: float
-    y_slope: float
-    e_slope: float
-    yy: float
-    ye: float
+    w_u: float
+    e_u: float
+    w_tau: float
+    e_tau: float
+    ww: float
+    we: float
     ee: float
 
 
-class News(NamedTuple):
-    """An observed outcome less its prediction is `innovation - slope * c`."""
+class Evidence(NamedTuple):
+    """A log-likelihood: constant + u b_u + tau b_tau - (u^2 h_uu + 2 u tau h_cross + tau^2 h_tau) / 2."""
 
-    innovation: float
-    slope: float
-    precision: float
-    gain: float  # the regression of eps on y
-
-
-@inlined
-def known(y: float, e: float) -> Belief:
-    return Belief(y, e, 0.0, 0.0, 0.0, 0.0, 0.0)
+    constant: float
+    b_u: float
+    b_tau: float
+    h_uu: float
+    h_cross: float
+    h_tau: float
 
 
-@inlined
-def write(tape: np.ndarray, s: int, column: int, record: tuple[float, ...]) -> None:
-    for j in range(len(record)):
-        tape[s, column + j] = record[j]
+class Moments(NamedTuple):
+    """The posterior means and covariance of u and tau."""
+
+    u: float
+    tau: float
+    uu: float
+    cross: float
+    tau_tau: float
 
 
-@inlined
-def belief_at(tape: np.ndarray, s: int) -> Belief:
-    return Belief(tape[s, 0], tape[s, 1], tape[s, 2], tape[s, 3], tape[s, 4], tape[s, 5], tape[s, 6])
+class Ahead(NamedTuple):
+    """The log-likelihood of later outcomes in the state x = (w, eps): x'(w, e) - x'[ww we; we ee]x / 2."""
+
+    w: float
+    e: float
+    ww: float
+    we: float
+    ee: float
 
 
-@inlined
-def _news_at(tape: np.ndarray, s: int) -> News:
-    return News(tape[s, NEWS], tape[s, NEWS + 1], tape[s, NEWS + 2], tape[s, NEWS + 3])
+@fused
+def known(w: float, e: float) -> Belief:
+    """The state in the first period, where u adds to both."""
+    return Belief(w, e, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-@inlined
-def _news(belief: Belief, value: float) -> News:
-    return News(value - belief.y, belief.y_slope, 1 / belief.yy, belief.ye * (1 / belief.yy))
+@fused
+def predict(last: Belief, now: Period, gamma: float, phi: float) -> Belief:
+    rho = now.rho
+    e, e_u, e_tau = rho * last.e + now.mean, rho * last.e_u, rho * last.e_tau
+    w, w_u, w_tau = (
+        gamma * last.w + now.level + e,
+        gamma * last.w_u + phi + e_u,
+        gamma * last.w_tau + 1 + e_tau,
+    )
+    ee, cross = rho * rho * last.ee + now.variance, gamma * rho * last.we
+    return Belief(w, e, w_u, e_u, w_tau, e_tau, gamma * gamma * last.ww + 2 * cross + ee, cross + ee, ee)
 
 
-@inlined
-def predict(last: Belief, gamma: float, rho: float, level: float, mean: float, variance: float) -> Belief:
-    """One period on, after a shock of this mean and variance."""
-    e, e_slope, ee = rho * last.e + mean, rho * last.e_slope, rho * rho * last.ee + variance
-    y, y_slope = gamma * last.y + level + e, gamma * last.y_slope + 1 + e_slope
-    cross = gamma * rho * last.ye
-    return Belief(y, e, y_slope, e_slope, gamma * gamma * last.yy + 2 * cross + ee, cross + ee, ee)
+@fused
+def news(belief: Belief, now: Period) -> tuple[float, float]:
+    """The outcome less its prediction where u and tau are 0, and its precision: 0 in a gap."""
+    return now.y - now.offset - belief.w, now.seen / (belief.ww + now.noise)
 
 
-@inlined
-def observe(belief: Belief, value: float) -> Belief:
-    innovation, slope, _, gain = _news(belief, value)
-    e, e_slope = belief.e + gain * innovation, belief.e_slope - gain * slope
-    return Belief(value, e, 0.0, e_slope, 0.0, 0.0, belief.ee - gain * belief.ye)
+@fused
+def observe(belief: Belief, innovation: float, precision: float) -> Belief:
+    w, e, w_u, e_u, w_tau, e_tau, ww, we, ee = belief
+    gain_w, gain_e = ww * precision, we * precision
+    means = w + gain_w * innovation, e + gain_e * innovation
+    slopes = w_u - gain_w * w_u, e_u - gain_e * w_u, w_tau - gain_w * w_tau, e_tau - gain_e * w_tau
+    covariance = ww - gain_w * ww, we - gain_w * we, ee - gain_e * we
+    return Belief(*(means + slopes + covariance))
 
 
-@inlined
-def _before_observing(bar: Belief, news: News, c: float, c_variance: float) -> Belief:
-    """The adjoint of `observe`, plus the derivatives of this period's own term, averaged over c's posterior.
+@fused
+def accumulate(total: Evidence, belief: Belief, innovation: float, precision: float) -> Evidence:
+    """Add -precision (innovation - w_u u - w_tau tau)^2 / 2."""
+    u, tau = belief.w_u * precision, belief.w_tau * precision
+    constant = total.constant - 0.5 * innovation * innovation * precision
+    linear = total.b_u + innovation * u, total.b_tau + innovation * tau
+    square = total.h_uu + belief.w_u * u, total.h_cross + belief.w_tau * u, total.h_tau + belief.w_tau * tau
+    return Evidence(constant, *(linear + square))
 
-    That term is (log precision - precision (innovation - slope c)^2) / 2.
+
+@fused
+def before_observing(bar: Belief, belief: Belief, now: Period, given: Moments) -> tuple[Belief, float, float]:
+    """The adjoint of `observe`, plus the derivatives of this period's own term, averaged over u and tau.
+
+    Returns the derivatives in the predicted `belief`, in the outcome and in the noise's variance.
     """
-    innovation, slope, precision, gain = news
-    error = (innovation - slope * c) * precision
-    by_gain = (bar.e * innovation - bar.e_slope * slope) * precision - bar.ee * gain  # over the variance of y
-    y, y_slope = error - bar.e * gain, error * c - c_variance * slope * precision - bar.e_slope * gain
-    yy = 0.5 * (error * error + c_variance * (slope * precision) ** 2 - precision) - by_gain * gain
-    return Belief(y, bar.e, y_slope, bar.e_slope, yy, by_gain - bar.ee * gain, bar.ee)
+    innovation, precision = news(belief, now)
+    gain_w, gain_e, w_u, w_tau = belief.ww * precision, belief.we * precision, belief.w_u, belief.w_tau
+    error = (innovation - w_u * given.u - w_tau * given.tau) * precision
+    with_u = (w_u * given.uu + w_tau * given.cross) * precision
+    with_tau = (w_u * given.cross + w_tau * given.tau_tau) * precision
+    by_gain_w = (
+        bar.w * innovation - bar.w_u * w_u - bar.w_tau * w_tau - bar.ww * belief.ww - bar.we * belief.we
+    )
+    by_gain_e = bar.e * innovation - bar.e_u * w_u - bar.e_tau * w_tau - bar.ee * belief.we
+    by_y = bar.w * gain_w + bar.e * gain_e - error
+    spread = w_u * with_u + w_tau * with_tau - 1
+    by_noise = 0.5 * error * error + precision * (0.5 * spread - by_gain_w * gain_w - by_gain_e * gain_e)
+    kept = 1 - gain_w
+    by_u = bar.w_u * kept - bar.e_u * gain_e + error * given.u - with_u
+    by_tau = bar.w_tau * kept - bar.e_tau * gain_e + error * given.tau - with_tau
+    ww = bar.ww * kept + by_gain_w * precision + by_noise
+    we = bar.we * kept - bar.ee * gain_e + by_gain_e * precision
+    return Belief(bar.w - by_y, bar.e, by_u, bar.e_u, by_tau, bar.e_tau, ww, we, bar.ee), by_y, by_noise
 
 
-@inlined
-def _before_predicting(
+@fused
+def before_predicting(
     bar: Belief, last: Belief, gamma: float, rho: float
 ) -> tuple[Belief, float, float, float, float]:
-    """The adjoint of `predict`: derivatives in `last`, gamma, rho, and the shock's mean and variance."""
-    # The new eps enters the new y too.
-    e, e_slope, ee = bar.e + bar.y, bar.e_slope + bar.y_slope, bar.ee + bar.ye + bar.yy
-    cross = bar.ye + 2 * bar.yy
-    by_means = bar.y * last.y + bar.y_slope * last.y_slope
-    by_gamma = by_means + cross * rho * last.ye + 2 * bar.yy * gamma * last.yy
-    by_rho = e * last.e + e_slope * last.e_slope + 2 * ee * rho * last.ee + cross * gamma * last.ye
-    yy, ye = gamma * gamma * bar.yy, gamma * rho * cross
-    earlier = Belief(gamma * bar.y, rho * e, gamma * bar.y_slope, rho * e_slope, yy, ye, rho * rho * ee)
-    return earlier, by_gamma, by_rho, e, ee
+    """The adjoint of `predict`: derivatives in `last`, gamma, rho, and the shock's mean and variance.
 
-
-@inlined
-def filter_spell(
-    panel: Panel, p: Parameters, means: Means, labels: np.ndarray, i: int, tape: np.ndarray
-) -> tuple[float, float, float]:
-    """(a, b, h) such that spell i's later periods have the log-likelihood a + b c - h c^2 / 2.
-
-    It fills `tape`, if that has rows.
+    Those in the level and in phi are bar.w and bar.w_u.
     """
-    y, level, shock, begin = panel.y, means.level, p.shock, panel.start[i]
-    belief, record = known(panel.y_first[i], means.u[i]), tape.shape[0] > 0
-    squares, b, h, product, r = 0.0, 0.0, 0.0, 1.0, p.rho_first
-    for t in range(begin, panel.start[i + 1]):
-        s, k = t - begin, labels[t]
-        if record:
-            write(tape, s, 0, belief)
-        belief, r = predict(belief, p.gamma, r, level[t], shock[MEAN, k], shock[SCALE, k] ** 2), p.rho
-        if y[t] == y[t]:
-            innovation, slope, precision, _ = news = _news(belief, y[t])
-            if record:
-                write(tape, s, NEWS, news)
-            squares += innovation * innovation * precision + LOG_2PI
-            b, h = b + innovation * slope * precision, h + slope * slope * precision
-            product *= precision
-            if not 1e-100 < product < 1e100:
-                squares, product = squares - math.log(product), 1.0
-            belief = observe(belief, y[t])
-    return 0.5 * (math.log(product) - squares), b, h
+    # The new eps enters the new w too.
+    e, e_u, e_tau = bar.e + bar.w, bar.e_u + bar.w_u, bar.e_tau + bar.w_tau
+    ee, cross = bar.ee + bar.we + bar.ww, bar.we + 2 * bar.ww
+    by_gamma = bar.w * last.w + bar.w_u * last.w_u + bar.w_tau * last.w_tau
+    by_gamma += cross * rho * last.we + 2 * bar.ww * gamma * last.ww
+    by_rho = (
+        e * last.e + e_u * last.e_u + e_tau * last.e_tau + 2 * ee * rho * last.ee + cross * gamma * last.we
+    )
+    means = gamma * bar.w, rho * e, gamma * bar.w_u, rho * e_u, gamma * bar.w_tau, rho * e_tau
+    covariance = gamma * gamma * bar.ww, gamma * rho * cross, rho * rho * ee
+    return Belief(*(means + covariance)), by_gamma, by_rho, e, ee
 
 
-@inlined
-def integrate(b: float, h: float, centre: float, law: np.ndarray) -> tuple[float, float, float, float, float]:
-    """Integrate exp(b c - h c^2 / 2) over c = centre + a draw from `law`.
-
-    Returns its log, the mean and variance of c, and the log's derivatives in `centre` and the log sd.
-    """
-    top, mass, mean, square, by_centre, by_sd = -np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
-    for k in range(law.shape[1]):
-        c, variance = centre + law[MEAN, k], law[SCALE, k] ** 2
-        shrink = 1 / (1 + h * variance)
-        pull = (b - h * c) * shrink
-        exponent = (b - 0.5 * h * c) * c + 0.5 * (b - h * c) * pull * variance
-        share = law[WEIGHT, k] * math.sqrt(shrink)
-        if k == 0:
-            top = exponent
-        elif exponent > top:
-            fall, top = math.exp(top - exponent), exponent
-            mass, mean, square = mass * fall, mean * fall, square * fall
-            by_centre, by_sd = by_centre * fall, by_sd * fall
-        else:
-            share *= math.exp(exponent - top)
-        c += variance * pull
-        mass, mean, square = mass + share, mean + share * c, square + share * (c * c + variance * shrink)
-        by_centre += share * pull
-        by_sd += share * (pull * law[MEAN, k] + variance * (pull * pull - h * shrink))
-    mean /= mass
-    return top + math.log(mass), mean, square / mass - mean * mean, by_centre / mass, by_sd / mass
+@fused
+def shock_law(ahead: Ahead, now: Period) -> tuple[float, float, float]:
+    """Given the state before: the outcome's precision, the shock's share of the news, and its variance
+    once this outcome and all later ones are known."""
+    precision = now.seen / (now.variance + now.noise)
+    left = now.variance * (1 - now.seen + now.noise * precision)
+    return precision, now.variance * precision, left / (1 + left * (ahead.ww + 2 * ahead.we + ahead.ee))
 
 
-@inlined
-def first_density(u: float, laws: np.ndarray, g: int) -> tuple[float, float]:
-    """The log density of a first-period residual in group g, and its derivative."""
-    top, mass, slope = -np.inf, 0.0, 0.0
-    for k in range(laws.shape[2]):
-        inverse = 1 / laws[g, SCALE, k]
-        z, share = (u - laws[g, MEAN, k]) * inverse, laws[g, WEIGHT, k] * inverse
-        if k == 0:
-            top = -0.5 * z * z
-        elif -0.5 * z * z > top:
-            fall, top = math.exp(top + 0.5 * z * z), -0.5 * z * z
-            mass, slope = mass * fall, slope * fall
-        else:
-            share *= math.exp(-0.5 * z * z - top)
-        mass, slope = mass + share, slope - share * z * inverse
-    return top + math.log(mass) - 0.5 * LOG_2PI, slope / mass
+@fused
+def look_back(ahead: Ahead, now: Period, gamma: float) -> Ahead:
+    """The backward information filter, from this period's state to the last. `level` holds phi u + tau."""
+    precision, gain, left = shock_law(ahead, now)
+    # Integrate out what the outcome leaves open of the shock, which adds to w and eps alike.
+    to_w, to_e, pull = ahead.ww + ahead.we, ahead.we + ahead.ee, left * (ahead.w + ahead.e)
+    ww, we, ee = ahead.ww - left * to_w * to_w, ahead.we - left * to_w * to_e, ahead.ee - left * to_e * to_e
+    # The rest of it is gain (y - predicted w), and the outcome has its own term.
+    y, on_w, on_e = now.y - now.offset, ww + we, we + ee
+    w, e = ahead.w - pull * to_w - on_w * gain * y, ahead.e - pull * to_e - on_e * gain * y
+    w += precision * y - gain * (w + e)
+    ww, we = ww - gain * (2 * on_w - gain * (on_w + on_e)) + precision, we - gain * on_e
+    # The prediction is (gamma w + rho eps + level + mean, rho eps + mean).
+    shift = now.level + now.mean
+    w, e, rho = w - ww * shift - we * now.mean, e - we * shift - ee * now.mean, now.rho
+    return Ahead(
+        gamma * w, rho * (w + e), gamma * gamma * ww, gamma * rho * (ww + we), rho * rho * (ww + 2 * we + ee)
+    )
 
 
-@kernel
-def longest(start: np.ndarray) -> int:
-    most = 1
-    for i in range(start.shape[0] - 1):
-        most = max(most, start[i + 1] - start[i])
-    return most
+@fused
+def combine(belief: Belief, ahead: Ahead) -> tuple[float, float, float, float]:
+    """What later outcomes add to a belief: their likelihood as exp(exponent) sqrt(shrink), and the new mean
+    and variance of w."""
+    w, e, ww, we, ee = belief.w, belief.e, belief.ww, belief.we, belief.ee
+    pull_w, pull_e = ahead.w - ahead.ww * w - ahead.we * e, ahead.e - ahead.we * w - ahead.ee * e
+    determinant, trace = ww * ee - we * we, ww * ahead.ww + 2 * we * ahead.we + ee * ahead.ee
+    shrink = 1 / (1 + trace + determinant * (ahead.ww * ahead.ee - ahead.we * ahead.we))
+    ww, we, ee = ww + determinant * ahead.ee, we - determinant * ahead.we, ee + determinant * ahead.ww
+    move_w, move_e = (ww * pull_w + we * pull_e) * shrink, (we * pull_w + ee * pull_e) * shrink
+    exponent = 0.5 * (w * (ahead.w + pull_w) + e * (ahead.e + pull_e) + move_w * pull_w + move_e * pull_e)
+    return exponent, shrink, w + move_w, ww * shrink
 
 
-@kernel
-def collapsed(
-    panel: Panel, p: Parameters, means: Means, labels: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log-likelihood given the shock labels, with gaps, effects and the other labels integrated out.
-
-    Also returns the scores (spells, 8) and the derivative in each level (rows,), by reverse-mode
-    differentiation of the filter.
-    """
-    start, y, shock, u = panel.start, panel.y, p.shock, means.u
-    tape = np.empty((longest(start), TAPE))
-    scores, by_level, total = np.empty((u.shape[0], 8)), np.empty(y.shape[0]), 0.0
-    for i in range(u.shape[0]):
-        # Forwards: filter, then integrate the constant out, which also gives its posterior mean and variance.
-        a, b, h = filter_spell(panel, p, means, labels, i, tape)
-        g = panel.group[i]
-        effect, c, c_variance, by_centre, by_effect_sd = integrate(b, h, p.phi[g] * u[i], p.effect)
-        first, by_u = first_density(u[i], p.first, g)
-        total += a + effect + first
-
-        # Backwards: undo each period. The last rho met is rho_first, and the last eps is u.
-        bar, by_gamma, by_rho, by_last_rho, by_shock_sd = known(0.0, 0.0), 0.0, 0.0, 0.0, 0.0
-        for t in range(start[i + 1] - 1, start[i] - 1, -1):
-            s, k = t - start[i], labels[t]
-            if y[t] == y[t]:
-                bar = _before_observing(bar, _news_at(tape, s), c, c_variance)
-            by_level[t], by_rho = bar.y, by_rho + by_last_rho
-            undone = _before_predicting(bar, belief_at(tape, s), p.gamma, p.rho if s else p.rho_first)
-            bar, by_this_gamma, by_last_rho, by_mean, by_variance = undone
-            by_gamma += by_this_gamma
-            by_shock_sd += by_mean * shock[MEAN, k] + 2 * by_variance * shock[SCALE, k] ** 2
-        write(scores, i, GAMMA, (by_gamma, by_last_rho, by_rho, by_centre * u[i]))
-        write(scores, i, FIRST_SD, (-1 - by_u * u[i], by_effect_sd, by_shock_sd))
-        scores[i, RESIDUAL] = by_u + bar.e + by_centre * p.phi[g]
-    return total, scores, by_level
-
-
-@kernel
-def effect_evidence(
-    panel: Panel, p: Parameters, means: Means, labels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """What each spell says of its effect, as an estimate and its variance: infinite if it says nothing."""
-    u = means.u
-    estimate, variance, tape = np.zeros(u.shape[0]), np.full(u.shape[0], np.inf), np.empty((0, TAPE))
-    for i in range(u.shape[0]):
-        _, b, h = filter_spell(panel, p, means, labels, i, tape)
-        if h > 0:
-            estimate[i], variance[i] = b / h - p.phi[panel.group[i]] * u[i], 1 / h
-    return estimate, variance
-
-
-@kernel
-def draw_latents(
-    normals: np.ndarray,
-    panel: Panel,
-    p: Parameters,
-    means: Means,
-    labels: np.ndarray,
-    effect_labels: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """An exact joint draw of the effects and of the gaps, given the labels and a standard normal a cell.
-
-    Effects and shocks are drawn from their priors, then moved by the smoothed difference from the data
-    (Durbin and Koopman, 2002). The cost is linear in the length of a gap.
-    """
-    start, y, gamma, shock = panel.start, panel.y, p.gamma, p.shock
-    (u, level), tape = means, np.empty((longest(start), TAPE))  # with the shock in place of the belief
-    effects, gaps, filled = np.empty(u.shape[0]), np.empty(y.shape[0]), 0
-    for i in range(u.shape[0]):
-        begin, end, k = start[i], start[i + 1], effect_labels[i]
-        carried = p.phi[panel.group[i]] * u[i]
-        c = carried + p.effect[MEAN, k] + p.effect[SCALE, k] * normals[begin + i]
-        for t in range(begin, end):
-            tape[t - begin, 0] = shock[MEAN, labels[t]] + shock[SCALE, labels[t]] * normals[t + i + 1]
-        belief, r = known(panel.y_first[i], u[i]), p.rho_first
-        b, h = 0.0, 1 / p.effect[SCALE, k] ** 2
-        for t in range(begin, end):
-            s = t - begin
-            belief = predict(belief, gamma, r, level[t] + c, tape[s, 0], shock[SCALE, labels[t]] ** 2)
-            r = p.rho
-            if y[t] == y[t]:
-                innovation, slope, precision, _ = news = _news(belief, y[t])
-                write(tape, s, NEWS, news)
-                b, h = b + innovation * slope * precision, h + slope * slope * precision
-                belief = observe(belief, y[t])
-        shift, dy, de = b / h, 0.0, 0.0
-        for t in range(end - 1, begin - 1, -1):
-            s = t - begin
-            if y[t] == y[t]:
-                news = _news_at(tape, s)
-                dy = (news.innovation - news.slope * shift) * news.precision - de * news.gain
-            de += dy
-            tape[s, 0] += shock[SCALE, labels[t]] ** 2 * de
-            dy, de = gamma * dy, p.rho * de
-        c += shift
-        effects[i] = c - carried
-        last, error, r = panel.y_first[i], u[i], p.rho_first
-        for t in range(begin, end):
-            error, r = r * error + tape[t - begin, 0], p.rho
-            last = gamma * last + level[t] + c + error
-            gaps[filled] = last
-            filled += y[t] != y[t]
-    return effects, gaps[:filled].copy()
-
-
-@kernel
-def whiten(
-    panel: Panel, p: Parameters, labels: np.ndarray, effect_labels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The later periods as a regression with unit errors, gaps and effects integrated out:
-
-        response = design @ beta - carried * (x_first @ beta_first) + noise.
-
-    Returns [design, response] by observed row; carried' [design, response] and carried' carried by
-    spell; and the log of the Jacobian.
-    """
-    start, y, x, gamma, shock = panel.start, panel.y, panel.x, p.gamma, p.shock
-    terms, spells = x.shape[1], panel.group.shape[0]
-    width = terms + 2  # the regressors, then minus the data, then u
-    rows = np.empty((y.shape[0], terms + 1))
-    crossed, squares = np.zeros((spells, terms + 1)), np.zeros(spells)
-    mean_y, mean_e, explained = np.empty(width), np.empty(width), np.empty(width)
-    used, log_jacobian = 0, 0.0
-    for i in range(spells):
-        phi, k = p.phi[panel.group[i]], effect_labels[i]
-        for j in range(width):
-            mean_y[j] = mean_e[j] = explained[j] = 0.0
-        mean_y[terms], mean_e[terms], mean_e[terms + 1] = panel.y_first[i], panel.y_first[i], 1.0
-        belief, r = known(0.0, 0.0), p.rho_first
-        variance = p.effect[SCALE, k] ** 2
-        for t in range(start[i], start[i + 1]):
-            belief = predict(belief, gamma, r, 0.0, 0.0, shock[SCALE, labels[t]] ** 2)
-            for j in range(width):
-                mean_e[j] *= r
-            mean_e[terms] += shock[MEAN, labels[t]]
-            for j in range(terms):
-                mean_y[j] = gamma * mean_y[j] + x[t, j] + mean_e[j]
-            mean_y[terms] = gamma * mean_y[terms] + phi * panel.y_first[i] + p.effect[MEAN, k] + mean_e[terms]
-            mean_y[terms + 1] = gamma * mean_y[terms + 1] + phi + mean_e[terms + 1]
-            r = p.rho
-            if y[t] != y[t]:
-                continue
-            slope, gain = belief.y_slope, belief.ye / belief.yy
-            total = belief.yy + slope * slope * variance
-            scale, effect_gain = 1 / math.sqrt(total), variance * slope / total
-            mean_y[terms] -= y[t]
-            for j in range(width):
-                mean_e[j] -= gain * mean_y[j]
-                mean_y[j] -= slope * explained[j]
-                explained[j] += effect_gain * mean_y[j]
-            mean_y[terms] = -mean_y[terms]
-            carried = mean_y[terms + 1] * scale
-            for j in range(terms + 1):
-                rows[used, j] = mean_y[j] * scale
-                crossed[i, j] += carried * scale * mean_y[j]
-                mean_y[j] = 0.0
-            mean_y[terms], mean_y[terms + 1] = y[t], 0.0
-            squares[i] += carried * carried
-            used, log_jacobian = used + 1, log_jacobian + math.log(scale)
-            variance = variance * belief.yy / total
-            belief = observe(belief, 0.0)
-    return rows[:used], crossed, squares, log_jacobian
+@fused
+def draw_state(w: float, e: float, now: Period, ahead: Ahead, gamma: float, z: float) -> tuple[float, float]:
+    """This period's (w, eps) given the last and all outcomes, from a standard normal number."""
+    _, gain, left = shock_law(ahead, now)
+    e = now.rho * e + now.mean
+    w = gamma * w + now.level + e
+    shift = gain * (now.y - now.offset - w)
+    pull = ahead.w + ahead.e - (ahead.ww + ahead.we) * (w + shift) - (ahead.we + ahead.ee) * (e + shift)
+    shift += left * pull + math.sqrt(left) * z
+    return w + shift, e + shift

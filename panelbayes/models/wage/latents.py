@@ -1,69 +1,126 @@
-"""Effects and gaps given the parameters."""
+"""Labels, effects, gaps, censored outcomes and transitory errors, given the parameters."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from panelbayes.inference import mixture
-from panelbayes.inference.mixture import NO_NOISE, WEIGHT
-from panelbayes.models.wage import kalman, paths
-from panelbayes.models.wage.records import Means, Panel, Parameters
+from panelbayes.models.wage import heads, lanes, paths, smoothing
+from panelbayes.models.wage.records import Given, Labels, Latents, Panel, Parameters
 
-BURN_IN = 60  # sweeps of labels and latents, from labels drawn from their prior
-_REDRAW_BUDGET = 1e8  # rows x draws x sweeps of the labels
-
-
-def prior_labels(chances: np.ndarray, law: np.ndarray) -> np.ndarray:
-    """A component for each uniform number."""
-    return np.searchsorted(np.cumsum(law[WEIGHT, :-1]), chances).astype(np.uint8)
+BURN_IN = 40  # scans, from labels drawn from their prior
+_CHANGE_OF_MODE = 8  # more scans, after gamma and rho have traded places
+_REDRAW_BUDGET = 5e7  # rows x draws x scans
 
 
-def effect_labels(
-    chances: np.ndarray, law: np.ndarray, estimate: np.ndarray, variance: np.ndarray
-) -> np.ndarray:
-    """The effects' labels with the effects integrated out, from `kalman.effect_evidence`."""
-    labels, informed = prior_labels(chances, law), np.isfinite(variance)
-    labels[informed] = mixture.labels_at(chances[informed], estimate[informed], variance[informed], law)
-    return labels
+class Numbers(Protocol):
+    """Random numbers in an array of `count` rows, each with one for every cell, or else for every spell."""
+
+    def uniform(self, count: int, cells: bool) -> np.ndarray: ...
+    def normal(self, count: int, cells: bool) -> np.ndarray: ...
 
 
-def draw(
-    rng: np.random.Generator, panel: Panel, p: Parameters, means: Means, labels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """An exact draw of the effects and the gaps given the shock labels."""
-    return draw_at(rng.random(panel.spells), rng.standard_normal(panel.cells), panel, p, means, labels)
+class Fresh(NamedTuple):
+    """`Numbers` from a generator."""
+
+    rng: np.random.Generator
+    panel: Panel
+
+    def uniform(self, count: int, cells: bool) -> np.ndarray:
+        return self.rng.random((count, self.panel.cells if cells else self.panel.spells))
+
+    def normal(self, count: int, cells: bool) -> np.ndarray:
+        return self.rng.standard_normal((count, self.panel.cells if cells else self.panel.spells))
 
 
-def draw_at(
-    chances: np.ndarray, normals: np.ndarray, panel: Panel, p: Parameters, means: Means, labels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`draw` from a uniform number for each spell and a standard normal one for each cell."""
-    components = np.zeros(panel.spells, np.uint8)
-    if p.effect.shape[1] > 1:
-        components = effect_labels(chances, p.effect, *kalman.effect_evidence(panel, p, means, labels))
-    return kalman.draw_latents(normals, panel, p, means, labels, components)
+def evidence(given: Given) -> np.ndarray:
+    """(spells, 6) of `kalman.Evidence`."""
+    return lanes.evidence(given, False)[0]
+
+
+def effect_labels(numbers: Numbers, given: Given, found: np.ndarray) -> None:
+    """Redraw the effects' labels, with the effects integrated out."""
+    law = given.p.effect
+    if law.shape[1] > 1:
+        chances = numbers.uniform(1, False)[0]
+        estimate, variance = heads.effect_evidence(found, heads.heads(given))
+        labels, informed = paths.prior_labels(chances, law), np.isfinite(variance)
+        labels[informed] = mixture.labels_at(chances[informed], estimate[informed], variance[informed], law)
+        given.labels.effect[:] = labels
+
+
+def scan(numbers: Numbers, given: Given, antithetic: bool = False, first: bool = True) -> None:
+    """Redraw every label and censored outcome once, with the states integrated out.
+
+    first: those of the first period too, which cost a sixth of the time and hold no parameter back for long.
+    """
+    panel, p = given[:2]
+    found = heads.relabel(numbers.uniform(1 + first, False), lanes.evidence(given, True), given, antithetic)
+    effect_labels(numbers, given, found)
+    if coded := len(panel.code) > 0:
+        heads.uncensor(numbers.uniform(1, False)[0], found, given)
+    if coded or p.shock.shape[1] * p.transitory.shape[1] > 1:
+        smoothing.scan(
+            numbers.uniform(1 + coded, True), given, _draw_heads(numbers, given, found), antithetic
+        )
+
+
+def draw(numbers: Numbers, given: Given, found: np.ndarray | None = None) -> Latents:
+    """An exact draw given all labels. found: the `evidence`, if it is at hand."""
+    panel, p, means, labels = given
+    u, effects = _draw_heads(numbers, given, evidence(given) if found is None else found)
+    normals, y = numbers.normal(1 + p.is_transitory, True), panel.outcomes
+    w, gaps = smoothing.draw_path(normals[0], given, (u, effects)), np.isnan(y)
+    if not p.is_transitory:
+        return Latents(effects, np.where(gaps, w, y))
+    unseen = paths.transitory_errors(numbers.uniform(1, True)[0], normals[1], panel, p, means, labels.type)
+    y = np.where(gaps, w + unseen, y)
+    return Latents(effects, y, y - w)
+
+
+def _draw_heads(numbers: Numbers, given: Given, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return heads.draw(
+        numbers.normal(2, False), found, heads.heads(given), given.p.effect, given.labels.effect
+    )
+
+
+def is_gaussian(panel: Panel, p: Parameters) -> bool:
+    """Whether only the heads' labels are unknown, and one scan draws them exactly."""
+    return p.shock.shape[1] * p.transitory.shape[1] * p.types.shape[1] == 1 and not len(panel.code)
 
 
 def affordable_sweeps(panel: Panel, draws: int) -> int:
-    return int(np.clip(_REDRAW_BUDGET / (draws * len(panel.y)), 5, 40))
+    return int(np.clip(_REDRAW_BUDGET / (draws * max(len(panel.y), 1)), 3, 20))
+
+
+def chain(
+    sources: Iterable[Numbers], panel: Panel, values: Iterable[Parameters], sweeps: int
+) -> Iterator[tuple[Given, Latents]]:
+    """A draw for each value of the parameters in turn, each with its own source of numbers.
+
+    In a model that `is_gaussian` each draw is exact. Else the labels are scanned `sweeps` times from the
+    draw before, and BURN_IN times more at the start. They are valid until the next draw.
+    """
+    given = None
+    for numbers, p in zip(sources, values, strict=False):
+        count = 1 if is_gaussian(panel, p) else sweeps if given else sweeps + BURN_IN
+        if given is None:
+            given = Given(panel.holding(panel.outcomes), p, paths.means(panel, p), Labels.zeros(panel))
+            given.labels.shock[:] = paths.prior_labels(
+                numbers.uniform(1, True)[0][panel.later_cells], p.shock
+            )
+        elif p is not given.p:
+            if count > 1 and (p.gamma > p.rho) != (given.p.gamma > given.p.rho):
+                count += _CHANGE_OF_MODE
+            given = given._replace(p=p, means=paths.means(panel, p))
+        for _ in range(count):
+            scan(numbers, given)
+        yield given, draw(numbers, given)
 
 
 def redraw(
-    rng: np.random.Generator, panel: Panel, values: Iterable[Parameters], sweeps: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Effects, gaps and shocks for each value of the parameters in turn.
-
-    With normal shocks each draw is exact. With a mixture, labels and latents alternate `sweeps` times
-    from the draw before, and BURN_IN times more at the start.
-    """
-    labels = None
-    for p in values:
-        means = paths.means(panel, p)
-        count = sweeps if labels is not None else sweeps + BURN_IN
-        if labels is None:
-            labels = prior_labels(rng.random(len(panel.y)), p.shock)
-        for _ in range(count if p.shock.shape[1] > 1 else 1):
-            effects, gaps = draw(rng, panel, p, means, labels)
-            shocks = paths.shocks(panel, p, means, effects, gaps)
-            labels = mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)
-        yield effects, gaps, shocks
+    rng: np.random.Generator, panel: Panel, values: list[Parameters], sweeps: int
+) -> Iterator[tuple[Given, Latents]]:
+    """`chain` with numbers from a generator."""
+    return chain([Fresh(rng, panel)] * len(values), panel, values, sweeps)

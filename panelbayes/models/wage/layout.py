@@ -98,20 +98,12 @@ class Layout:
     notes: list[str]
 
     @property
-    def first_cells(self) -> np.ndarray:
-        return self.panel.start[:-1] + np.arange(self.panel.spells)
-
-    @property
-    def later_cells(self) -> np.ndarray:
-        return np.arange(len(self.panel.y)) + self.panel.owner + 1
-
-    @property
     def cell_spell(self) -> np.ndarray:
         return np.repeat(np.arange(self.panel.spells), np.diff(self.panel.start) + 1)
 
     @property
     def cell_time(self) -> np.ndarray:
-        return np.arange(len(self.source)) + (self.begins - self.first_cells)[self.cell_spell]
+        return np.arange(len(self.source)) + (self.begins - self.panel.first_cells)[self.cell_spell]
 
 
 def lay_out(

@@ -28,7 +28,7 @@ class WagePanel(Model[WageDefinition, WageFit["WagePanel"]]):
     spell : str, optional
         A column whose every change restarts the clock, with a new first period and a new effect.
     components : int or mapping, default 1
-        Of each mixture: one number, or numbers for any of "first", "effect" and "shock".
+        Of each mixture: one number, or numbers for any of "first", "effect", "shock" and "transitory".
     priors : mapping or "paper", optional
         A `Prior`, or numbers that fix the variable, by name; or the paper's priors.
     fill : bool, default True
@@ -36,6 +36,16 @@ class WagePanel(Model[WageDefinition, WageFit["WagePanel"]]):
     step : int or str, optional
         The length of a period: a number, such as 2 for a survey held every second year, or "year",
         "quarter", "month", "week" or "day".
+    transitory : bool, default False
+        Add an error that lasts one period, such as that of a survey's measurement.
+    types : int, default 1
+        Each spell is of one of so many types, which scale its shocks and transitory errors.
+    persistence : {"common", "by_shock"}, default "common"
+        One rho, or one for each component of the shock, so that a large shock may wipe out the past.
+    variance : str, optional
+        Terms of the log standard deviations of the shock and the transitory error, such as "C(year)".
+    top_code : number or str, optional
+        The amount, or a column of amounts, at which outcomes were cut off. Those that reach it are censored.
 
     Attributes
     ----------
@@ -68,7 +78,18 @@ class WagePanel(Model[WageDefinition, WageFit["WagePanel"]]):
         priors: Any = None,
         fill: bool = True,
         step: int | str | None = None,
+        transitory: bool = False,
+        types: int = 1,
+        persistence: str = "common",
+        variance: str | None = None,
+        top_code: float | str | None = None,
     ) -> None:
-        fill = choice("fill", fill, [True, False])
-        spec = Specification(formula, first, unit, time, entry, spell, fill, step)
-        super().__init__(WageDefinition(data, spec, components, priors))
+        fill, transitory = (
+            choice("fill", fill, [True, False]),
+            choice("transitory", transitory, [True, False]),
+        )
+        spec = Specification(
+            formula, first, unit, time, entry, spell, fill, step, transitory, variance, top_code
+        )
+        errors = {"components": components, "types": types, "persistence": persistence}
+        super().__init__(WageDefinition(data, spec, errors, priors))

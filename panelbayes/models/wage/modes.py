@@ -7,7 +7,7 @@ second period tell the two apart. Both sides are searched before sampling, and a
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -19,21 +19,26 @@ from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.starts import NUMERICAL, mode_in_turn, plausible
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.wage import latents, likelihood, paths
-from panelbayes.models.wage.records import Panel, Parameters
+from panelbayes.models.wage.bridge import Bridge, ModeJump, Pilot, build_bridge
+from panelbayes.models.wage.joint import CollapsedDynamics
+from panelbayes.models.wage.latents import Fresh
+from panelbayes.models.wage.records import NONE, Given, Labels, Panel, Parameters, Structure
 from panelbayes.models.wage.steps import (
-    CollapsedDynamics,
     ConjugateCoefficients,
     ConjugateDynamics,
     ErrorLaws,
     ExactImputation,
+    LabelScan,
     ShockHandover,
     WageStep,
 )
-from panelbayes.models.wage.target import JOINT, Labels, Posterior
+from panelbayes.models.wage.target import LATENT, Collapsed, Posterior
 
 _SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
 _SEARCH_SPELLS = 20_000  # a larger panel is searched on an even sample of its spells
-_PILOT_SWEEPS = 40
+_PILOT_SWEEPS, _PILOT_ROUNDS, _PILOT_PARTICLES = 40, 6, 48
+_BRIDGE_SWEEPS = 100  # of the longer pilots, if both modes may hold mass
+_FIRST_SCANS = 3  # of the labels of a starting point
 _CURVATURE_SIZE = 50  # parameters up to which a mode's Hessian is worth its cost
 _DISPERSION = 3.0  # of starting points, in posterior standard deviations
 
@@ -51,8 +56,9 @@ class Mode(NamedTuple):
 class WageTarget(Posterior):
     """The posterior, and where its modes are."""
 
-    def __init__(self, graph: Graph, panel: Panel, components: Mapping[str, int]) -> None:
-        super().__init__(graph, panel, components)
+    def __init__(self, graph: Graph, panel: Panel, structure: Structure) -> None:
+        super().__init__(graph, panel, structure)
+        self._structure = structure
         self._values = {**graph.initial_state, **graph.fixed}
 
     @cached_property
@@ -65,10 +71,24 @@ class WageTarget(Posterior):
         found = _ranked(partial(sample._climb, *start) for start in _SEARCH_STARTS)
         if len(found) < 2 or np.all(np.abs(found[0].q - found[1].q)[[0, 2]] <= found[0].spread[[0, 2]]):
             return found[:1]
-        if max(self.components.values()) > 1:  # mixtures may rank the modes differently
+        if (
+            max(*self.components.values(), self._structure.types) > 1
+        ):  # mixtures may rank the modes differently
             piloted = _ranked(partial(sample._pilot, mode) for mode in found)
             return piloted if len(piloted) == 2 else found
         return found
+
+    @cached_property
+    def bridge(self) -> Bridge | None:
+        """If two modes may hold mass, and labels would keep a chain in its own."""
+        joint = CollapsedDynamics(self.graph, self)
+        if joint.usable and joint.most_rounds and self.free[[0, 2]].all() and len(plausible(self.modes)) == 2:
+            with contextlib.suppress(*NUMERICAL), np.errstate(all="ignore"):
+                rng = np.random.default_rng(0)
+                return build_bridge(
+                    joint, [self._run(joint, m, _BRIDGE_SWEEPS, rng) for m in self.modes], rng
+                )
+        return None
 
     def start(self, rng: np.random.Generator) -> State:
         return self._start_near(mode_in_turn(self.modes, rng), rng) if self.modes else {}
@@ -77,8 +97,8 @@ class WageTarget(Posterior):
         """A dispersed vector near a mode, with coefficients to suit it."""
         spread = np.minimum(_DISPERSION * mode.spread, 0.3)
         q = self._inside(mode.q + spread * rng.standard_normal(len(mode.q)))
-        p = self.parameters(q, _normal_laws(self.groups))
-        q[self.coefficients] = self.conditional(p, self._no_labels()).draw(rng)
+        p = self.parameters(q, self._normal_laws())
+        q[self.coefficients] = self.conditional(self.panel, p, Labels.zeros(self.panel)).draw(rng)
         return self._inside(q)
 
     def _start_near(self, mode: Mode, rng: np.random.Generator) -> State:
@@ -91,40 +111,48 @@ class WageTarget(Posterior):
                 f"{name}_spacing": rng.uniform(0.5, 2, (*lead, size - 1)) / max(size - 1, 2),
             }
             state |= {key: value for key, value in shape.items() if self.graph.is_free(key)}
-        p = Parameters.of(state)
-        labels = latents.prior_labels(rng.random(len(self.panel.y)), p.shock)
-        state["effect"], gaps = latents.draw(rng, self.panel, p, paths.means(self.panel, p), labels)
-        return state | ({"y_unobserved": gaps} if "y_unobserved" in state else {})
+        types, contrasts = self._structure.types, self.components["shock"] - 1
+        if types > 1 or self._structure.by_shock:
+            shape = {f"{name}_contrasts": rng.normal(0, 0.3, contrasts) for name in ("rho_first", "rho")}
+            shape["type_weights"] = rng.dirichlet(np.full(types, 8.0))
+            shape["type_spacing"] = rng.uniform(0.5, 2, types - 1) / max(types - 1, 2)
+            state |= {key: value for key, value in shape.items() if self.graph.is_free(key)}
+        p, panel = Parameters.of(state), self.panel.holding(self.panel.outcomes)
+        given, numbers = Given(panel, p, paths.means(panel, p), Labels.zeros(panel)), Fresh(rng, panel)
+        for _ in range(_FIRST_SCANS):
+            latents.scan(numbers, given)
+        return state | self.latent_values(latents.draw(numbers, given))
 
     def _climb(self, gamma: float, rho: float) -> Mode:
-        """A mode under normal errors, with the coefficients profiled out."""
-        unit, labels = _normal_laws(self.groups), self._no_labels()
+        """A mode under normal errors, with the coefficients profiled out and top codes taken as wages."""
+        unit, labels = self._normal_laws(), Labels.zeros(self.panel)
+        density = Collapsed(self, None, unit, self.panel, labels)
         q, guess = self.vector(self._values), np.zeros(len(self.free))
         guess[:3] = gamma, rho / 2, rho
         guess[self.logs] = np.log(np.nanstd(np.concatenate([self.panel.y_first, self.panel.y])) / 2)
         q = self._inside(np.where(self.free, guess, q))
-        moved = np.flatnonzero(self.free[: self.logs.stop])
+        moved = np.flatnonzero(self.free[: self.coefficients.start])
         scale = 1 / self.panel.spells
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             q[moved] = x
             try:
-                q[self.coefficients] = self.conditional(self.parameters(q, unit), labels).mean
+                q[self.coefficients] = self.conditional(self.panel, self.parameters(q, unit), labels).mean
             except NUMERICAL:
                 return 1e30, np.zeros(len(x))
-            value, gradient = self.collapsed(self._inside(q), unit, labels.shock)
+            value, gradient = density(self._inside(q))
             return -value * scale, -gradient[moved] * scale
 
         x = q[moved]
         if len(moved):
             limits = self._limits()[:, moved].T
-            logs = moved >= self.logs.start
+            logs = (moved >= self.logs.start) & (moved < self.logs.stop)
             limits[logs] = np.clip(x[logs, None] + [-12, 4], limits[logs, :1], limits[logs, 1:])
             options: Any = {"method": "L-BFGS-B", "options": {"maxiter": 100}}
             x = optimize.minimize(objective, x, jac=True, bounds=limits, **options).x
         height = -objective(x)[0] / scale
-        q, density = self._inside(q), partial(self.collapsed, unit=unit, labels=labels.shock)
-        information = self.information(q, unit, labels.shock)
+        q = self._inside(q)
+        information = density.information(q)
         if len(q) <= _CURVATURE_SIZE and self.free.any():
             information = hamiltonian.curvature(density, q, information, self.free)
         root = hamiltonian.inverse_root(information, self.free)
@@ -132,18 +160,23 @@ class WageTarget(Posterior):
 
     def _pilot(self, mode: Mode) -> Mode:
         """Where a short chain from a mode settles, and the mixture model's own log density there."""
-        rng = np.random.default_rng(0)
+        rng, joint = np.random.default_rng(0), CollapsedDynamics(self.graph, self)
+        joint.most_rounds = min(joint.most_rounds, _PILOT_ROUNDS)
+        states = self._run(joint, mode, _PILOT_SWEEPS, rng).states
+        visited = [self.vector(state) for state in states[_PILOT_SWEEPS // 2 :]]
+        fit = likelihood.at(rng, self.panel, Parameters.of(states[-1]), _PILOT_PARTICLES).sum()
+        return Mode(np.mean(visited, axis=0), fit + self.log_prior(visited[-1])[0], mode.covariance)
+
+    def _run(self, joint: CollapsedDynamics, mode: Mode, sweeps: int, rng: np.random.Generator) -> Pilot:
+        """A chain that adapts all the way."""
         state = self._start_near(mode._replace(covariance=0 * mode.covariance), rng)
-        steps = [kind(self.graph, self) for kind in (ErrorLaws, CollapsedDynamics, ConjugateCoefficients)]
-        moves = [(step, step.new_memory(state, _PILOT_SWEEPS)) for step in steps if step.usable]
-        visited = []
-        for _ in range(_PILOT_SWEEPS):
-            for step, memory in moves:
+        steps = [ErrorLaws(self.graph, self), joint, ConjugateCoefficients(self.graph, self)]
+        memories, states = {step: step.new_memory(state, sweeps) for step in steps if step.usable}, []
+        for _ in range(sweeps):
+            for step, memory in memories.items():
                 step.transition(state, memory, rng, True)
-            visited.append(q := self.vector(state))
-        fit = likelihood.at(rng, self.panel, Parameters.of(state), particles=24).sum()
-        height = fit + self.log_prior(q)[0]
-        return Mode(np.mean(visited[_PILOT_SWEEPS // 2 :], axis=0), height, mode.covariance)
+            states.append({name: x for name, x in state.items() if name not in LATENT})
+        return Pilot(states, memories.get(joint, {}))
 
     def _limits(self) -> np.ndarray:
         width = np.minimum(self.bounds[1] - self.bounds[0], 1.0)
@@ -153,9 +186,10 @@ class WageTarget(Posterior):
     def _inside(self, q: np.ndarray) -> np.ndarray:
         return np.clip(q, *self._limits())
 
-    def _no_labels(self) -> Labels:
-        sizes = self.panel.spells, self.panel.spells, len(self.panel.y)
-        return Labels(*(np.zeros(n, np.uint8) for n in sizes))
+    def _normal_laws(self) -> Parameters:
+        law = np.array([[1.0], [0.0], [1.0]])
+        unit = Parameters(0.0, 0.0, 0.0, NONE, NONE, NONE, np.tile(law, (self.groups, 1, 1)), law, law)
+        return unit._replace(transitory=law) if self.is_transitory else unit
 
 
 def _ranked(searches: Iterable[Callable[[], Mode]]) -> list[Mode]:
@@ -166,11 +200,6 @@ def _ranked(searches: Iterable[Callable[[], Mode]]) -> list[Mode]:
             mode = search()
             found += [mode] if all(np.isfinite(part).all() for part in mode) else []
     return sorted(found, key=lambda mode: -mode.height)
-
-
-def _normal_laws(groups: int) -> Parameters:
-    law, none = np.array([[1.0], [0.0], [1.0]]), np.empty(0)
-    return Parameters(0.0, 0.0, 0.0, none, none, none, np.tile(law, (groups, 1, 1)), law, law)
 
 
 class GammaRhoSwap(WageStep):
@@ -185,25 +214,25 @@ class GammaRhoSwap(WageStep):
     statistics = {"swap_accepted": ()}
 
     def __init__(self, graph: Graph, target: WageTarget) -> None:
-        super().__init__(graph, target, JOINT)
+        super().__init__(graph, target, target.joint)
         self.usable &= graph.is_free("gamma") and graph.is_free("rho")
         self.modes = target.modes if self.usable else []
-        if len(plausible(self.modes)) == 2:
+        if len(plausible(self.modes)) == 2 and target.bridge is None:
             self.rate = 1.0  # the modes' weights are learnt only by crossing
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
-        labels = self.target.labels(state, rng)
+        given = self.target.given(state, rng)
         try:
-            moved, accepted = self._propose(state, labels, rng, tuning)
+            moved, accepted = self._propose(state, given, rng, tuning)
         except NUMERICAL:  # either end is degenerate, so the way back is refused too
             accepted = False
         if accepted:
             state.update(self.target.values(moved))
-            self.redraw(state, labels.shock, labels.effect, rng)
+            self.redraw(state, self.at(state, given), rng)
         return {"swap_accepted": float(accepted)}
 
     def _propose(
-        self, state: State, labels: Labels, rng: np.random.Generator, tuning: bool
+        self, state: State, given: Given, rng: np.random.Generator, tuning: bool
     ) -> tuple[np.ndarray, bool]:
         target = self.target
         q, unit = target.vector(state), target.unit_laws(state)
@@ -216,7 +245,9 @@ class GammaRhoSwap(WageStep):
         change = target.log_prior(moved)[0] - target.log_prior(q)[0] + log_jacobian
         if not math.isfinite(change):
             return moved, False
-        here, there = (target.conditional(target.parameters(x, unit), labels) for x in (q, moved))
+        here, there = (
+            target.conditional(given.panel, target.parameters(x, unit), given.labels) for x in (q, moved)
+        )
         moved[target.coefficients] = there.draw(rng)
         accepted = -rng.standard_exponential() < change + there.log_evidence - here.log_evidence
         return moved, accepted and math.isfinite(target.log_prior(moved)[0])
@@ -228,7 +259,7 @@ class GammaRhoSwap(WageStep):
 
     def _carried(self, q: np.ndarray, source: Mode, goal: Mode) -> tuple[np.ndarray, float]:
         """The affine map from one mode to another, and its log Jacobian. The coefficients stay."""
-        own, moved = np.flatnonzero(self.target.free[: self.target.logs.stop]), q.copy()
+        own, moved = np.flatnonzero(self.target.free[: self.target.coefficients.start]), q.copy()
         here, there = (np.linalg.cholesky(mode.covariance[np.ix_(own, own)]) for mode in (source, goal))
         moved[own] = goal.q[own] + there @ np.linalg.solve(here, (q - source.q)[own])
         return moved, float(np.log(np.diag(there) / np.diag(here)).sum())
@@ -251,5 +282,10 @@ class GammaRhoSwap(WageStep):
 
 def sweep(graph: Graph, target: WageTarget) -> list[GibbsStep]:
     """The steps of one sweep."""
-    kinds = ConjugateCoefficients, GammaRhoSwap, ConjugateDynamics, ExactImputation
-    return [kind(graph, target) for kind in (*kinds, CollapsedDynamics, ShockHandover, ErrorLaws)]
+    kinds: list[Any] = [ConjugateCoefficients, GammaRhoSwap]
+    if target.is_papers:
+        kinds += [ConjugateDynamics, ExactImputation, CollapsedDynamics, ShockHandover]
+    else:
+        joint = partial(CollapsedDynamics, sides=None if target.bridge is None else target.bridge.sides)
+        kinds += [partial(ModeJump, bridge=target.bridge), LabelScan, joint]
+    return [kind(graph, target) for kind in (*kinds, ErrorLaws)]

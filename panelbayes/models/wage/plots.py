@@ -70,6 +70,33 @@ def dynamics(gamma: np.ndarray, rho: np.ndarray) -> Figure:
     return figure
 
 
+def sources(parts: dict[str, np.ndarray]) -> Figure:
+    """From (draws, periods) variances by part: their sizes, and their shares."""
+    figure, axes = panels(["Variance", "Share of the total"], size=(3.8, 3.0))
+    total = np.sum(list(parts.values()), axis=0)
+    periods = 1 + np.arange(total.shape[1])
+    band(axes[0], periods, total, "0.3", "total")
+    for (name, draws), colour in zip(parts.items(), COLOURS, strict=False):
+        band(axes[0], periods, draws, colour, name)
+        band(axes[1], periods, draws / total, colour)
+    for ax in axes:
+        ax.set(xlabel="Period in the panel", ylim=(0, None))
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    figure.legend(**_LEGEND | {"ncols": 5})
+    return figure
+
+
+def responses(kinds: dict[str, np.ndarray]) -> Figure:
+    """From (draws, periods) shares of a shock that are left."""
+    figure, (ax,) = panels(["Median and 90% interval"], size=(6.4, 3.0))
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    for (name, draws), colour in zip(kinds.items(), COLOURS, strict=False):
+        band(ax, np.arange(draws.shape[1]), draws, colour, name)
+    ax.set(xlabel="Periods after the shock", ylabel="Share left in the outcome")
+    figure.legend(**_LEGEND | {"ncols": 2})
+    return figure
+
+
 def long_run(immediate: pd.DataFrame, lasting: pd.DataFrame) -> Figure:
     """From (draws, terms) tables. Of many terms, it shows those most standard deviations from zero."""
     clearest = (lasting.mean() / lasting.std()).abs().fillna(0).nlargest(_MAX_TERMS).index

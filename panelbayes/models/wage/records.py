@@ -1,19 +1,37 @@
 """The arrays that the wage kernels take.
 
-y_i1 = x_i1 beta_first + u_i
-y_it = gamma y_i,t-1 + x_it beta + tau_i + phi_g u_i + eps_it
-eps_i2 = rho_first u_i + e_i2,    eps_it = rho eps_i,t-1 + e_it
+y_it   = w_it + s_i v_it m_it
+w_i1   = x_i1 beta_first + u_i
+w_it   = gamma w_i,t-1 + x_it beta + tau_i + phi_g u_i + eps_it
+eps_it = rho_k eps_i,t-1 + s_i v'_it e_it,   with u_i for eps_i1, and rho_first for rho in the second period
+
+k is the component of e_it, s_i the scale of the spell's type, and log v and log v' the variance terms. In the
+paper's model m is 0, the three factors are 1, and rho_k is the same for every k.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Draws, State, each
-from panelbayes.inference.mixture import make_law
+from panelbayes.inference.mixture import SCALE, make_law
 
-LAWS = ("first", "effect", "shock")
+LAWS = ("first", "effect", "shock", "transitory")
+NONE = np.empty(0)
+
+_NO_LAW = np.array([[1.0], [0.0], [0.0]])
+_ONE_TYPE = np.array([[1.0], [0.0], [1.0]])
+
+
+class Structure(NamedTuple):
+    """The choices that shape the errors, other than those that come with the data."""
+
+    components: dict[str, int]  # of each law that the model has
+    types: int = 1
+    by_shock: bool = False
 
 
 class Panel(NamedTuple):
@@ -28,7 +46,7 @@ class Panel(NamedTuple):
     # Each of these is empty if the model lacks its option.
     z_shock: np.ndarray = np.empty((0, 0))  # (rows, terms) of the log standard deviation
     z_transitory: np.ndarray = np.empty((0, 0))  # (cells, terms)
-    code: np.ndarray = np.empty(0)  # (cells,) an outcome that reaches it is censored
+    code: np.ndarray = NONE  # (cells,) an outcome that reaches it is censored
 
     @property
     def spells(self) -> int:
@@ -43,6 +61,28 @@ class Panel(NamedTuple):
     def owner(self) -> np.ndarray:
         """The spell of each later row."""
         return np.repeat(np.arange(self.spells), np.diff(self.start))
+
+    @property
+    def first_cells(self) -> np.ndarray:
+        return self.start[:-1] + np.arange(self.spells)
+
+    @property
+    def later_cells(self) -> np.ndarray:
+        return np.arange(len(self.y)) + self.owner + 1
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """(cells,), as a new array."""
+        return self.merged(self.y_first, self.y)
+
+    @property
+    def censored(self) -> np.ndarray:
+        """The cells whose outcome reaches its code."""
+        return np.flatnonzero(self.outcomes >= self.code) if len(self.code) else np.empty(0, np.int64)
+
+    def holding(self, outcomes: np.ndarray) -> "Panel":
+        """The same panel with other outcomes in its cells."""
+        return self._replace(y_first=outcomes[self.first_cells], y=np.delete(outcomes, self.first_cells))
 
     def merged(self, first: np.ndarray, later: np.ndarray) -> np.ndarray:
         """Values of first and later periods, spell by spell and in time."""
@@ -75,8 +115,44 @@ class Panel(NamedTuple):
 class Means(NamedTuple):
     """What the coefficients make of a panel."""
 
-    u: np.ndarray  # (spells,) first-period residuals
+    first: np.ndarray  # (spells,) x_first beta_first
     level: np.ndarray  # (rows,) x beta
+    shock_size: np.ndarray = NONE  # (rows,) v', or empty if it is 1
+    transitory_size: np.ndarray = NONE  # (cells,) v, likewise
+
+
+class Labels(NamedTuple):
+    """The component that each error comes from, and each spell's type. Given them the model is Gaussian."""
+
+    first: np.ndarray  # (spells,)
+    effect: np.ndarray  # (spells,)
+    type: np.ndarray  # (spells,)
+    shock: np.ndarray  # (rows,)
+    transitory: np.ndarray  # (cells,) of no meaning in gaps
+
+    @classmethod
+    def zeros(cls, panel: Panel) -> "Labels":
+        return cls(*(np.zeros(n, np.uint8) for n in (*[panel.spells] * 3, len(panel.y), panel.cells)))
+
+    def part(self, panel: Panel, begin: int, count: int) -> "Labels":
+        """Those of consecutive spells of `panel`."""
+        end = begin + count
+        first, last = panel.start[begin], panel.start[end]
+        by_spell = (labels[begin:end] for labels in self[:3])
+        return Labels._make([*by_spell, self.shock[first:last], self.transitory[first + begin : last + end]])
+
+
+class Latents(NamedTuple):
+    """All that the graph holds of the spells."""
+
+    effects: np.ndarray  # (spells,)
+    outcomes: np.ndarray  # (cells,) with gaps and censored ones filled in
+    transitory: np.ndarray = NONE  # (cells,) y - w, or empty
+
+    @property
+    def lasting(self) -> np.ndarray:
+        """w"""
+        return self.outcomes - self.transitory if len(self.transitory) else self.outcomes
 
 
 class Parameters(NamedTuple):
@@ -91,18 +167,76 @@ class Parameters(NamedTuple):
     first: np.ndarray  # (groups, 3, components)
     effect: np.ndarray  # (3, components)
     shock: np.ndarray  # (3, components)
+    transitory: np.ndarray = _NO_LAW  # (3, components)
+    types: np.ndarray = _ONE_TYPE  # (3, types), with means of zero
+    tilts: np.ndarray = np.empty((2, 0))  # (2, shock components) or empty: see `persistence`
+    beta_shock: np.ndarray = NONE
+    beta_transitory: np.ndarray = NONE
 
     @classmethod
     def of(cls, state: State) -> "Parameters":
         """From values of the graph's variables."""
-        first, effect, shock = (_laws(state, name) for name in LAWS)
+        first, effect, shock = (_laws(state, name) for name in LAWS[:3])
         dynamics = (float(state[name]) for name in ("gamma", "rho_first", "rho"))
         vectors = (np.array(state[name], float, ndmin=1) for name in ("phi", "beta_first", "beta"))
-        return cls(*dynamics, *vectors, first, effect[0], shock[0])  # type: ignore[call-arg, arg-type]
+        more: State = {
+            name: np.array(state[name]) for name in ("beta_shock", "beta_transitory") if name in state
+        }
+        if "transitory_sd" in state:
+            more["transitory"] = _laws(state, "transitory")[0]
+        if "type_weights" in state:
+            weights, spacing = np.array(state["type_weights"]), np.array(state["type_spacing"])
+            more["types"] = make_law(1.0, weights, np.zeros(len(weights)), spacing)
+        if "rho_contrasts" in state:
+            contrasts = (np.array(state[f"{name}_contrasts"]) for name in ("rho_first", "rho"))
+            more["tilts"] = np.array([tilt(shock[0, 0], x) for x in contrasts])
+        return cls(*dynamics, *vectors, first, effect[0], shock[0], **more)  # type: ignore[call-arg, arg-type]
 
     @classmethod
     def each(cls, draws: Draws) -> list["Parameters"]:
         return [cls.of(state) for state in each(draws)]
+
+    @property
+    def is_transitory(self) -> bool:
+        return bool(self.transitory[SCALE, 0] > 0)
+
+
+class Given(NamedTuple):
+    """All on which the states are Gaussian. The panel holds values for its censored outcomes.
+
+    Scans change those values and the labels in place.
+    """
+
+    panel: Panel
+    p: Parameters
+    means: Means
+    labels: Labels
+
+
+@kernel
+def tilt(weights: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """From the other components' contrasts with the first, numbers of mean 0 and mean square under 1."""
+    out, mean, square = np.zeros(len(weights)), 0.0, 1.0
+    for k in range(1, len(weights)):
+        out[k], mean = contrasts[k - 1], mean + weights[k] * contrasts[k - 1]
+    for k in range(len(weights)):
+        square += weights[k] * (out[k] - mean) ** 2
+    for k in range(len(weights)):
+        out[k] = (out[k] - mean) / math.sqrt(square)
+    return out
+
+
+@kernel
+def persistence(p: Parameters) -> np.ndarray:
+    """rho_k in the second period and later, as (2, components): rho + sqrt(1 - rho^2) tilt_k.
+
+    So rho is the mean persistence, and the mean of rho_k^2 is under 1 although one rho_k need not be.
+    """
+    out = np.empty((2, p.shock.shape[1]))
+    for j, rho in enumerate((p.rho_first, p.rho)):
+        for k in range(out.shape[1]):
+            out[j, k] = rho + math.sqrt(1 - rho * rho) * p.tilts[j, k] if p.tilts.shape[1] else rho
+    return out
 
 
 def _laws(state: State, name: str) -> np.ndarray:

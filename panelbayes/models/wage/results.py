@@ -14,10 +14,10 @@ from panelbayes.core.run import Run
 from panelbayes.data import formulas
 from panelbayes.data.tables import as_frame
 from panelbayes.display.intervals import COLUMNS, LEVEL, central, describe, horizon, interval_table, tidy
-from panelbayes.errors import InputError, choice, listing, whole
+from panelbayes.errors import InputError, choice, flag, listing, whole
 from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
-from panelbayes.models.wage import exhibits, latents, plots
+from panelbayes.models.wage import decomposition, exhibits, latents, plots
 from panelbayes.models.wage.definition import WageDefinition
 from panelbayes.models.wage.layout import Layout
 from panelbayes.models.wage.records import Parameters
@@ -27,8 +27,10 @@ from panelbayes.models.wage.simulation.forecast import Forecast
 from panelbayes.models.wage.simulation.population import Population, forecast_in_place, report
 from panelbayes.models.wage.simulation.refit import Refit
 from panelbayes.models.wage.simulation.start import Worlds, start
+from panelbayes.models.wage.target import completed, unknown_cells
 
 _HELD_VALUES = 2e7  # draws x rows in memory at once
+_CURVE_DRAWS, _MAX_PERIODS, _SHOWN_PERIODS = 2000, 1000, (1, 2, 5, 10)
 
 
 class WageFit(Fit[M]):
@@ -54,7 +56,7 @@ class WageFit(Fit[M]):
     def imputations(
         self, *, probability: float = LEVEL, draws: int = 1000, random_seed: int = 0
     ) -> pd.DataFrame:
-        """The potential outcome in every gap, with the uncertainty of parameters and effects.
+        """The potential outcome in every gap and behind every top code, with all its uncertainty.
 
         Parameters
         ----------
@@ -68,8 +70,8 @@ class WageFit(Fit[M]):
         Returns
         -------
         DataFrame
-            Columns unit, time, variable, mean, sd, lower, median and upper. One row a gap, on the outcome's
-            scale.
+            Columns unit, time, variable, mean, sd, lower, median and upper. One row a gap or censored
+            outcome, on the outcome's scale.
 
         Examples
         --------
@@ -147,27 +149,90 @@ class WageFit(Fit[M]):
         Returns
         -------
         DataFrame
-            One row a gap: unit, time, mean, sd, lower, median and upper.
+            One row a gap or censored outcome: unit, time, mean, sd, lower, median and upper. With a top code,
+            a column `censored` tells which.
 
         Examples
         --------
         >>> table = fit.impute(probability=0.95)
         """
         central(probability)
-        layout, values = self._layout, Parameters.each(self.run.draws(draws))
-        rng = generator(random_seed)
-        sweeps = latents.affordable_sweeps(layout.panel, len(values))
-        kept = self.run.draws(draws).get("y_unobserved")
-        if kept is not None:
-            rows = describe(kept, probability)
+        layout, sample, panel = self._layout, self.run.draws(draws), self._layout.panel
+        cells = unknown_cells(panel)
+        if {"y_unobserved", "y_excess"} & set(self.run.definition.view().free) <= set(sample) and len(cells):
+            rows = describe(np.array([completed(panel, state)[cells] for state in each(sample)]), probability)
         else:
-            parts = (part for _, part in layout.panel.parts(int(_HELD_VALUES / len(values))))
-            redrawn = (np.array([x[1] for x in latents.redraw(rng, part, values, sweeps)]) for part in parts)
-            rows = np.vstack([describe(gaps, probability) for gaps in redrawn])
-        cells = layout.later_cells[np.isnan(layout.panel.y)]
-        units = layout.units[layout.unit[layout.cell_spell[cells]]]
-        keys = [units, layout.equations.grid.labels(layout.cell_time[cells])]
-        return pd.DataFrame(rows, pd.MultiIndex.from_arrays(keys), COLUMNS).reset_index(allow_duplicates=True)
+            values, rng, found = Parameters.each(sample), generator(random_seed), []
+            sweeps = latents.affordable_sweeps(panel, len(values))
+            for _, part in panel.parts(int(_HELD_VALUES / len(values))):
+                own, drawn = unknown_cells(part), latents.redraw(rng, part, values, sweeps)
+                found.append(describe(np.array([path.outcomes[own] for _, path in drawn]), probability))
+            rows = np.vstack(found)
+        keys = [
+            layout.units[layout.unit[layout.cell_spell[cells]]],
+            layout.equations.grid.labels(layout.cell_time[cells]),
+        ]
+        table = pd.DataFrame(rows, pd.MultiIndex.from_arrays(keys), COLUMNS).reset_index(
+            allow_duplicates=True
+        )
+        if len(panel.code):
+            table.insert(2, "censored", ~np.isnan(panel.outcomes[cells]), allow_duplicates=True)
+        return table
+
+    def variance_decomposition(
+        self, periods: int | None = None, *, shares: bool = True, probability: float = 0.9
+    ) -> pd.DataFrame:
+        """The variance that the regressors leave, by its source and by time in the panel.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How far to go from a spell's first period. By default the length of the longest spell.
+        shares : bool, default True
+            False gives variances, and their total.
+        probability : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row a period and part ("first wage", "effect", "persistent" and any "transitory"): mean, sd,
+            lower, median and upper.
+
+        Examples
+        --------
+        >>> list(fit.variance_decomposition().loc[5].index)
+        ['first wage', 'effect', 'persistent']
+        """
+        parts = self._variances(periods)
+        parts = (
+            decomposition.shares(parts)
+            if flag("shares", shares)
+            else parts | {"total": np.sum([*parts.values()], 0)}
+        )
+        return decomposition.table(parts, 1, ["period", "part"], probability)
+
+    def shock_persistence(self, periods: int = 10, *, probability: float = 0.9) -> pd.DataFrame:
+        """How much of a shock is expected to be left in the outcome some periods later.
+
+        Parameters
+        ----------
+        periods : int, default 10
+            How far to follow it.
+        probability : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            One row a number of periods, from 0, and a kind: "shock"; with persistence by shock, the same if
+            only the calmest component follows; with a transitory error, a period's two errors together.
+
+        Examples
+        --------
+        >>> left = fit.shock_persistence().loc[(5, "shock"), "median"]
+        """
+        return decomposition.table(self._responses(periods), 0, ["after", "kind"], probability)
 
     def long_run(self, probability: float = 0.9) -> pd.DataFrame:
         """beta / (1 - gamma): how far a lasting change of one unit in a term moves the outcome in the end.
@@ -457,6 +522,15 @@ class WageFit(Fit[M]):
         panels = (self.run.definition.replicate(state, rng)[seen] for state in each(self.run.draws(draws)))
         return checks.Sample(unit, time, layout.equations.grid.labels(time), y[seen], panels)
 
+    def _variances(self, periods: int | None) -> decomposition.Curves:
+        panel = self._layout.panel
+        count = int(np.diff(panel.start).max()) + 1 if periods is None else _horizon(periods)
+        return decomposition.variances(panel, Parameters.each(self.run.draws(_CURVE_DRAWS)), count)
+
+    def _responses(self, periods: int) -> decomposition.Curves:
+        values = Parameters.each(self.run.draws(_CURVE_DRAWS))
+        return decomposition.responses(self._layout.panel, values, _horizon(periods))
+
     def _centre(self) -> Parameters:
         return Parameters.of(self.run.definition.plug_in(self.run.draws()))
 
@@ -474,6 +548,12 @@ class WageFit(Fit[M]):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         lasting = {"Long-run coefficients, beta / (1 - gamma), with 90% intervals": self.long_run()}
+        parts, left = self.variance_decomposition(), self.shock_persistence()
+        last = parts.index[-1][0]
+        lasting["Shares of the unexplained variance by period in the panel, with 90% intervals"] = parts.loc[
+            [period for period in _SHOWN_PERIODS if period < last] + [last]
+        ]
+        lasting["Share of a shock that is left, with 90% intervals"] = left.loc[list(_SHOWN_PERIODS)]
         return lasting | self._checked().tables()
 
     def figures(self) -> dict[str, Figure]:
@@ -487,4 +567,12 @@ class WageFit(Fit[M]):
         if not lasting.empty:
             immediate = pd.DataFrame(draws["beta"], columns=layout.equations.later.names)
             figures["Long-run coefficients"] = plots.long_run(immediate, lasting)
+        figures["Sources of the unexplained variance"] = plots.sources(self._variances(None))
+        figures["What is left of a shock"] = plots.responses(self._responses(_SHOWN_PERIODS[-1]))
         return figures | self._checked().figures()
+
+
+def _horizon(periods: int) -> int:
+    if whole("periods", periods) > _MAX_PERIODS:
+        raise InputError(f"periods may be up to {_MAX_PERIODS:,}, not {periods:,}.")
+    return int(periods)

@@ -1,33 +1,28 @@
 """The wage panel's posterior in the forms that its steps need."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from panelbayes.inference import hamiltonian, mixture, priors
 from panelbayes.inference.graph import Graph, State
-from panelbayes.inference.mixture import MEAN, NO_NOISE, SCALE
+from panelbayes.inference.mixture import MEAN, NO_NOISE
 from panelbayes.inference.mixture_update import MixtureBlock
-from panelbayes.models.wage import kalman, paths
-from panelbayes.models.wage.records import LAWS, Means, Panel, Parameters
+from panelbayes.models.wage import paths, regression, scores
+from panelbayes.models.wage.records import NONE, Given, Labels, Latents, Means, Panel, Parameters, Structure
+from panelbayes.models.wage.scores import BY_MEAN, BY_RHO_FIRST, BY_SCALE, COUNT, ByMeans, Scores
+from panelbayes.models.wage.shapes import BEYOND_LAWS, Shapes
 
 DYNAMICS = ("gamma", "rho_first", "rho", "phi")
-SCALES = ("first_sd", "effect_sd", "shock_sd")
+SCALES = ("first_sd", "effect_sd", "shock_sd", "transitory_sd")
+SPREADS = ("beta_shock", "beta_transitory")
 COEFFICIENTS = ("beta_first", "beta")
-JOINT = DYNAMICS + SCALES + COEFFICIENTS
-LATENT = ("effect", "y_unobserved")
+LATENT = ("effect", "y_unobserved", "y_excess", "transitory")
 
 _FIRST_MOVES = 10  # paths in an update of a first-period mixture
-_PART_ROWS = 8192  # keeps a part's whitened rows in cache
-
-
-class Labels(NamedTuple):
-    first: np.ndarray
-    effect: np.ndarray
-    shock: np.ndarray
+_SCORE_ROWS = 65_536  # of which the spells' scores are held at once
 
 
 class Conditional(NamedTuple):
@@ -46,21 +41,34 @@ class Conditional(NamedTuple):
 
 
 class Posterior:
-    """The data and the priors. A vector holds the JOINT variables in order, with the SCALES as logs."""
+    """The data and the priors.
 
-    def __init__(self, graph: Graph, panel: Panel, components: Mapping[str, int]) -> None:
-        self.graph, self.panel, self.components = graph, panel, components
-        values = {**graph.initial_state, **graph.fixed}
-        self.shapes = {name: values[name].shape for name in JOINT}
-        ends = np.cumsum([values[name].size for name in JOINT])
-        self.slices = {n: slice(end - values[n].size, end) for n, end in zip(JOINT, ends, strict=True)}
-        self._products: tuple[object, np.ndarray, np.ndarray] = None, NO_NOISE, NO_NOISE
-        self.groups = values["phi"].size
-        self.logs = slice(self.slices["first_sd"].start, self.slices["shock_sd"].stop)
-        self.coefficients = slice(self.logs.stop, None)
-        self.free = np.concatenate([np.full(values[name].size, graph.is_free(name)) for name in JOINT])
+    A vector holds the variables of `joint` in order: DYNAMICS, the logs of SCALES, SPREADS and COEFFICIENTS,
+    as far as the model has them.
+    """
+
+    def __init__(self, graph: Graph, panel: Panel, structure: Structure) -> None:
+        self.graph, self.panel, self.components = graph, panel, structure.components
+        values, components = {**graph.initial_state, **graph.fixed}, structure.components
+        self.joint = joint = [name for name in DYNAMICS + SCALES + SPREADS + COEFFICIENTS if name in values]
+        self.shapes = {name: values[name].shape for name in joint}
+        ends = np.cumsum([values[name].size for name in joint])
+        self.slices = {n: slice(end - values[n].size, end) for n, end in zip(joint, ends, strict=True)}
+        self._products: tuple[object, Means] = None, Means(NONE, NONE)
+        self.groups, self.is_transitory = values["phi"].size, "transitory" in components
+        self.logs = slice(self.slices["first_sd"].start, self.slices["shock_sd"].stop + self.is_transitory)
+        self.coefficients = slice(self.slices["beta_first"].start, ends[-1])
+        self.free = np.concatenate([np.full(values[name].size, graph.is_free(name)) for name in joint])
+        options = (
+            self.is_transitory,
+            structure.types > 1,
+            structure.by_shock,
+            panel.z_shock.size,
+            len(panel.code),
+        )
+        self.is_papers = not any(options)
         self.rows = priors.table(self.free.shape, priors.NORMAL, 0, 0, 0, -np.inf, np.inf)
-        for name in filter(graph.is_free, JOINT):
+        for name in filter(graph.is_free, joint):
             family = priors.NORMAL if name in COEFFICIENTS else None
             self.rows[self.slices[name]] = graph.prior(name, family, bounded=True)
         self.bounds = np.ascontiguousarray(self.rows[:, priors.LOWER :].T)
@@ -68,19 +76,28 @@ class Posterior:
             self.bounds[:, self.logs] = np.log(np.maximum(self.bounds[:, self.logs], 0))
         size = components["first"]
         self.first = [MixtureBlock(graph, "first", size, g, self.groups) for g in range(self.groups)]
-        self.effect, self.shock = (MixtureBlock(graph, name, components[name]) for name in LAWS[1:])
+        self.effect, self.shock = (
+            MixtureBlock(graph, name, components[name]) for name in ("effect", "shock")
+        )
+        self.transitory = [
+            MixtureBlock(graph, n, size) for n, size in components.items() if n == "transitory"
+        ]
         for block in self.first:
             block.moves = _FIRST_MOVES if block.size > 1 else 1
+        self._other_priors = {name: graph.prior(name) for name in BEYOND_LAWS if name in values}
 
     def means(self, p: Parameters) -> Means:
         """`paths.means`, remembering the last products: with many covariates they are most of a sweep."""
-        key = id(self.panel.x), p.beta_first.tobytes(), p.beta.tobytes()
+        key = (
+            id(self.panel.x),
+            *(x.tobytes() for x in (p.beta_first, p.beta, p.beta_shock, p.beta_transitory)),
+        )
         if key != self._products[0]:
-            self._products = key, self.panel.x_first @ p.beta_first, self.panel.x @ p.beta
-        return Means(self.panel.y_first - self._products[1], self._products[2])
+            self._products = key, paths.means(self.panel, p)
+        return self._products[1]
 
     def vector(self, state: State) -> np.ndarray:
-        q = np.concatenate([np.ravel(state[name]) for name in JOINT])
+        q = np.concatenate([np.ravel(state[name]) for name in self.joint])
         q[self.logs] = np.log(q[self.logs])
         return q
 
@@ -92,71 +109,46 @@ class Posterior:
 
     def parameters(self, q: np.ndarray, unit: Parameters) -> Parameters:
         """The parameters of a vector, with the laws of `unit`, whose standard deviations are one."""
-        sd, at = np.exp(q[self.logs]), self.slices
-        first, effect, shock = unit.first.copy(), unit.effect.copy(), unit.shock.copy()
-        first[:, MEAN:] *= sd[:-2, None, None]
-        effect[MEAN:] *= sd[-2]
-        shock[MEAN:] *= sd[-1]
+        sd, at, g = np.exp(q[self.logs]), self.slices, self.groups
+        first, *laws = (law.copy() for law in (unit.first, unit.effect, unit.shock, unit.transitory))
+        first[:, MEAN:] *= sd[:g, None, None]
+        for law, factor in zip(laws, sd[g:], strict=False):
+            law[MEAN:] *= factor
         vectors = q[at["phi"]], q[at["beta_first"]], q[at["beta"]]
-        return Parameters._make([*q[:3].tolist(), *vectors, first, effect, shock])
+        spreads = (q[at[name]] if name in at else NONE for name in SPREADS)
+        return Parameters._make([*q[:3].tolist(), *vectors, first, *laws, unit.types, unit.tilts, *spreads])
 
     def unit_laws(self, state: State) -> Parameters:
-        return Parameters.of(state | {name: np.ones(self.shapes[name]) for name in SCALES})
+        return Parameters.of(state | {name: np.ones(self.shapes[name]) for name in SCALES if name in state})
 
     def log_prior(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         """The log prior of a vector and its gradient, with the Jacobian of the logs."""
         return priors.log_prior_in_logs(self.rows, q, self.logs.start, self.logs.stop)
 
-    def collapsed(self, q: np.ndarray, unit: Parameters, labels: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log posterior of a vector given the shock labels, and its gradient."""
-        panel, p = self.panel, self.parameters(q, unit)
-        value, scores, by_level = kalman.collapsed(panel, p, self.means(p), labels)
-        total = np.ones(len(scores)) @ scores
-        phi = np.bincount(panel.group, scores[:, kalman.PHI], self.groups)
-        first_sd = np.bincount(panel.group, scores[:, kalman.FIRST_SD], self.groups)
-        coefficients = -scores[:, kalman.RESIDUAL] @ panel.x_first, by_level @ panel.x
-        other_sds = total[kalman.EFFECT_SD : kalman.RESIDUAL]
-        gradient = np.concatenate([total[:3], phi, first_sd, other_sds, *coefficients])
-        prior, slope = self.log_prior(q)
-        return value + prior, gradient + slope
+    def gradient(self, panel: Panel, p: Parameters, total: Scores, by: ByMeans) -> np.ndarray:
+        """The likelihood's, in a vector."""
+        spreads = [x @ z for x, z in zip(by[2:], (panel.z_shock, panel.z_transitory), strict=True) if len(x)]
+        return np.concatenate(
+            [self.chain(p, total)[0], *spreads, by.first @ panel.x_first, by.level @ panel.x]
+        )
 
-    def information(self, q: np.ndarray, unit: Parameters, labels: np.ndarray) -> np.ndarray:
-        """The outer product of the spells' scores, and the priors' precision."""
-        prior = hamiltonian.prior_information(self.rows)
-        prior[self.logs] = 1.0
-        total, p = np.diag(prior), self.parameters(q, unit)
-        for begin, part in self.panel.parts(8 * _PART_ROWS):
-            rows = self.panel.start[begin] + np.arange(len(part.y))
-            _, scores, by_level = kalman.collapsed(part, p, paths.means(part, p), labels[rows])
-            member = part.group[:, None] == np.arange(self.groups)
-            shape = part.spells, len(rows)
-            by_spell = sparse.csr_array((by_level, np.arange(len(rows)), part.start), shape)
-            columns = [scores[:, :3], member * scores[:, [kalman.PHI]], member * scores[:, [kalman.FIRST_SD]]]
-            columns.append(scores[:, kalman.EFFECT_SD : kalman.RESIDUAL])
-            columns.append(-scores[:, [kalman.RESIDUAL]] * part.x_first)
-            stacked = np.hstack([*columns, by_spell @ part.x])
-            total += stacked.T @ stacked
-        return total
+    def chain(self, p: Parameters, found: Scores) -> np.ndarray:
+        """From scores to those in the dynamics and the log standard deviations."""
+        shocks = found.components[:, : p.shock.shape[1]]
+        rhos = shocks[..., BY_RHO_FIRST:]
+        if p.tilts.size:
+            rhos = rhos * (1 - p.tilts.T * (p[1:3] / np.sqrt(1 - np.square(p[1:3]))))
+        laws = [(shocks, p.shock)]
+        if self.is_transitory:
+            laws.append((found.components[:, p.shock.shape[1] : -p.types.shape[1]], p.transitory))
+        sds = (own[..., BY_MEAN] @ law[MEAN] + own[..., BY_SCALE].sum(axis=1) for own, law in laws)
+        return np.column_stack(
+            [found.gamma, rhos.sum(axis=1), found.phi, found.first_sd, found.effect_sd, *sds]
+        )
 
-    def conditional(self, p: Parameters, labels: Labels) -> Conditional:
-        """The coefficients given all labels, with the effects and gaps integrated out."""
-        panel, k = self.panel, self.panel.x_first.shape[1]
-        size = k + panel.x.shape[1]
-        gram, log_scale = np.zeros((size + 1, size + 1)), 0.0  # of [beta_first, beta, response]
-        for begin, part in panel.parts(_PART_ROWS):
-            spells, row = slice(begin, begin + part.spells), panel.start[begin]
-            own = labels.shock[row : row + len(part.y)], labels.effect[spells]
-            rows, crossed, squares, log_jacobian = kalman.whiten(part, p, *own)
-            mean, scale = (p.first[part.group, j, labels.first[spells]] for j in (MEAN, SCALE))
-            response = (part.y_first - mean) / scale
-            crossed[:, -1] -= response / scale
-            weighted = part.x_first * np.sqrt(squares + scale**-2)[:, None]
-            gram[:k, :k] += weighted.T @ weighted
-            gram[k:, :k] -= crossed.T @ part.x_first
-            gram[k:, k:] += rows.T @ rows
-            gram[-1, -1] += response @ response
-            log_scale += log_jacobian - np.log(scale).sum()
-        gram[:k, k:] = gram[k:, :k].T
+    def conditional(self, panel: Panel, p: Parameters, labels: Labels) -> Conditional:
+        """The coefficients given all labels, with the states integrated out."""
+        gram, log_scale = regression.cross_products(panel, p, labels)
         free, prior = self.free[self.coefficients], self.rows[self.coefficients]
         mean = np.where(free, prior[:, priors.A], np.concatenate([p.beta_first, p.beta]))
         residual = gram @ np.append(-mean, 1.0)
@@ -167,32 +159,142 @@ class Posterior:
         mean[free] += linalg.solve_triangular(factor, half, lower=True, trans="T")
         return Conditional(mean, free, factor, log_scale - np.log(np.diag(factor)).sum() - squared / 2)
 
-    def residuals(self, state: State) -> tuple[Parameters, Means, np.ndarray]:
-        """The parameters, means and shocks of a state."""
-        p, gaps = Parameters.of(state), state.get("y_unobserved", NO_NOISE)
-        means = self.means(p)
-        return p, means, paths.shocks(self.panel, p, means, state["effect"], gaps)
+    def latents(self, state: State) -> Latents:
+        return Latents(state["effect"], completed(self.panel, state), state.get("transitory", NONE))
 
-    def shock_labels(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        if self.components["shock"] == 1:
-            return np.zeros(len(self.panel.y), np.uint8)
-        p, _, shocks = self.residuals(state)
-        return mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)
+    def latent_values(self, latents: Latents) -> State:
+        """The inverse of `latents`."""
+        found = graph_values(self.panel, latents)
+        return {name: x for name, x in found.items() if name in self.graph.model.named_vars}
 
-    def labels(self, state: State, rng: np.random.Generator) -> Labels:
-        p, (u, _), shocks = self.residuals(state)
-        first = np.zeros(len(u), np.uint8)
-        for g, law in enumerate(p.first):
-            first[self.panel.group == g] = mixture.draw_labels(rng, u[self.panel.group == g], NO_NOISE, law)
-        effect = mixture.draw_labels(rng, state["effect"], NO_NOISE, p.effect)
-        return Labels(first, effect, mixture.draw_labels(rng, shocks, NO_NOISE, p.shock))
+    def errors(self, state: State) -> tuple[Parameters, paths.Errors]:
+        p = Parameters.of(state)
+        return p, paths.errors(self.panel, p, self.means(p), self.latents(state))
+
+    def given(self, state: State, rng: np.random.Generator) -> Given:
+        """The state with a draw of its labels, in arrays that the caller may change."""
+        panel, p, latents = self.panel, Parameters.of(state), self.latents(state)
+        found = paths.errors(panel, p, self.means(p), latents)
+        labels = paths.draw_labels(rng, panel, p, found, latents.effects)
+        if len(panel.code):
+            panel = panel.holding(np.where(np.isnan(panel.outcomes), np.nan, latents.outcomes))
+        return Given(panel, p, self.means(p), labels)
 
     def log_density(self, state: State) -> float:
-        p, (u, _), shocks = self.residuals(state)
-        names = DYNAMICS + COEFFICIENTS
-        total = sum(priors.sum_log_prior(self.rows[self.slices[n]], np.ravel(state[n])) for n in names)
-        total += sum(block.log_prior(state) for block in (*self.first, self.effect, self.shock))
-        pairs = [(u[self.panel.group == g], law) for g, law in enumerate(p.first)]
-        pairs += [(state["effect"], p.effect), (shocks, p.shock)]
-        total += sum(mixture.log_likelihood(values, NO_NOISE, law) for values, law in pairs)
+        (p, found), panel = self.errors(state), self.panel
+        tables = {name: self.rows[own] for name, own in self.slices.items() if name not in SCALES}
+        total = sum(
+            priors.sum_log_prior(x, np.ravel(state[n])) for n, x in (tables | self._other_priors).items()
+        )
+        total += sum(
+            block.log_prior(state) for block in (*self.first, self.effect, self.shock, *self.transitory)
+        )
+        pairs = [(found.u[panel.group == g], law) for g, law in enumerate(p.first)]
+        total += sum(
+            mixture.log_likelihood(x, NO_NOISE, law) for x, law in [*pairs, (state["effect"], p.effect)]
+        )
+        total += np.logaddexp.reduce(paths.type_likelihoods(panel, p, found)).sum()
+        total -= sum(np.log(size).sum() for size in self.means(p)[2:])
         return -math.inf if math.isnan(total) else total
+
+
+def unknown_cells(panel: Panel) -> np.ndarray:
+    """Gaps and censored outcomes."""
+    return np.union1d(np.flatnonzero(np.isnan(panel.outcomes)), panel.censored)
+
+
+def completed(panel: Panel, state: State) -> np.ndarray:
+    """The outcome in every cell."""
+    y = panel.outcomes
+    y[np.flatnonzero(np.isnan(y))] = state.get("y_unobserved", NONE)
+    if "y_excess" in state:
+        y[panel.censored] += state["y_excess"]
+    return y
+
+
+def graph_values(panel: Panel, latents: Latents) -> State:
+    """Each of LATENT, though a model lacks those that are empty."""
+    given, censored = panel.outcomes, panel.censored
+    parts = latents.outcomes[np.isnan(given)], latents.outcomes[censored] - given[censored]
+    return dict(zip(LATENT, (latents.effects, *parts, latents.transitory), strict=True))
+
+
+class _Point(NamedTuple):
+    p: Parameters
+    means: Means
+    prior: float
+    slope: np.ndarray
+    log_weights: np.ndarray = NONE  # of the components
+    to_shapes: np.ndarray = NONE  # from the components' scores to the shapes'
+
+
+class Collapsed:
+    """The posterior given the labels, with the states and the effects' labels integrated out.
+
+    Its vector is the target's, followed by that of any `shapes`. The other shapes are those of `unit`.
+    """
+
+    def __init__(
+        self, target: Posterior, shapes: Shapes | None, unit: Parameters, panel: Panel, labels: Labels
+    ):
+        self.target, self.shapes, self.unit, self.panel, self.labels = target, shapes, unit, panel, labels
+        self.size = len(target.free)
+        self._last: tuple[bytes, Any] = b"", None
+
+    def at(self, q: np.ndarray) -> _Point:
+        """All that does not depend on the labels. The last is kept, since a scan leaves it as it is."""
+        if self._last[0] != q.tobytes():
+            self._last = q.tobytes(), self._point(q[: self.size], q[self.size :])
+        return self._last[1]
+
+    def given(self, q: np.ndarray) -> Given:
+        point = self.at(q)
+        return Given(self.panel, point.p, point.means, self.labels)
+
+    def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density and its gradient."""
+        point, (value, total, by) = self.at(q), scores.collapsed(self.given(q), False)
+        gradient = self.target.gradient(self.panel, point.p, total, by)
+        if self.shapes is not None:
+            value += total.components[0, :, COUNT] @ point.log_weights
+            gradient = np.concatenate([gradient, total.components.ravel() @ point.to_shapes])
+        return value + point.prior, gradient + point.slope
+
+    def _point(self, q: np.ndarray, x: np.ndarray) -> _Point:
+        target, shapes, (prior, slope) = self.target, self.shapes, self.target.log_prior(q)
+        if shapes is None:
+            p = target.parameters(q, self.unit)
+            return _Point(p, target.means(p), prior, slope)
+        table = shapes.table(x)
+        p = target.parameters(q, shapes.unit(table, self.unit))
+        jacobian = shapes.jacobian(x, p, np.exp(q[target.slices["shock_sd"].start : target.logs.stop]))
+        own, own_slope = shapes.log_prior(x, table, jacobian)
+        slope = np.concatenate([slope, own_slope])
+        return _Point(p, target.means(p), prior + own, slope, table[:, COUNT], jacobian)
+
+    def information(self, q: np.ndarray) -> np.ndarray:
+        """The outer product of the spells' scores, and the priors' precision."""
+        target, p = self.target, self.at(q).p
+        prior = hamiltonian.prior_information(target.rows)
+        prior[target.logs] = 1.0
+        total = np.diag(prior if self.shapes is None else np.r_[prior, self.shapes.prior_information()])
+        for begin, part in self.panel.parts(_SCORE_ROWS):
+            labels = self.labels.part(self.panel, begin, part.spells)
+            _, found, by = scores.collapsed(Given(part, p, paths.means(part, p), labels), True)
+            cells = part.start + np.arange(part.spells + 1)
+            spreads = (
+                (by.shock_size, part.start, part.z_shock),
+                (by.transitory_size, cells, part.z_transitory),
+            )
+            columns = [target.chain(p, found), *(_by_spell(*x) for x in spreads if x[2].shape[1])]
+            columns += [by.first[:, None] * part.x_first, _by_spell(by.level, part.start, part.x)]
+            if self.shapes is not None:
+                columns.append(found.components.reshape(part.spells, -1) @ self.at(q).to_shapes)
+            stacked = np.hstack(columns)
+            total += stacked.T @ stacked
+        return total
+
+
+def _by_spell(values: np.ndarray, start: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Each spell's sum of the matrix's rows, weighted by the values."""
+    return sparse.csr_array((values, np.arange(len(values)), start), (len(start) - 1, len(values))) @ matrix

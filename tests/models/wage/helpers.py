@@ -16,6 +16,12 @@ TIGHT = {
     "effect_sd": pb.Prior("Gamma", alpha=10, beta=30),
     "shock_sd": pb.Prior("SqrtInverseGamma", alpha=6, beta=1),
 }
+TIGHT_OPTIONS = {
+    "transitory_sd": pb.Prior("LogNormal", mu=-1.3, sigma=0.3),
+    "beta_shock": pb.Prior("Normal", mu=0.1, sigma=0.2),
+    "beta_transitory": pb.Prior("Normal", mu=-0.1, sigma=0.2),
+}
+EVERY_OPTION = {"transitory": True, "types": 2, "persistence": "by_shock", "variance": "x", "top_code": 2.0}
 
 
 def table(units=40, periods=6, missing=0.25, seed=0, gamma=0.3, rho=0.1, heavy=False):
@@ -46,14 +52,37 @@ def fit(wage, draws=100, **options):
     return wage.fit(draws, **defaults | options)
 
 
-def dense(panel, p, i, shock_labels, effect_label):
-    """Mean and covariance of (effect, later outcomes) of spell i, by solving the model's equations."""
-    rows = slice(panel.start[i], panel.start[i + 1])
-    n, u = rows.stop - rows.start, panel.y_first[i] - panel.x_first[i] @ p.beta_first
-    lag, head = np.eye(n, k=-1), np.arange(n) == 0
-    to_y, to_errors = np.linalg.inv(np.eye(n) - p.gamma * lag), np.linalg.inv(np.eye(n) - p.rho * lag)
-    level = panel.x[rows] @ p.beta + p.phi[panel.group[i]] * u + head * p.gamma * panel.y_first[i]
-    loading = np.block([[np.ones((1, 1)), np.zeros((1, n))], [to_y @ np.ones((n, 1)), to_y @ to_errors]])
-    means, scales = np.column_stack([p.effect[1:, effect_label], p.shock[1:, shock_labels]])
-    mean = np.r_[0, to_y @ (level + to_errors @ (head * p.rho_first * u))] + loading @ means
-    return mean, (loading * scales**2) @ loading.T
+def tight_model(data=None, priors=None, **options):
+    """With entry groups, under priors that suit the table."""
+    used = {"transitory_sd": options.get("transitory"), "beta_shock": options.get("variance")}
+    used["beta_transitory"] = all(used.values())
+    own = {name: prior for name, prior in TIGHT_OPTIONS.items() if used[name]}
+    return model(data, entry="group", priors=TIGHT | own | (priors or {}), **options)
+
+
+def dense(panel, p, i, first, effect, kind, shocks, errors):
+    """Mean and covariance of (u, effect, w, y) of spell i given its labels, by solving the equations."""
+    rows, g = slice(panel.start[i], panel.start[i + 1]), panel.group[i]
+    shocks, errors, n = np.array(shocks, int), np.array(errors, int), rows.stop - rows.start + 1
+    size, error_size = np.full(n - 1, p.types[2, kind]), np.full(n, p.types[2, kind])
+    if len(p.beta_shock):
+        size *= np.exp(panel.z_shock[rows] @ p.beta_shock)
+    if len(p.beta_transitory):
+        error_size *= np.exp(panel.z_transitory[rows.start + i : rows.stop + i + 1] @ p.beta_transitory)
+    # The independent draws are u, the n - 1 shocks, the effect and the n transitory errors.
+    laws = (
+        p.first[g, 1:, first],
+        size * p.shock[1:, shocks],
+        p.effect[1:, effect],
+        error_size * p.transitory[1:, errors],
+    )
+    (means, scales), basis = np.column_stack(laws), np.eye(2 * n + 1)
+    rho = np.where(np.arange(n - 1), p.rho, p.rho_first)
+    if p.tilts.size:
+        rho = rho + np.sqrt(1 - rho**2) * p.tilts[np.minimum(np.arange(n - 1), 1), shocks]
+    eps = np.linalg.solve(np.eye(n) - np.diag(rho, -1), basis[:n])
+    to_w = np.linalg.inv(np.eye(n) - p.gamma * np.eye(n, k=-1))
+    w = to_w @ (eps + np.outer(np.arange(n) > 0, p.phi[g] * basis[0] + basis[n]))
+    loading = np.vstack([basis[0], basis[n], w, w + basis[n + 1 :]])
+    level = to_w @ np.r_[panel.x_first[i] @ p.beta_first, panel.x[rows] @ p.beta]
+    return np.r_[0, 0, level, level] + loading @ means, (loading * scales**2) @ loading.T

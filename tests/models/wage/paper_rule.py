@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 import panelbayes as pb
-from panelbayes.models.wage import steps
+from panelbayes.models.wage import joint, steps
 from tests.models.wage.helpers import TIGHT, table
 
 
@@ -16,7 +16,8 @@ class PaperImputation(steps.ExactImputation):
 
     def update(self, state, memory, rng, tuning):
         panel = self.target.panel
-        p, (u, level), _ = self.target.residuals(state)
+        p, errors = self.target.errors(state)
+        u, level = errors.u, self.target.means(p).level
         y, gaps = panel.y.copy(), np.flatnonzero(np.isnan(panel.y))
         y[gaps] = state["y_unobserved"]
         for t, i in zip(gaps, panel.owner[gaps], strict=True):
@@ -41,7 +42,7 @@ class PaperSampler(pb.WagePanel):
 
 def with_the_papers_rule(sampler, graph):
     target, _ = sampler(graph)
-    kinds = steps.CollapsedDynamics, PaperImputation, steps.ConjugateDynamics, steps.ErrorLaws
+    kinds = joint.CollapsedDynamics, PaperImputation, steps.ConjugateDynamics, steps.ErrorLaws
     sweep = [kind(graph, target) for kind in kinds]
     for step in sweep:
         step.rate = 1.0

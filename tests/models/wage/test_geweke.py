@@ -7,45 +7,96 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.inference import mixture, mixture_update
-from panelbayes.models.wage import kalman, modes, paths, relabel, steps, target
+from panelbayes.models.wage import bridge as bridges
+from panelbayes.models.wage import (
+    heads,
+    joint,
+    modes,
+    paths,
+    regression,
+    relabel,
+    shapes,
+    smoothing,
+    steps,
+    target,
+)
+from panelbayes.models.wage import scores as collapsed
 from panelbayes.models.wage.records import Parameters
 from tests import geweke, trials
-from tests.models.wage.helpers import TIGHT, model, table
+from tests.models.wage.helpers import EVERY_OPTION, table, tight_model
 from tests.models.wage.paper_rule import PaperImputation
 
 pytestmark = [pytest.mark.long, trials.statistical]
 
 ALL = ["ConjugateCoefficients", "GammaRhoSwap", "ConjugateDynamics", "ExactImputation"]
 ALL += ["CollapsedDynamics", "ShockHandover", "ErrorLaws"]
+BEYOND = ["ConjugateCoefficients", "GammaRhoSwap", "LabelScan", "CollapsedDynamics", "ErrorLaws"]
+OPTIONS = {
+    "paper": {},
+    "all": EVERY_OPTION,
+    "transitory": {"transitory": True},
+    "common persistence": EVERY_OPTION | {"persistence": "common"},
+    "no transitory error": EVERY_OPTION | {"transitory": False},
+}
 
 
 FIXED = {"phi": 0.2, "beta_first": [1.0, 0.3], "effect_sd": 0.3, "shock_weights": [0.7, 0.3]}
 
 
 @functools.cache
-def set_up(components, units, fixed):
-    priors = TIGHT | {"phi": pb.Prior("Normal", mu=1, sigma=0.3)} | (FIXED if fixed else {})
+def set_up(components, units, fixed, options):
+    priors = {"phi": pb.Prior("Normal", mu=1, sigma=0.3)} | (FIXED if fixed else {})
     if units == 2:  # for the swap, which then has room to be accepted
         priors |= {name: pb.Prior("Normal", mu=0, sigma=0.5) for name in ("gamma", "rho", "phi")}
         priors |= {
             "rho_first": pb.Prior("Normal", mu=0, sigma=2),
             "effect_sd": pb.Prior("LogNormal", mu=-2, sigma=1),
         }
-    wage = model(table(units, 6, 0.35), entry="group", components=components, priors=priors)
+    if fixed and options == "all":
+        priors |= {"transitory_sd": 0.25, "type_spacing": [0.7], "rho_contrasts": [-1.0], "beta_shock": [0.2]}
+    data = table(units, 6, 0.35)
+    data.loc[0, "y"] = 3.0  # so that a graph with a top code has a censored outcome
+    wage = tight_model(data, priors, components=components, **OPTIONS[options])
     graph = wage.definition.view()
-    return graph, *wage.definition.sampler(graph)
+    posterior = modes.WageTarget(graph, wage.definition.layout.panel, wage.definition.structure)
+    posterior.modes = []  # the data will change
+    return graph, posterior, modes.sweep(graph, posterior)
 
 
-def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, replicates=300):
-    graph, posterior, sweep = set_up(components, units, fixed)
+def as_if_two_modes(graph, posterior):
+    """A jump, with so few particles that its noise matters, and a joint move that adapts to each side."""
+    step, rng = joint.CollapsedDynamics(graph, posterior), np.random.default_rng(0)
+    centre, size = step.vector(graph.initial_state | graph.fixed), step.free.sum()
+    centres = [
+        centre + d * np.isin(range(len(centre)), [0]) - d * np.isin(range(len(centre)), [2])
+        for d in (-0.2, 0.2)
+    ]
+    factors = [np.eye(size), np.diag(np.where(np.arange(size) % 7 == 3, 1.2, 1.0))]
+    memory = step.new_memory(
+        posterior._start_near(
+            modes.Mode(centre[: len(posterior.free)], 0, np.eye(len(posterior.free)) * 0), rng
+        ),
+        10,
+    )
+    sides = joint.Sides(centre[0] - centre[2], [memory, memory | {"log_step": np.array(-2.0)}])
+    jump = bridges.ModeJump(graph, posterior, bridges.Bridge(sides, centres, factors, [1.0, 0.7], 5))
+    return [jump, joint.CollapsedDynamics(graph, posterior, sides)]
+
+
+def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, replicates=300, options="paper"):
+    graph, posterior, sweep = set_up(components, units, fixed, options)
     prior = graph.draw(graph.free, trials.size(replicates), trials.rng(1))
     panel = posterior.panel
+    if "ModeJump" in names:
+        sweep = as_if_two_modes(graph, posterior)
     sweep = [
         step for step in [*sweep, PaperImputation(graph, posterior)] if step.name in names and step.usable
     ]
-    gaps = np.isnan(panel.y)
+    gaps, blank = np.isnan(panel.y), np.isnan(panel.outcomes)
     for step in sweep:
         step.rate = 1.0
+        if step.name == "CollapsedDynamics":
+            step.most_rounds = min(step.most_rounds, 3)
         if step.name == "GammaRhoSwap":  # as if two modes had been found
             centre = posterior.vector(graph.initial_state | graph.fixed)
             step.modes = [
@@ -53,11 +104,16 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, rep
             ] * bridge
 
     def redraw(state, rng):
-        panel.y_first[:], y = paths.simulate(rng, panel, Parameters.of(state), state["effect"])
-        panel.y[~gaps], state["y_unobserved"] = y[~gaps], y[gaps]
+        p = Parameters.of(state)
+        path = paths.simulate(rng, panel, p, paths.means(panel, p), state["effect"])
+        y = np.minimum(path.outcomes, panel.code) if len(panel.code) else path.outcomes
+        seen = panel.holding(np.where(blank, np.nan, y))
+        panel.y_first[:], panel.y[:] = seen.y_first, seen.y
+        state.update(posterior.latent_values(path))
 
     def features(state):
-        p, (u, _), shocks = posterior.residuals(state)
+        p, errors = posterior.errors(state)
+        u, shocks = errors.u, errors.shocks[-1]
         found = {name: state[name] for name in graph.free if name not in target.LATENT}
         shocks, effects = np.tanh(shocks / state["shock_sd"]), np.tanh(state["effect"] / state["effect_sd"])
         found |= {"u": np.tanh(u[:2]), "effect": effects[:3], "gap shocks": shocks[gaps][:4]}
@@ -69,7 +125,27 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, rep
         ]
         first, swapped = np.tanh(u / p.first[panel.group, 2].mean(axis=1)), state["gamma"] - state["rho"]
         products = shocks[1:] * shocks[:-1], first * effects, first[panel.owner] * shocks, first**2
+        if not posterior.is_papers:
+            found |= beyond(state, p, errors, shocks)
         return found | {"fit": fit, "products": [x.mean() for x in products], "gamma - rho": swapped}
+
+    def beyond(state, p, errors, shocks):
+        by_spell = np.bincount(panel.owner, shocks**2, panel.spells)
+        found = {
+            "joint fit": np.tanh(np.logaddexp.reduce(paths.type_likelihoods(panel, p, errors)) / 10).mean()
+        }
+        found |= {"volatility": np.mean(by_spell**2), "by x": np.mean(shocks**2 * panel.x[:, 1])}
+        if p.is_transitory:
+            m = np.tanh(errors.transitory[0] / state["transitory_sd"])
+            later, first = m[panel.later_cells], m[panel.first_cells]
+            products = m[blank] ** 2, m[~blank] ** 2, first**2, first * np.tanh(errors.u), later * shocks
+            found["transitory"] = [
+                x.mean() for x in (*products, later**2 * by_spell[panel.owner], m[1:] * m[:-1])
+            ]
+        if len(panel.code):
+            excess, first = np.tanh(state["y_excess"]), np.isin(panel.censored, panel.first_cells)
+            found["excess"] = [excess[first].sum(), excess[~first].sum()]
+        return found
 
     return geweke.z_scores(sweep, prior, redraw, features, sweeps=sweeps, tune=60)
 
@@ -80,7 +156,7 @@ def alone(name):
         "ConjugateCoefficients": {"replicates": 1200},
         "GammaRhoSwap": {"units": 2, "sweeps": 8, "bridge": False, "replicates": 600},
         "ExactImputation": {"units": 24},
-        "CollapsedDynamics": {"units": 24, "sweeps": 12},
+        "CollapsedDynamics": {"units": 24, "sweeps": 12, "replicates": 450},
         "ShockHandover": {"units": 12, "replicates": 900},
     }
     return scores([name], **sizes.get(name, {}))
@@ -117,17 +193,25 @@ def without_phi(function):
 
 
 def half_the_level(function):
-    return lambda z, panel, p, means, *args: function(
-        z, panel, p, means._replace(level=means.level / 2), *args
+    return lambda z, given, heads: function(
+        z, given._replace(means=given.means._replace(level=given.means.level / 2)), heads
     )
+
+
+def sharpened(function):
+    def spoilt(*arguments):
+        value, *derivatives = function(*arguments)
+        return 6 * value, *(record._make(6 * x for x in record) for record in derivatives)
+
+    return spoilt
 
 
 PLANTED = {
     # The paper leaves phi out of beta_first's regressor.
-    "ConjugateCoefficients": (kalman, "whiten", without_phi),
+    "ConjugateCoefficients": (regression, "cross_products", without_phi),
     "ConjugateDynamics": (steps, "_draw_scalar", lambda f: scaled(f, 4, 1.3)),
-    "ExactImputation": (kalman, "draw_latents", half_the_level),
-    "CollapsedDynamics": (kalman, "collapsed", lambda f: lambda *a: [6 * x for x in f(*a)]),
+    "ExactImputation": (smoothing, "draw_path", half_the_level),
+    "CollapsedDynamics": (collapsed, "collapsed", sharpened),
     "ShockHandover": (
         relabel,
         "gap_by_gap",
@@ -154,3 +238,88 @@ def test_the_map_between_two_modes(monkeypatch):
 
 def test_the_papers_imputation_rule_is_noticed():
     geweke.assert_fails(scores(["PaperImputation"], components=1, sweeps=2, units=200))
+
+
+@pytest.mark.parametrize("options", list(OPTIONS)[1:])
+def test_the_whole_sweep_beyond_the_paper(options):
+    geweke.assert_passes(scores(BEYOND, 1 if options == "transitory" else 2, sweeps=3, options=options))
+
+
+def test_every_option_with_fixed_parameters():
+    geweke.assert_passes(scores(BEYOND, fixed=True, sweeps=2, options="all"))
+
+
+def with_every_option(name):
+    sizes = {
+        "ConjugateCoefficients": {"replicates": 400},
+        "GammaRhoSwap": {"units": 2, "sweeps": 8, "bridge": False, "replicates": 600},
+        "LabelScan": {"units": 40},
+        "ModeJump": {"units": 3, "sweeps": 10, "replicates": 600},
+        "CollapsedDynamics": {"units": 12, "sweeps": 6},
+        "ErrorLaws": {"units": 12},
+    }
+    return scores([name], **sizes[name], options="common persistence" if name == "ErrorLaws" else "all")
+
+
+@pytest.mark.parametrize("options", ["all", "no transitory error"])
+def test_two_modes_with_a_joint_move_in_each(options):
+    geweke.assert_passes(scores(["ModeJump", "CollapsedDynamics"], units=3, sweeps=6, options=options))
+
+
+@pytest.mark.parametrize("name", [*BEYOND, "ModeJump"])
+def test_each_step_alone_with_every_option(name):
+    geweke.assert_passes(with_every_option(name))
+
+
+def changed(position, change):
+    """Spoil one argument of a function."""
+    return lambda f: lambda *a: f(*a[:position], change(a[position]), *a[position + 1 :])
+
+
+def favouring_the_last(name):
+    def spoil(given):
+        law = getattr(given.p, name)
+        return given._replace(p=given.p._replace(**{name: law * [[1, 10], [1, 1], [1, 1]]}))
+
+    return spoil
+
+
+PLANTED_BEYOND = {
+    "labels of later periods": ("LabelScan", smoothing, "scan", changed(1, favouring_the_last("shock"))),
+    "types": ("LabelScan", heads, "relabel", changed(2, favouring_the_last("types"))),
+    "a censored first wage": ("LabelScan", heads, "uncensor", changed(0, lambda x: x**8)),
+    "a censored later wage": ("LabelScan", smoothing, "scan", changed(0, lambda x: x ** [[1], [8]])),
+    "the shapes": (
+        "CollapsedDynamics",
+        shapes.Shapes,
+        "log_prior",
+        lambda f: lambda *a: [4 * x for x in f(*a)],
+    ),
+    "the first law": (
+        "CollapsedDynamics",
+        heads,
+        "residual_evidence",
+        changed(1, lambda x: x * [2, 1, 1, 1, 1]),
+    ),
+    "the laws given types": ("ErrorLaws", paths, "standardised", changed(3, np.zeros_like)),
+    "a jump's Jacobian": (
+        "ModeJump",
+        bridges.Bridge,
+        "carry",
+        lambda f: lambda *a: (f(*a)[0], -2 * f(*a)[1] if np.isfinite(f(*a)[1]) else -np.inf),
+    ),
+    "the swap": ("GammaRhoSwap", *PLANTED["GammaRhoSwap"]),
+    "the coefficients": (
+        "ConjugateCoefficients",
+        regression,
+        "cross_products",
+        changed(1, lambda p: p._replace(transitory=8 * p.transitory)),
+    ),
+}
+
+
+@pytest.mark.parametrize("error", PLANTED_BEYOND)
+def test_a_planted_error_beyond_the_paper_is_noticed(error, monkeypatch):
+    name, owner, attribute, spoil = PLANTED_BEYOND[error]
+    monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
+    geweke.assert_fails(with_every_option(name))

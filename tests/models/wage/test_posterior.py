@@ -4,13 +4,14 @@ import warnings
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
 import panelbayes as pb
 from tests import trials
 from tests.agreement import assert_agree
-from tests.models.wage.helpers import TIGHT, fit, model, table
+from tests.models.wage.helpers import EVERY_OPTION, TIGHT, fit, model, table, tight_model
 
 NAMES = ["gamma", "rho_first", "rho", "phi", "first_sd", "effect_sd", "shock_sd"]
 
@@ -148,3 +149,91 @@ def test_chains_visit_a_minor_mode_and_come_back():
     departures = (side[:, :-1] & ~side[:, 1:]).sum()
     assert departures > 0
     assert (~side).sum() / departures < 20  # draws a visit
+
+
+@pytest.mark.long
+@trials.statistical
+def test_gibbs_and_nuts_agree_with_every_option():
+    wage = tight_model(table(10), components={"shock": 2, "transitory": 2}, **EVERY_OPTION)
+    nuts = fit(wage, 800, tune=300, sampler="nuts", sweeps=None, var_names=["y_excess"])
+    own = ["transitory_sd", "transitory_weights", "type_weights", "rho_by_shock", "beta_shock", "y_excess"]
+    assert_agree(fit(wage, 600, var_names=["y_excess"]), nuts, [*NAMES, *own, "beta_transitory"])
+
+
+@pytest.mark.long
+@trials.statistical
+def test_a_corrected_sampler_with_every_option_agrees_with_the_plain_one():
+    wage = tight_model(table(10), components={"shock": 2}, **EVERY_OPTION)
+    plain, edited = fit(wage, 600), wage.variant()
+    with edited.graph as graph:
+        pm.Potential("nothing", 0 * graph["gamma"] + 0 * graph["type_spacing"].sum())
+    with pytest.warns(pb.SamplerWarning, match="Metropolis correction"):
+        steps = [step for step in edited.steps() if step.name != "GenericNUTS"]
+    kept = [name for name in edited.definition.view().free if name not in edited.definition.latent]
+    options = {"tune": 200, "chains": 2, "cores": 1, "random_seed": trials.seed(1), "progressbar": False}
+    trace = pm.sample(trials.size(1000), step=steps, model=edited.graph, var_names=kept, **options)
+    assert_agree(trace, plain, [*NAMES, "transitory_sd", "type_spacing", "rho_contrasts"])
+
+
+@trials.statistical
+def test_the_graph_draws_what_the_model_simulates_with_every_option():
+    wage = tight_model(table(6), components=2, **EVERY_OPTION)
+    graph, count = wage.definition.view(), trials.size(1500)
+    kept = [name for name in graph.free if name not in wage.definition.latent]
+    drawn = graph.draw([*kept, "y"], count, trials.rng())
+    states = [{name: x[s] for name, x in drawn.items()} for s in range(count)]
+    ours = np.array([wage.definition.replicate(state, trials.rng(s)) for s, state in enumerate(states)])
+    theirs, ours = (y[:, ~np.isnan(ours[0])] for y in (drawn["y"], ours))
+    for feature in np.tanh, lambda y: np.tanh(np.diff(y)) ** 2, lambda y: 1.0 * (y[:, 1:] == 2).sum(axis=1):
+        change = feature(theirs) - feature(ours)
+        assert np.abs(change.mean(axis=0) / change.std(axis=0)).max() * np.sqrt(count) < 4.5
+
+
+@pytest.mark.long
+@trials.statistical
+def test_nlswork_with_a_transitory_error_matches_maximum_likelihood(nlswork):
+    found = nlswork.variant(transitory=True).fit(random_seed=0, progressbar=False).summary()
+    best = np.array([0.003, 0.650, 0.9281, 0.057, 0.3402, 0.1089, 0.1465, 0.1948])
+    errors = np.array([0.053, 0.070, 0.0052, 0.049, 0.0051, 0.0087, 0.0086, 0.0042])
+    assert found["r_hat"].max() <= 1.01
+    assert np.all(np.abs(found.loc[[*NAMES, "transitory_sd"], "mean"] - best) < errors / 2)
+    assert found.loc[[*NAMES, "transitory_sd"], "sd"].to_numpy() == pytest.approx(errors, rel=0.2)
+
+
+@pytest.mark.long
+@trials.statistical
+def test_top_coded_wages_with_variances_by_year_give_back_their_parameters():
+    rng, people, years = trials.rng(), 1500, 8
+    x, u = rng.normal(size=(years, people)), rng.normal(0, 0.4, people)
+    shock, noise = 0.06 * np.arange(years), 0.3 * np.sin(np.arange(years))  # in logs
+    w, error, constant = [1 + 0.3 * x[0] + u], u, 0.7 + 0.2 * u + rng.normal(0, 0.1, people)
+    for t in range(1, years):
+        error = (0.8 if t > 1 else 0.6) * error + rng.normal(0, 0.15 * np.exp(shock[t] - shock[1]), people)
+        w.append(0.3 * w[-1] + 0.2 * x[t] + constant + error)
+    y = w + rng.normal(size=x.shape) * 0.2 * np.exp(noise)[:, None]
+    y[1:][rng.random((years - 1, people)) < 0.15] = np.nan
+    year, person = np.indices(x.shape).reshape(2, -1)
+    data = pd.DataFrame(
+        {"id": person, "year": year, "x": x.ravel(), "y": y.ravel(), "cap": 1.6 + 0.04 * year}
+    )
+    cut = data.assign(y=np.minimum(data["y"], data["cap"]))
+    result = fit(model(cut, transitory=True, variance="C(year)", top_code="cap"), 200, cores=2)
+    found, truth = result.summary(), [0.3, 0.6, 0.8, 0.2, 0.4, 0.1, 0.15, 0.2, 1, 0.3, 0.7, 0.2]
+    z = (found["mean"] - [*truth, *(shock[2:] - shock[1]), *noise[1:]]) / found["sd"]
+    assert z.abs().max() < 4 and found.loc["gamma", "sd"] < 0.03
+    imputed = result.impute(200).query("censored").merge(data)
+    assert len(imputed) > 0.1 * len(data)
+    assert imputed["y"].between(imputed["lower"], imputed["upper"]).mean() == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.long
+@trials.statistical
+def test_a_mixture_model_jumps_between_two_real_modes():
+    """Without a regressor only the second period tells the modes apart. The chains start one in each."""
+    wage = model(
+        table(150, 8, 0.1, gamma=0.75, rho=-0.2, heavy=True), "y ~ 1", components={"shock": 2}, types=2
+    )
+    result = fit(wage, 300)
+    assert "ModeJump" in result.run.record["steps"]
+    side = (result.idata.posterior["gamma"] > result.idata.posterior["rho"]).values
+    assert np.ptp(side.mean(axis=1)) < 0.25

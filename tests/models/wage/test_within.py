@@ -72,7 +72,7 @@ def test_a_lag_crosses_spells_and_reads_what_the_covariate_was_filled_with():
         pd.Series(found.panel.merged(found.panel.x_first[:, j], found.panel.x[:, j]), cells) for j in (1, 2)
     )
     before = x.reindex([(unit, time - 1) for unit, time in cells]).to_numpy()
-    assert (~np.isnan(before[found.first_cells])).sum() > 20
+    assert (~np.isnan(before[found.panel.first_cells])).sum() > 20
     np.testing.assert_allclose(lag[~np.isnan(before)], before[~np.isnan(before)])
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,13 @@ from panelbayes.errors import InputError
 from panelbayes.models.wage.layout import Layout, Specification
 
 type Columns = dict[str, np.ndarray]  # floats or objects, by name
+
+
+class Rows(NamedTuple):
+    """The matrices of some people in one period."""
+
+    x: np.ndarray
+    spreads: dict[str, np.ndarray]  # the variance terms, by error
 
 
 @dataclass(frozen=True)
@@ -38,10 +45,15 @@ class Covariates:
         self.outcome_columns = formulas.columns(self.outcome, data)
         self.grid, equations = layout.equations.grid, layout.equations
         self.last_dummy: int | None = None  # the last period with a dummy of its own
-        later_periods = layout.cell_time[layout.later_cells][~np.isnan(layout.panel.y)]
+        later_periods = layout.cell_time[layout.panel.later_cells][~np.isnan(layout.panel.y)]
         later = self._hold(equations.later, terms, later_periods)
         first = self._hold(equations.first, self.spec.first or terms, layout.begins)
-        self.equations = replace(equations, later=later, first=first)
+        periods = {"shock": later_periods, "transitory": np.r_[later_periods, layout.begins]}
+        spreads: dict[str, Any] = {
+            name: replace(spread, design=self._hold(spread.design, str(spec.variance), periods[name]))
+            for name, spread in equations.spreads.items()
+        }
+        self.equations = replace(equations, later=later, first=first, **spreads)
         moving = later.direct + [name for x in equations.spreads.values() for name in x.design.direct]
         self.carried = [name for name in dict.fromkeys(moving) if name != self.spec.time]
         self.names = [name for name in dict.fromkeys(moving + first.direct) if name != self.spec.time]
@@ -62,6 +74,13 @@ class Covariates:
     def observed(self, frame: pd.DataFrame) -> np.ndarray:
         """The outcome, with any centre or scale that was fitted."""
         return (self.equations.outcome or formulas.outcome(self.outcome, frame)).values(frame)
+
+    def rows(self, table: pd.DataFrame, entering: bool) -> Rows:
+        """What the equations of a first or a later period make of a `table`."""
+        equations = self.equations
+        used = {name: x for name, x in equations.spreads.items() if not (entering and name == "shock")}
+        x = equations.first_matrix(table) if entering else equations.later.matrix(table)
+        return Rows(x, {name: spread.matrix(table) for name, spread in used.items()})
 
     def doubt(self, frame: pd.DataFrame, notes: Counter[str]) -> None:
         ranges = self.equations.recipe.ranges if self.equations.recipe else None

@@ -29,6 +29,8 @@ class Forecast:
     >>> forecast = model.fit().forecast(future)
     """
 
+    _code: Any = np.inf  # of each observed outcome; a pickle of 0.1.0 has none
+
     def __init__(
         self,
         values: np.ndarray,
@@ -38,9 +40,11 @@ class Forecast:
         observed: np.ndarray,
         scores: np.ndarray | None,
         key: np.uint64 | None,
+        *,
+        code: Any = np.inf,
     ) -> None:
         self.values, self._future, self._keys, self._time = values, future, keys, time
-        self._observed, self._scores, self._key = observed, scores, key
+        self._observed, self._scores, self._key, self._code = observed, scores, key, code
 
     def summary(self, probability: float = 0.9) -> pd.DataFrame:
         """Each row's mean, sd, median and central interval.
@@ -276,5 +280,5 @@ class Forecast:
         if not seen.any():
             raise InputError("The future held no outcomes to check against. Give it the outcome's column.")
         unit, labels = self._keys.codes[0][seen], self._keys.get_level_values(1)[seen]
-        simulated = (y[seen] for y in self.values)
+        simulated = (np.minimum(y, self._code)[seen] for y in self.values)
         return checks.Sample(unit, self._time[seen], labels, self._observed[seen], simulated)

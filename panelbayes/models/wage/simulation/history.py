@@ -1,65 +1,70 @@
-"""Where each spell stands at its last observed wage: its effect and its error, given its history.
+"""Where each spell stands at its last observed wage, given its history.
 
 These are the sampler's draws of the latents, made from each person's own random numbers.
 """
 
 import numpy as np
 
-from panelbayes.inference import mixture
 from panelbayes.inference.compiled import kernel
-from panelbayes.inference.mixture import NO_NOISE, WEIGHT
+from panelbayes.inference.mixture import SCALE
 from panelbayes.models.wage import latents, paths
 from panelbayes.models.wage.records import Panel, Parameters
 from panelbayes.models.wage.simulation.noise import HISTORY, branch, normal, uniform
 
-OUTCOME, ERROR, EFFECT, RESIDUAL = range(4)
-_SWEEPS = 3  # of labels and latents between draws
+# A person's state. The last two are held only by models with a transitory error or types.
+OUTCOME, ERROR, EFFECT, RESIDUAL, TRANSITORY, TYPE_SCALE = range(6)
+_SCANS = 2  # of the labels between draws
+
+
+def width(p: Parameters) -> int:
+    """How many numbers a person's state has."""
+    return TYPE_SCALE + 1 if p.is_transitory or p.types.shape[1] > 1 else RESIDUAL + 1
 
 
 def condition(keys: np.ndarray, panel: Panel, values: list[Parameters]) -> np.ndarray:
-    """(4, values, spells): the last outcome and error, the effect and the first-period residual.
+    """(width, values, spells) of the state in each spell's last period.
 
-    Every spell must end in an observed outcome. Draws are exact and independent with normal shocks.
-    With a mixture they come from one Gibbs chain a spell.
+    Draws are exact and independent with normal errors. Else they come from one Gibbs chain a spell.
     """
-    out = np.empty((4, len(values), panel.spells))
-    out[OUTCOME] = panel.merged(panel.y_first, panel.y)[panel.start[1:] + np.arange(panel.spells)]
-    labels = np.full(len(panel.y), values[0].shock[WEIGHT].argmax(), np.uint8)
-    for s, p in enumerate(values):
-        if s == 0 or p is not values[s - 1]:
-            means = paths.means(panel, p)
-        for sweep in range(1 if p.shock.shape[1] == 1 else _SWEEPS if s else latents.BURN_IN):
-            by_spell, by_row, normals = _numbers(keys, s, sweep, panel.start, p)
-            effects, gaps = latents.draw_at(by_spell, normals, panel, p, means, labels)
-            shocks = paths.shocks(panel, p, means, effects, gaps)
-            labels = mixture.labels_at(by_row, shocks, NO_NOISE, p.shock)
-        out[ERROR:, s] = _last_errors(panel.start, means.u, shocks, p.rho_first, p.rho), effects, means.u
+    out, last = (
+        np.zeros((width(values[0]), len(values), panel.spells)),
+        panel.start[1:] + np.arange(panel.spells),
+    )
+    sources = (_Personal(keys, panel.start, s) for s in range(len(values)))
+    for s, ((_, p, means, labels), path) in enumerate(latents.chain(sources, panel, values, _SCANS)):
+        errors = paths.errors(panel, p, means, path)
+        out[:TRANSITORY, s] = path.outcomes[last], errors.last, path.effects, errors.u
+        if len(out) > TRANSITORY:
+            out[TRANSITORY:, s] = (path.outcomes - path.lasting)[last], p.types[SCALE, labels.type]
     return out
+
+
+class _Personal:
+    """`latents.Numbers` that depend on the person, the draw and the count of calls, and on nobody else."""
+
+    def __init__(self, keys: np.ndarray, start: np.ndarray, draw: int) -> None:
+        self.keys, self.start, self.draw, self.used = keys, start, draw, 0
+
+    def uniform(self, count: int, cells: bool) -> np.ndarray:
+        return self._next(count, cells, False)
+
+    def normal(self, count: int, cells: bool) -> np.ndarray:
+        return self._next(count, cells, True)
+
+    def _next(self, count: int, cells: bool, gaussian: bool) -> np.ndarray:
+        self.used += count
+        start = self.start if cells else np.zeros_like(self.start)
+        return _numbers(self.keys, start, self.draw, self.used - count, count, gaussian)
 
 
 @kernel
 def _numbers(
-    keys: np.ndarray, draw: int, sweep: int, start: np.ndarray, p: Parameters
-) -> tuple[np.ndarray, ...]:
-    """Uniform numbers by spell and by later period, if their law is a mixture, and normal ones by cell."""
-    by_spell, by_row = np.empty(keys.shape[0]), np.empty(start[-1])
-    normals = np.empty(keys.shape[0] + start[-1])
-    for i in range(keys.shape[0]):
-        key = branch(branch(branch(keys[i], HISTORY), draw), sweep)
-        by_spell[i] = uniform(branch(key, 0), 0) if p.effect.shape[1] > 1 else 0.0
-        normals[start[i] + i] = normal(branch(key, 0))
-        for t in range(start[i], start[i + 1]):
-            own = branch(key, t - start[i] + 1)
-            by_row[t], normals[t + i + 1] = uniform(own, 0) if p.shock.shape[1] > 1 else 0.0, normal(own)
-    return by_spell, by_row, normals
-
-
-@kernel
-def _last_errors(
-    start: np.ndarray, u: np.ndarray, shocks: np.ndarray, rho_first: float, rho: float
+    keys: np.ndarray, start: np.ndarray, draw: int, used: int, count: int, gaussian: bool
 ) -> np.ndarray:
-    errors = u.copy()
-    for i in range(u.shape[0]):
-        for t in range(start[i], start[i + 1]):
-            errors[i] = (rho if t > start[i] else rho_first) * errors[i] + shocks[t]
-    return errors
+    out = np.empty((count, keys.shape[0] + start[-1]))
+    for row in range(count):
+        for i in range(keys.shape[0]):
+            key = branch(branch(branch(keys[i], HISTORY), draw), used + row)
+            for t in range(start[i + 1] - start[i] + 1):
+                out[row, start[i] + i + t] = normal(branch(key, t)) if gaussian else uniform(key, t)
+    return out

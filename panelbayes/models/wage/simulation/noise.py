@@ -14,7 +14,7 @@ from panelbayes.errors import whole
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 
-FIRST, EFFECT, SHOCK, HISTORY = range(4)  # what the numbers are for
+FIRST, EFFECT, SHOCK, HISTORY, TRANSITORY, TYPE = range(6)  # what the numbers are for
 
 
 def root(random_seed: int | None, outcome: str) -> np.uint64:
@@ -55,9 +55,12 @@ def normal(key: np.uint64) -> float:
 
 
 @kernel
-def draw(keys: np.ndarray, purpose: int, period: int, laws: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """(draws, people) values from `laws`, which is (draws, groups, 3, components)."""
+def draw(
+    keys: np.ndarray, purpose: int, period: int, laws: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(draws, people) values from `laws`, which is (draws, groups, 3, components), and their components."""
     out = np.empty((laws.shape[0], keys.shape[0]))
+    components = np.empty(out.shape, np.uint8)
     for s in range(laws.shape[0]):
         for i in range(keys.shape[0]):
             key, g, k = branch(branch(branch(keys[i], purpose), period), s), group[i], 0
@@ -66,4 +69,5 @@ def draw(keys: np.ndarray, purpose: int, period: int, laws: np.ndarray, group: n
                 k += 1
                 left -= laws[s, g, WEIGHT, k]
             out[s, i] = laws[s, g, MEAN, k] + laws[s, g, SCALE, k] * normal(key)
-    return out
+            components[s, i] = k
+    return out, components

@@ -11,11 +11,11 @@ import pandas as pd
 from panelbayes.data import tables
 from panelbayes.errors import DataWarning, InputError, warn
 from panelbayes.machine import require_memory
-from panelbayes.models.wage.simulation.covariates import Covariates, identifiers, require_same_kind
+from panelbayes.models.wage.simulation.covariates import Covariates, Rows, identifiers, require_same_kind
 from panelbayes.models.wage.simulation.forecast import Forecast
 from panelbayes.models.wage.simulation.history import OUTCOME
 from panelbayes.models.wage.simulation.memory import NO_TERMS, Memory, Terms
-from panelbayes.models.wage.simulation.process import Process
+from panelbayes.models.wage.simulation.process import Observed, Process
 from panelbayes.models.wage.simulation.state import People
 
 SKIPPED = "Interpolated the covariates of {:,} skipped periods."
@@ -23,6 +23,7 @@ BLANK = "Filled {:,} blank covariates from the same person's other rows."
 HELD = "{:,} rows lie after the last period dummy, and keep its value."
 _CARRIED = "Carried the last covariates of {:,} people forward to the base year."
 _HORIZON = 1000
+_STATE = ["outcome", "error", "effect", "first_residual", "transitory", "type_scale"]
 
 
 class Population:
@@ -68,8 +69,8 @@ class Population:
         """One row a person and draw, at the last period to which that person was stepped."""
         people, draws, entries = self._people, self._process.draws, self._covariates.equations.entries
         order = people.ids.argsort()
-        rows, names = np.repeat(order, draws), ["outcome", "error", "effect", "first_residual"]
-        table = pd.DataFrame(people.values[:, :, order].T.reshape(-1, 4), columns=names)
+        rows, names = np.repeat(order, draws), _STATE[: len(people.values)]
+        table = pd.DataFrame(people.values[:, :, order].T.reshape(-1, len(names)), columns=names)
         table.insert(0, "draw", np.tile(np.arange(draws), len(order)))
         table["periods_in_spell"] = (people.time - people.begin + 1)[rows]
         if entries is not None:
@@ -173,14 +174,14 @@ class Population:
         return frame, time
 
     def _run(
-        self, frame: pd.DataFrame, time: np.ndarray, terms: Terms, notes: Counter[str]
+        self, frame: pd.DataFrame, time: np.ndarray, observed: Observed, terms: Terms, notes: Counter[str]
     ) -> Iterator[tuple[np.ndarray, People, np.ndarray]]:
-        """Step in place, giving each period's rows, its people and their shocks."""
+        """Step in place, giving each period's rows, its people and their log scores."""
         for period in np.unique(time):
             rows = np.flatnonzero(time == period)
-            moved, shocks = self._moved(frame.iloc[rows], int(period), terms, notes)
+            moved, scores = self._moved(frame.iloc[rows], int(period), terms, notes, observed.take(rows))
             self._store(moved)
-            yield rows, moved, shocks
+            yield rows, moved, scores
 
     def _store(self, moved: People) -> None:
         where = self._people.ids.get_indexer(moved.ids)
@@ -192,9 +193,15 @@ class Population:
             self._people = self._people.joined(moved.take(~known))
 
     def _moved(
-        self, frame: pd.DataFrame, period: int, terms: Terms, notes: Counter[str]
+        self,
+        frame: pd.DataFrame,
+        period: int,
+        terms: Terms,
+        notes: Counter[str],
+        observed: Observed | None = None,
     ) -> tuple[People, np.ndarray]:
-        """The people of one period's rows after that period, and their shocks or first residuals."""
+        """The people of one period's rows after that period, and the log scores of what was `observed`."""
+        process, observed = self._process, observed or Observed.none(len(frame))
         covariates, people, spec = self._covariates, self._people, self._covariates.spec
         ids, spell = identifiers(frame, spec.unit), covariates.spells(frame)
         require_same_kind(spec.unit, people.ids, ids)
@@ -206,38 +213,38 @@ class Population:
                 f"The people in {tables.rows(frame[known], done)} have already been stepped to "
                 f"{covariates.label(period)} or beyond. To try another future, step a copy()."
             )
-        moved = People.blank(ids, covariates.read(frame, covariates.carried), self._process.draws)
+        moved = People.blank(ids, covariates.read(frame, covariates.carried), process.width, process.draws)
         for name, values in moved.covariates.items() if spec.fill else ():
             blank = known & pd.isna(values)
             values[blank] = people.covariates[name][where[blank]]
             notes[BLANK] += int(blank.sum())
         if covariates.last_dummy is not None and period > covariates.last_dummy:
             notes[HELD] += len(frame)
-        staying, shocks = known.copy(), np.empty(moved.values.shape[1:])
+        staying, scores = known.copy(), np.empty(len(frame))
         staying[known] = people.spell[where[known]] == spell[known]
         if staying.any():
             old = people.take(where[staying])
             new, index = moved.take(staying), frame.index[staying]
-            shocks[:, staying] = self._carry_on(old, new, index, period, terms, notes)
+            now = self._catch_up(old, new, index, period, terms, notes)
+            scores[staying] = process.move(old, now, period, observed.take(staying))
             moved.put(staying, old)
         if not staying.all():
             new, rows = moved.take(~staying), frame[~staying]
             new.group, new.spell = covariates.equations.groups(rows, spec.entry), spell[~staying]
             others = [name for name in covariates.names if name not in new.covariates]
             columns = new.covariates | covariates.read(rows, others) | terms.first(new.ids, period, notes)
-            table = covariates.table(columns, period, rows.index)
-            shocks[:, ~staying] = self._process.enter(new, covariates.equations.first_matrix(table), period)
+            now = covariates.rows(covariates.table(columns, period, rows.index), entering=True)
+            scores[~staying] = process.enter(new, now, period, observed.take(~staying))
             moved.put(~staying, new)
-        return moved, shocks
+        return moved, scores
 
-    def _carry_on(
+    def _catch_up(
         self, old: People, new: People, index: pd.Index, period: int, terms: Terms, notes: Counter[str]
-    ) -> np.ndarray:
-        """Move `old` in place through any skipped periods, to the covariates of `new`."""
-        covariates, design, since = self._covariates, self._covariates.equations.later, old.time.copy()
-        x = design.matrix(
-            covariates.table(new.covariates | terms.later(new.ids, period, notes), period, index)
-        )
+    ) -> Rows:
+        """Move `old` in place through any skipped periods, towards the covariates of `new`. Returns those."""
+        covariates, since = self._covariates, old.time.copy()
+        table = covariates.table(new.covariates | terms.later(new.ids, period, notes), period, index)
+        now = covariates.rows(table, entering=False)
         if covariates.carried and (since < period - 1).any():
             if not covariates.spec.fill:
                 raise InputError(
@@ -251,37 +258,39 @@ class Population:
             share = ((skipped - since) / (period - since))[rows]
             columns = covariates.between(behind.covariates, target, share)
             table = covariates.table(columns | terms.later(behind.ids, skipped, notes), skipped, index[rows])
-            self._process.move(behind, design.matrix(table), skipped)
+            self._process.move(
+                behind, covariates.rows(table, entering=False), skipped, Observed.none(len(table))
+            )
             old.put(rows, behind)
         old.covariates = new.covariates
-        return self._process.move(old, x, period)
+        return now
 
 
 def forecast_in_place(population: Population, future: Any, notes: Counter[str]) -> Forecast:
     frame, time = population._read(future, notes)
     covariates, draws = population._covariates, population._process.draws
     require_memory(8 * draws * len(frame), f"{draws:,} draws of the forecast", "Ask for fewer.")
-    observed, scores = np.full((2, len(frame)), np.nan)
+    observed, top_code = Observed.none(len(frame)), covariates.equations.top_code
     if all(name in frame for name in covariates.outcome_columns):
-        observed = covariates.observed(frame)
-    values = np.empty((draws, len(frame)))
+        observed = observed._replace(y=covariates.observed(frame))
+    if top_code is not None and not np.isnan(observed.y).all():
+        observed = Observed(*top_code.censor(observed.y, frame))
+    values, scores = np.empty((draws, len(frame))), np.empty(len(frame))
     terms = NO_TERMS if population._memory is None else population._memory.forecast(frame)
-    for rows, moved, shocks in population._run(frame, time, terms, notes):
-        values[:, rows] = moved.values[OUTCOME]
-        seen = ~np.isnan(observed[rows])
-        needed = (shocks + observed[rows] - moved.values[OUTCOME])[:, seen]
-        entering = (moved.begin == moved.time)[seen]
-        scores[rows[seen]] = population._process.log_density(needed, entering, moved.group[seen])
+    for rows, moved, own in population._run(frame, time, observed, terms, notes):
+        values[:, rows], scores[rows] = moved.values[OUTCOME], own
     keys = pd.MultiIndex.from_arrays([identifiers(frame, covariates.spec.unit), covariates.grid.labels(time)])
     rows_given = frame.set_axis(_index(future, frame))
-    return Forecast(values, rows_given, keys, time, observed, scores, population._process.key)
+    return Forecast(
+        values, rows_given, keys, time, observed.y, scores, population._process.key, code=observed.code
+    )
 
 
 def bring_to_base(
     population: Population, frame: pd.DataFrame, time: np.ndarray, terms: Terms, notes: Counter[str]
 ) -> None:
     """Step through the rows that follow each person's last wage, and carry those still behind."""
-    for _ in population._run(frame, time, terms, notes):
+    for _ in population._run(frame, time, Observed.none(len(frame)), terms, notes):
         pass
     covariates, base, spec = population._covariates, population._base, population._covariates.spec
     late = population._people.take(population._people.time < base)

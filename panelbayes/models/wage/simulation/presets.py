@@ -14,7 +14,6 @@ from panelbayes.inference.chains import generator
 from panelbayes.inference.mixture import SCALE, WEIGHT
 from panelbayes.machine import require_memory
 from panelbayes.models.wage import paths
-from panelbayes.models.wage.records import Means
 from panelbayes.models.wage.simulation.refit import mixture_table, stretched
 
 _ENTRIES = ("leaver", "other")
@@ -135,9 +134,9 @@ class Preset:
             x *= 0.5**0.5
             y += x * np.r_[at_first, np.full(years - 1, later)]
         start = np.arange(people + 1) * (years - 1)
-        means = Means(u, y[:, 1:].flatten())
-        wages = paths.outcomes(start, y[:, 0].copy(), means, (gamma, rho_first, rho), shocks)
-        y[:, 1:] = np.where(blank, np.nan, wages.reshape(blank.shape))
+        rhos = np.tile(np.where(np.arange(years - 1), rho, rho_first), people)
+        wages = paths.outcomes(start, y[:, 0] - u, u, gamma, np.array([y[:, 1:].ravel(), rhos, shocks]))
+        y[:, 1:] = np.where(blank, np.nan, wages.reshape(y.shape)[:, 1:])
 
         columns = {
             "person": np.repeat(np.arange(1, people + 1), years),

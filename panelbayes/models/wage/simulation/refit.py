@@ -76,36 +76,46 @@ class Refit:
 def named_laws(layout: Layout, p: Parameters) -> Laws:
     entries = layout.equations.entries
     names = ["first"] if entries is None else [f"first[{entry}]" for entry in entries]
-    return dict(zip(names, p.first, strict=True)) | {"effect": p.effect, "shock": p.shock}
+    laws = dict(zip(names, p.first, strict=True)) | {"effect": p.effect, "shock": p.shock}
+    return laws | ({"transitory": p.transitory} if p.is_transitory else {})
 
 
 def residuals(rng: np.random.Generator, layout: Layout, p: Parameters) -> dict[str, np.ndarray]:
-    """First-period residuals, and one draw of the effects and shocks given the data.
+    """One draw of the errors given the data, each divided by its type's scale and its variance terms.
 
     What the data say nothing about would only repeat the fitted law, so effects are those of spells seen
     twice, and shocks those that involve no gap, unless hardly any do.
     """
-    panel = layout.panel
-    effects, _, shocks = next(latents.redraw(rng, panel, [p], 1))
-    u, seen = paths.means(panel, p)[0], ~np.isnan(panel.y)
-    cells, later = layout.panel.merged(np.ones(panel.spells, bool), seen), layout.later_cells
-    second = np.isin(later - 1, layout.first_cells)
+    panel, seen = layout.panel, ~np.isnan(layout.panel.y)
+    (_, _, means, labels), path = next(latents.redraw(rng, panel, [p], 1))
+    errors = paths.standardised(panel, p, paths.errors(panel, p, means, path), labels.type)
+    u, effects, shocks = errors.u, path.effects, errors.own_shocks(labels.shock)
+    cells, later = panel.merged(np.ones(panel.spells, bool), seen), panel.later_cells
+    second = np.isin(later - 1, panel.first_cells)
     clear = seen & cells[later - 1] & (second | cells[later - 2])
     found = [u[panel.group == g] for g in range(len(p.first))]
     found += [effects[np.unique(panel.owner[seen])], shocks[clear if clear.sum() >= _ENOUGH_SHOCKS else seen]]
+    found += [errors.transitory[0, cells]] if p.is_transitory else []
     return dict(zip(named_laws(layout, p), found, strict=True))
 
 
 def reshaped(layout: Layout, p: Parameters, refit: Refit) -> Parameters:
     """The parameters with the refitted shapes, each at zero mean and the standard deviation that it had."""
     if not isinstance(refit, Refit) or list(refit._laws) != list(own := named_laws(layout, p)):
-        raise InputError("mixtures must come from refit_mixtures() of a fit with the same entry groups.")
-    *first, effect, shock = (stretched(refit._laws[name], variance(law)) for name, law in own.items())
+        raise InputError(
+            "mixtures must come from refit_mixtures() of a fit with the same entry groups and errors."
+        )
+    if p.tilts.size:
+        raise InputError(
+            "mixtures cannot be used with persistence='by_shock': each fitted component has its own rho."
+        )
+    laws = {name: stretched(refit._laws[name], variance(law)) for name, law in own.items()}
+    first = [laws.pop(name) for name in own if name.startswith("first")]
     size = max(law.shape[1] for law in first)
     padded = np.array([np.pad(law, ((0, 0), (0, size - law.shape[1])), "edge") for law in first])
     for law, original in zip(padded, first, strict=True):
         law[WEIGHT, original.shape[1] :] = 0
-    return p._replace(first=padded, effect=effect, shock=shock)
+    return p._replace(first=padded, **laws)  # type: ignore[arg-type]
 
 
 def stretched(law: np.ndarray, target: float) -> np.ndarray:

@@ -78,12 +78,13 @@ def start(
             keep &= ~lost
     order = np.lexsort((time, unit))
     order = order[keep[order]]
-    names = [spec.unit, spec.time, spec.spell, spec.entry, *covariates.outcome_columns, *read]
+    names = [spec.unit, spec.time, spec.spell, spec.entry, spec.top_code, *covariates.outcome_columns, *read]
     later = None if recipe is None else _later_rows(covariates, frame, time > base, future, base)
     frame = frame[[name for name in dict.fromkeys(names) if name in frame]].iloc[order]
     time, unit, seen = time[order], unit[order], ~np.isnan(y[order])
     count = len(np.unique(unit))
-    require_memory(32 * len(values) * count, f"{len(values):,} draws of {count:,} people", "Ask for fewer.")
+    size = 8 * history.width(values[0]) * len(values) * count
+    require_memory(size, f"{len(values):,} draws of {count:,} people", "Ask for fewer.")
 
     terms, memory = NO_TERMS, None
     if recipe is not None:
@@ -177,7 +178,7 @@ def _at_last_wage(
     final = frame[row == last]
     columns = covariates.read(final, covariates.carried)
     if final.empty:
-        return People.blank(pd.Index([], name=spec.unit), columns, len(values))
+        return People.blank(pd.Index([], name=spec.unit), columns, history.width(values[0]), len(values))
     run = _spells(covariates, frame, unit)
     begun = pd.Series(seen).groupby(run).cummax().to_numpy()
     layout = lay_out(frame[begun & (row <= last) & (run == run[last])], spec, covariates.equations, past)

@@ -18,12 +18,12 @@ class People:
     group: np.ndarray  # entry group
     spell: np.ndarray  # the label in the spell column
     covariates: Columns  # as last given
-    values: np.ndarray  # (4, draws, people): outcome, error, effect, first-period residual
+    values: np.ndarray  # (width, draws, people), as `history` names them
 
     @classmethod
-    def blank(cls, ids: pd.Index, covariates: Columns, draws: int) -> "People":
+    def blank(cls, ids: pd.Index, covariates: Columns, width: int, draws: int) -> "People":
         begin, time, group = np.zeros((3, len(ids)), np.int64)
-        spell, values = np.zeros(len(ids), object), np.zeros((4, draws, len(ids)))
+        spell, values = np.zeros(len(ids), object), np.zeros((width, draws, len(ids)))
         return cls(ids, begin, time, group, spell, covariates, values)
 
     def take(self, rows: np.ndarray) -> "People":

@@ -117,7 +117,7 @@ def test_keyed_numbers_follow_their_law_and_are_unrelated(people):
         [
             noise.draw(
                 noise.personal(noise.root(seed, name), people), use, period, np.tile(law, (2, 1, 1, 1)), group
-            )
+            )[0]
             for seed, name, use, period in cases
         ]
     )

@@ -154,7 +154,7 @@ def test_tables_by_group(fit, known, hours_fit):
 
 
 def test_report_tables_and_figures(fit, hours_fit):
-    for source, count in (fit, 5), (hours_fit, 4), (with_posterior(fit), 5):
+    for source, count in (fit, 7), (hours_fit, 6), (with_posterior(fit), 7):
         assert all(np.isfinite(table.to_numpy()).all() for table in source.tables().values())
         assert len(source.figures()) == count
     for figure in fit.figures().values():

@@ -1,0 +1,292 @@
+"""The head of a spell: its first-period residual u, its effect tau and its type.
+
+The filter leaves the later periods' likelihood as a quadratic in u and tau. The first outcome less its mean
+is r = u + N(offset, noise), so given the first period's labels u is Gaussian, and known if there is no
+transitory error. The effect's mixture then integrates in closed form.
+
+`found` is the (spells, 6) array of `Evidence` from `lanes.evidence`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.linalg import LOG_2PI
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
+from panelbayes.models.wage import choices
+from panelbayes.models.wage.kalman import Evidence, Moments
+from panelbayes.models.wage.lanes import LANES, get, put
+from panelbayes.models.wage.records import Given
+
+
+class Head(NamedTuple):
+    """A first period given its labels."""
+
+    r: float
+    mean: float  # of u
+    variance: float
+    offset: float  # of the transitory error
+    noise: float
+
+
+class Remainder(NamedTuple):
+    """The likelihood of all periods with u integrated out: height exp(constant + b tau - h tau^2 / 2)."""
+
+    height: float
+    constant: float
+    b: float
+    h: float
+
+
+class Integral(NamedTuple):
+    """The same with tau integrated out too: height exp(exponent) / sqrt(2 pi)."""
+
+    height: float
+    exponent: float
+    tau: float  # its posterior mean
+    variance: float
+    by_sd: float  # the derivative of the log in the effect's log sd
+
+
+@inlined
+def evidence_of(found: np.ndarray, i: int) -> Evidence:
+    return Evidence(found[i, 0], found[i, 1], found[i, 2], found[i, 3], found[i, 4], found[i, 5])
+
+
+@inlined
+def error_size(start: np.ndarray, sizes: np.ndarray, i: int) -> float:
+    """v in spell i's first period."""
+    return sizes[start[i] + i] if sizes.shape[0] else 1.0
+
+
+@inlined
+def make_head(
+    r: float, first: np.ndarray, g: int, k: int, transitory: np.ndarray, j: int, size: float
+) -> Head:
+    noise = (size * transitory[SCALE, j]) ** 2
+    return Head(r, first[g, MEAN, k], first[g, SCALE, k] ** 2, size * transitory[MEAN, j], noise)
+
+
+@kernel
+def heads(given: Given) -> np.ndarray:
+    """Every spell's `Head`, as (spells, 5)."""
+    panel, p, means, labels = given
+    out, start = np.empty((panel.group.shape[0], 5)), panel.start
+    for i in range(out.shape[0]):
+        size = p.types[SCALE, labels.type[i]] * error_size(start, means.transitory_size, i)
+        r, j = panel.y_first[i] - means.first[i], labels.transitory[start[i] + i]
+        head = make_head(r, p.first, panel.group[i], labels.first[i], p.transitory, j, size)
+        for field in range(5):
+            out[i, field] = head[field]
+    return out
+
+
+@inlined
+def head_of(table: np.ndarray, i: int) -> Head:
+    return Head(table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4])
+
+
+@inlined
+def first_period(head: Head) -> tuple[float, float, float, float]:
+    """The first outcome's innovation and precision, and the mean and variance of u given it."""
+    innovation, precision = head.r - head.mean - head.offset, 1 / (head.variance + head.noise)
+    gain = head.variance * precision
+    return innovation, precision, head.mean + gain * innovation, gain * head.noise
+
+
+@inlined
+def without_u(later: Evidence, head: Head) -> Remainder:
+    innovation, precision, u, variance = first_period(head)
+    shrink, pull = 1 / (1 + variance * later.h_uu), later.b_u - later.h_uu * u
+    left = variance * shrink
+    constant = later.constant + 0.5 * (
+        (later.b_u + pull) * u + left * pull * pull - innovation**2 * precision
+    )
+    b, h = later.b_tau - later.h_cross * (u + left * pull), later.h_tau - left * later.h_cross**2
+    return Remainder(math.sqrt(precision * shrink), constant, b, h)
+
+
+@inlined
+def integrate(rest: Remainder, law: np.ndarray) -> Integral:
+    """Over the effect's mixture."""
+    top, mass, mean, square, by_sd = -np.inf, 0.0, 0.0, 0.0, 0.0
+    b, h = rest.b, rest.h
+    for k in range(law.shape[1]):
+        tau, variance = law[MEAN, k], law[SCALE, k] ** 2
+        shrink = 1 / (1 + h * variance)
+        pull = (b - h * tau) * shrink
+        exponent = (b - 0.5 * h * tau) * tau + 0.5 * (b - h * tau) * pull * variance
+        share = law[WEIGHT, k] * math.sqrt(shrink)
+        if k == 0:
+            top = exponent
+        elif exponent > top:
+            fall, top = math.exp(top - exponent), exponent
+            mass, mean, square, by_sd = mass * fall, mean * fall, square * fall, by_sd * fall
+        else:
+            share *= math.exp(exponent - top)
+        tau += variance * pull
+        mass, mean, square = (
+            mass + share,
+            mean + share * tau,
+            square + share * (tau * tau + variance * shrink),
+        )
+        by_sd += share * (pull * law[MEAN, k] + variance * (pull * pull - h * shrink))
+    inverse = 1 / mass
+    mean *= inverse
+    return Integral(
+        rest.height * mass, rest.constant + top, mean, square * inverse - mean * mean, by_sd * inverse
+    )
+
+
+@inlined
+def derivatives(later: Evidence, head: Head, whole: Integral) -> tuple[Moments, Head]:
+    """The posterior of u and tau, and the derivatives of the log-likelihood in the fields of `head`."""
+    innovation, precision, u, variance = first_period(head)
+    shrink = 1 / (1 + variance * later.h_uu)
+    by_u, lean = (later.b_u - later.h_uu * u - later.h_cross * whole.tau) * shrink, later.h_cross * shrink
+    by_variance = 0.5 * (by_u * by_u + lean * lean * whole.variance - later.h_uu * shrink)
+    cross = -variance * lean * whole.variance
+    moments = Moments(
+        u + variance * by_u, whole.tau, variance * (shrink - lean * cross), cross, whole.variance
+    )
+    error, gain = innovation * precision, head.variance * precision
+    by_r, by_total = by_u * gain - error, 0.5 * (error * error - precision)
+    by_own = by_total + (1 - gain) * (by_u * error + by_variance * (1 - gain))
+    by_noise = by_total + gain * (by_variance * gain - by_u * error)
+    return moments, Head(by_r, by_u - by_r, by_own, -by_r, by_noise)
+
+
+@kernel
+def log_likelihood(found: np.ndarray, given: Given) -> np.ndarray:
+    """Of each spell, with the labels of u and of the effect summed out."""
+    panel, p, means, labels = given
+    out, start = np.empty(found.shape[0]), panel.start
+    for i in range(found.shape[0]):
+        size = p.types[SCALE, labels.type[i]] * error_size(start, means.transitory_size, i)
+        r, g, j = panel.y_first[i] - means.first[i], panel.group[i], labels.transitory[start[i] + i]
+        top, mass = -np.inf, 0.0
+        for k in range(p.first.shape[2]):
+            head = make_head(r, p.first, g, k, p.transitory, j, size)
+            whole = integrate(without_u(evidence_of(found, i), head), p.effect)
+            share = p.first[g, WEIGHT, k] * whole.height
+            if whole.exponent > top:
+                top, mass = whole.exponent, share + (mass * math.exp(top - whole.exponent) if k else 0.0)
+            else:
+                mass += share * math.exp(whole.exponent - top)
+        out[i] = top + math.log(mass) - 0.5 * LOG_2PI
+    return out
+
+
+@kernel
+def relabel(
+    chances: np.ndarray,
+    found: np.ndarray,
+    given: Given,
+    antithetic: bool,
+) -> np.ndarray:
+    """Redraw in place each spell's type, and then the two labels of its first period, with all its states
+    integrated out. `found` is by type, and that of the new types is returned.
+
+    chances: (2, spells) uniform numbers, or (1, spells) to draw only the types.
+    """
+    panel, p, means, labels = given
+    start, first, transitory, types, effect = panel.start, p.first, p.transitory, p.types, p.effect
+    errors, chosen = transitory.shape[1], np.empty(found.shape[1:])
+    for stage in range(chances.shape[0]):
+        count = first.shape[2] * errors if stage else types.shape[1]
+        odds = choices.new_odds(count)
+        last = odds[-1]
+        for begin in range(0, found.shape[1] if count > 1 else 0, LANES):
+            lanes = min(LANES, found.shape[1] - begin)
+            for lane in range(lanes):
+                i = begin + lane
+                s, k, j = int(labels.type[i]), int(labels.first[i]), int(labels.transitory[start[i] + i])
+                put(last, choices.CHANCE, lane, (chances[stage, i], float(k * errors + j if stage else s)))
+                r, g, size = panel.y_first[i] - means.first[i], panel.group[i], error_size(start, means[3], i)
+                for c in range(count):
+                    s, k, j = (s, c // errors, c % errors) if stage else (c, k, j)
+                    head = make_head(r, first, g, k, transitory, j, size * types[SCALE, s])
+                    later = Evidence(
+                        found[s, i, 0],
+                        found[s, i, 1],
+                        found[s, i, 2],
+                        found[s, i, 3],
+                        found[s, i, 4],
+                        found[s, i, 5],
+                    )
+                    whole = integrate(without_u(later, head), effect)
+                    weight = types[WEIGHT, s] * first[g, WEIGHT, k] * transitory[WEIGHT, j]
+                    odds[c, lane], odds[c, choices.STRIDE + lane] = whole.exponent, weight * whole.height
+            choices.weigh(odds)
+            choices.choose(odds, antithetic)
+            for lane in range(lanes):
+                i, c = begin + lane, int(get(last, choices.LABEL, lane))
+                if stage:
+                    labels.first[i], labels.transitory[start[i] + i] = c // errors, c % errors
+                else:
+                    labels.type[i] = c
+    for i in range(chosen.shape[0]):
+        for field in range(6):
+            chosen[i, field] = found[labels.type[i], i, field]
+    return chosen
+
+
+@kernel
+def effect_evidence(found: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What each spell says of its effect, as an estimate and its variance: infinite if it says nothing."""
+    estimate, variance = np.zeros(found.shape[0]), np.full(found.shape[0], np.inf)
+    for i in range(found.shape[0]):
+        rest = without_u(evidence_of(found, i), head_of(table, i))
+        if rest.h > 0:
+            estimate[i], variance[i] = rest.b / rest.h, 1 / rest.h
+    return estimate, variance
+
+
+@kernel
+def residual_evidence(
+    found: np.ndarray, table: np.ndarray, law: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each spell says of u, given the label of its effect in `law`: an estimate and its variance."""
+    estimate, variance = np.empty(found.shape[0]), np.empty(found.shape[0])
+    for i in range(found.shape[0]):
+        later, head, tau = evidence_of(found, i), head_of(table, i), law[MEAN, labels[i]]
+        left = 1 / (law[SCALE, labels[i]] ** -2 + later.h_tau)
+        b = later.b_u - later.h_cross * (tau + left * (later.b_tau - later.h_tau * tau))
+        shrink = 1 / (1 + head.noise * (later.h_uu - left * later.h_cross**2))
+        estimate[i], variance[i] = (head.r - head.offset + head.noise * b) * shrink, head.noise * shrink
+    return estimate, variance
+
+
+@kernel
+def draw(
+    normals: np.ndarray, found: np.ndarray, table: np.ndarray, law: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """u and the effects, given the effects' labels in `law` and (2, spells) standard normal numbers."""
+    u, effects = np.empty(found.shape[0]), np.empty(found.shape[0])
+    for i in range(found.shape[0]):
+        later, head, tau = evidence_of(found, i), head_of(table, i), law[MEAN, labels[i]]
+        rest = without_u(later, head)
+        left = 1 / (law[SCALE, labels[i]] ** -2 + rest.h)
+        effects[i] = tau + left * (rest.b - rest.h * tau) + math.sqrt(left) * normals[0, i]
+        _, _, mean, variance = first_period(head)
+        left, pull = variance / (1 + variance * later.h_uu), later.b_u - later.h_cross * effects[i]
+        u[i] = mean + left * (pull - later.h_uu * mean) + math.sqrt(left) * normals[1, i]
+    return u, effects
+
+
+@kernel
+def uncensor(chances: np.ndarray, found: np.ndarray, given: Given) -> None:
+    """Redraw in place the first outcomes that reach their code, with u and the effect integrated out."""
+    panel, p, means, labels = given
+    table, law = heads(given), p.effect
+    for i in range(found.shape[0]):
+        code = panel.code[panel.start[i] + i]
+        if panel.y_first[i] >= code:
+            later, head, k = evidence_of(found, i), head_of(table, i), labels.effect[i]
+            tau, left = law[MEAN, k], 1 / (law[SCALE, k] ** -2 + later.h_tau)
+            b = later.b_u - later.h_cross * (tau + left * (later.b_tau - later.h_tau * tau))
+            variance = 1 / (1 / head.variance + later.h_uu - left * later.h_cross**2)
+            mean = means.first[i] + head.offset + variance * (head.mean / head.variance + b)
+            panel.y_first[i] = choices.above(mean, variance + head.noise, code, chances[i])
