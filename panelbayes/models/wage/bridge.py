@@ -14,8 +14,9 @@ from scipy import optimize, special
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import Memory, Stats
 from panelbayes.models.wage import likelihood, particles
-from panelbayes.models.wage.joint import CollapsedDynamics, Sides, moments
+from panelbayes.models.wage.joint import CollapsedDynamics, Sides
 from panelbayes.models.wage.records import Given, Labels, Parameters
+from panelbayes.models.wage.rounds import moments
 from panelbayes.models.wage.steps import WageStep
 from panelbayes.models.wage.target import Posterior
 

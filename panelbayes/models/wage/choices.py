@@ -48,29 +48,56 @@ def _add_share(row: np.ndarray, last: np.ndarray) -> None:
 
 
 @kernel
-def choose(odds: np.ndarray, antithetic: bool) -> None:
-    """Draw each lane's LABEL, after `weigh`.
+def reflect(odds: np.ndarray) -> None:
+    """After `weigh`, make CHANCE a uniform point in the present LABEL's share, mirrored about the middle.
 
-    antithetic: take a uniform point in the present label's share, and reflect it about the middle of all
-    shares. That keeps the law, and undoes a label's hold on the parameters sooner than a fresh draw.
+    Choosing by it keeps the law, and undoes a label's hold on the parameters sooner than a fresh draw.
     """
-    last, count = odds[-1], odds.shape[0] - 1
-    for i in range(LANES):  # TOP becomes the point that decides
-        put(last, TOP, i, (get(last, TOTAL, i) * (1.0 if antithetic else get(last, CHANCE, i)),))
-    for k in range(count if antithetic else 0):
+    last = odds[-1]
+    for i in range(LANES):  # TOP is free for the sum
+        put(last, TOP, i, (0.0,))
+    for k in range(odds.shape[0] - 1):
         row = odds[k]
         for i in range(LANES):
             label, chance = get(last, LABEL, i), get(last, CHANCE, i)
             part = 1.0 if label > k else chance if label == k else 0.0
-            put(last, TOP, i, (get(last, TOP, i) - part * get(row, 1, i),))
+            put(last, TOP, i, (get(last, TOP, i) + part * get(row, 1, i),))
     for i in range(LANES):
-        put(last, LABEL, i, (0.0,))
-    for k in range(count - 1):
+        put(last, CHANCE, i, (1 - get(last, TOP, i) / get(last, TOTAL, i),))
+
+
+@kernel
+def choose(odds: np.ndarray) -> None:
+    """After `weigh`, set each lane's LABEL by its CHANCE, which is used up."""
+    last = odds[-1]
+    for i in range(LANES):
+        put(last, CHANCE, i, (get(last, TOTAL, i) * get(last, CHANCE, i), 0.0))
+    for k in range(odds.shape[0] - 2):
         row = odds[k]
         for i in range(LANES):
-            left = get(last, TOP, i) - get(row, 1, i)
-            put(last, TOP, i, (left,))
-            put(last, LABEL, i, (get(last, LABEL, i) + (1.0 if left > 0 else 0.0),))
+            left = get(last, CHANCE, i) - get(row, 1, i)
+            put(last, CHANCE, i, (left, get(last, LABEL, i) + (1.0 if left > 0 else 0.0)))
+
+
+@kernel
+def redraw(table: np.ndarray, labels: np.ndarray, chances: np.ndarray, antithetic: bool) -> np.ndarray:
+    """New labels from (2, labels, n) exponents and heights."""
+    odds, out = new_odds(table.shape[1]), np.empty(len(labels), np.int64)
+    last = odds[-1]
+    for begin in range(0, len(labels), LANES):
+        size = min(LANES, len(labels) - begin)
+        for k in range(table.shape[1]):
+            for i in range(size):
+                odds[k, i], odds[k, STRIDE + i] = table[0, k, begin + i], table[1, k, begin + i]
+        for i in range(size):
+            put(last, CHANCE, i, (chances[begin + i], float(labels[begin + i])))
+        weigh(odds)
+        if antithetic:
+            reflect(odds)
+        choose(odds)
+        for i in range(size):
+            out[begin + i] = get(last, LABEL, i)
+    return out
 
 
 @kernel
@@ -93,7 +120,7 @@ def components(values: np.ndarray, law: np.ndarray, scale: float, chances: np.nd
         if chances.shape[0]:
             for i in range(size):
                 put(last, CHANCE, i, (chances[begin + i],))
-            choose(odds, False)
+            choose(odds)
         for i in range(size):
             if chances.shape[0]:
                 out[begin + i] = get(last, LABEL, i)

@@ -17,7 +17,6 @@ from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage import choices
 from panelbayes.models.wage.kalman import Evidence, Moments
-from panelbayes.models.wage.lanes import LANES, get, put
 from panelbayes.models.wage.records import Given
 
 
@@ -180,57 +179,30 @@ def log_likelihood(found: np.ndarray, given: Given) -> np.ndarray:
 
 
 @kernel
-def relabel(
-    chances: np.ndarray,
-    found: np.ndarray,
-    given: Given,
-    antithetic: bool,
-) -> np.ndarray:
-    """Redraw in place each spell's type, and then the two labels of its first period, with all its states
-    integrated out. `found` is by type, and that of the new types is returned.
-
-    chances: (2, spells) uniform numbers, or (1, spells) to draw only the types.
-    """
+def odds(found: np.ndarray, given: Given, of_types: bool) -> np.ndarray:
+    """For `choices.redraw`, with all states integrated out: the odds of each type, given evidence by type;
+    or else of each pair of the first period's labels, given (1, spells, 6)."""
     panel, p, means, labels = given
     start, first, transitory, types, effect = panel.start, p.first, p.transitory, p.types, p.effect
-    errors, chosen = transitory.shape[1], np.empty(found.shape[1:])
-    for stage in range(chances.shape[0]):
-        count = first.shape[2] * errors if stage else types.shape[1]
-        odds = choices.new_odds(count)
-        last = odds[-1]
-        for begin in range(0, found.shape[1] if count > 1 else 0, LANES):
-            lanes = min(LANES, found.shape[1] - begin)
-            for lane in range(lanes):
-                i = begin + lane
-                s, k, j = int(labels.type[i]), int(labels.first[i]), int(labels.transitory[start[i] + i])
-                put(last, choices.CHANCE, lane, (chances[stage, i], float(k * errors + j if stage else s)))
-                r, g, size = panel.y_first[i] - means.first[i], panel.group[i], error_size(start, means[3], i)
-                for c in range(count):
-                    s, k, j = (s, c // errors, c % errors) if stage else (c, k, j)
-                    head = make_head(r, first, g, k, transitory, j, size * types[SCALE, s])
-                    later = Evidence(
-                        found[s, i, 0],
-                        found[s, i, 1],
-                        found[s, i, 2],
-                        found[s, i, 3],
-                        found[s, i, 4],
-                        found[s, i, 5],
-                    )
-                    whole = integrate(without_u(later, head), effect)
-                    weight = types[WEIGHT, s] * first[g, WEIGHT, k] * transitory[WEIGHT, j]
-                    odds[c, lane], odds[c, choices.STRIDE + lane] = whole.exponent, weight * whole.height
-            choices.weigh(odds)
-            choices.choose(odds, antithetic)
-            for lane in range(lanes):
-                i, c = begin + lane, int(get(last, choices.LABEL, lane))
-                if stage:
-                    labels.first[i], labels.transitory[start[i] + i] = c // errors, c % errors
-                else:
-                    labels.type[i] = c
-    for i in range(chosen.shape[0]):
-        for field in range(6):
-            chosen[i, field] = found[labels.type[i], i, field]
-    return chosen
+    errors, sizes = transitory.shape[1], means.transitory_size
+    out = np.empty((2, types.shape[1] if of_types else first.shape[2] * errors, found.shape[1]))
+    for c in range(out.shape[1]):
+        own = found[c if of_types else 0]
+        for i in range(out.shape[2]):
+            s, k, j = int(labels.type[i]), int(labels.first[i]), int(labels.transitory[start[i] + i])
+            s, k, j = (c, k, j) if of_types else (s, c // errors, c % errors)
+            r, g = panel.y_first[i] - means.first[i], panel.group[i]
+            head = make_head(r, first, g, k, transitory, j, error_size(start, sizes, i) * types[SCALE, s])
+            whole = integrate(without_u(evidence_of(own, i), head), effect)
+            weight = types[WEIGHT, s] if of_types else first[g, WEIGHT, k] * transitory[WEIGHT, j]
+            out[0, c, i], out[1, c, i] = whole.exponent, weight * whole.height
+    return out
+
+
+def log_total(table: np.ndarray) -> float:
+    """The sum over spells of the log of the sum of their `odds`."""
+    top = table[0].max(axis=0)
+    return float((top + np.log((table[1] * np.exp(table[0] - top)).sum(axis=0))).sum())
 
 
 @kernel

@@ -1,6 +1,5 @@
 """The joint move, which does most of the wage panel's sampling."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from panelbayes.inference.steps import Memory, Stats
 from panelbayes.models.wage import heads, latents
 from panelbayes.models.wage.latents import Fresh
 from panelbayes.models.wage.records import Given, Parameters
+from panelbayes.models.wage.rounds import Rounds
 from panelbayes.models.wage.shapes import Shapes
 from panelbayes.models.wage.steps import WageStep, part, prefixed
 from panelbayes.models.wage.target import Collapsed, Posterior
@@ -19,11 +19,6 @@ from panelbayes.models.wage.target import Collapsed, Posterior
 # Of a path, in radians. Labels hold the parameters near where they were, and overshooting works against that.
 _FREE_LENGTH, _HELD_LENGTH = 1.6, 2.4
 _LEAP_ACCEPTANCE = 0.93
-_FIRST_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS = 16, 6, 80
-_ROUNDS_PER_RATIO = 0.3  # gives about one effective draw in four
-_WATCH_FROM, _WATCH_AT_LEAST = 0.3, 10  # a share of warm-up, and a count of updates
-_FIRST_LABELS_EVERY = 3  # rounds
-_INHERITED = ("information", "root", "log_step", "rounds")  # from a pilot
 
 
 class Sides(NamedTuple):
@@ -36,21 +31,12 @@ class Sides(NamedTuple):
         return int(q[0] - q[2] > self.border)
 
 
-def moments(memory: Memory) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of the vectors that warm-up has visited."""
-    products = memory["visits"] / memory["visits"][-1, -1]
-    return products[-1, :-1], products[:-1, :-1] - np.outer(products[-1, :-1], products[-1, :-1])
-
-
 class CollapsedDynamics(WageStep):
     """Dynamics, standard deviations and coefficients by one Hamiltonian path, given only labels.
 
     The effect's mixture, and with a transitory error the first period's, are updated with the states
     integrated out too. Beyond the paper's model the path also moves the `Shapes`, and if there are labels or
-    censored outcomes it is made in rounds of one scan and one leap, before the states are drawn again.
-
-    The rounds that an effective draw takes are about the largest ratio of the posterior's variance to that
-    given the labels. Warm-up measures this ratio, and sets the number of rounds. They are not reversible, so
+    censored outcomes it is made in `Rounds`, before the states are drawn again. Those are not reversible, so
     a step that takes a correction makes one path and no scan.
 
     Given two `sides`, it stays on the one where it begins, and adapts to each apart.
@@ -64,11 +50,12 @@ class CollapsedDynamics(WageStep):
         self.first = target.first if target.is_transitory and target.first[0].size > 1 else []
         laws = [name for block in (target.effect, *self.first[:1]) for name in block.names[1:]]
         super().__init__(graph, target, [*target.joint, *laws, *(shapes.names if shapes else ())])
-        self.free, self.bounds, self.most_rounds = target.free, target.bounds, 0
+        self.free, self.bounds, self.rounds = target.free, target.bounds, None
         self._length = _HELD_LENGTH if target.components["shock"] > 1 else _FREE_LENGTH
         if shapes is not None:
             self.free, self.bounds = np.r_[self.free, shapes.free], np.hstack([self.bounds, shapes.bounds])
-            self.most_rounds = _MOST_ROUNDS if max(shapes.sizes) > 1 or len(target.panel.code) else 0
+            if max(shapes.sizes) > 1 or len(target.panel.code):
+                self.rounds = Rounds(target, shapes, self.free, self.bounds)
         # The law's moves cost little beside a large panel's filter, and its weights mix the slowest.
         target.effect.moves = min(24, max(3, target.panel.spells // 1200)) if target.effect.size > 1 else 1
 
@@ -77,16 +64,12 @@ class CollapsedDynamics(WageStep):
         density, found = self.density(state, given), latents.evidence(given)
         q = self.vector(state)
         memory = hamiltonian.new_memory(density.information(q), self.free, tune)
-        if self.most_rounds:
-            memory["rounds"], memory["visits"] = np.array(_FIRST_ROUNDS), np.zeros((len(q) + 1, len(q) + 1))
+        memory |= self.rounds.new_memory() if self.rounds else {}
         if self.sides is not None:
-            fresh, memory = memory, {}
+            # Each side goes on from its pilot, past the rough start of adaptation, which would undo it.
+            keys, clock, memory = list(memory), {"calls": np.array(tune // 4 + 1), "tune": memory["tune"]}, {}
             for side, pilot in enumerate(self.sides.memories):
-                own = {key: np.array((pilot if key in _INHERITED else fresh)[key]) for key in fresh}
-                own["calls"] = np.array(
-                    tune // 4 + 1
-                )  # past the rough start, which would undo the pilot's work
-                memory |= prefixed(f"side{side}_", own)
+                memory |= prefixed(f"side{side}_", {key: np.array((pilot | clock)[key]) for key in keys})
         memory |= prefixed("law_", target.effect.new_memory(state, *self._of_effects(given, found), tune))
         for g, _, estimate, variance in self._of_residuals(given, found):
             memory |= prefixed(f"first{g}_", self.first[g].new_memory(state, estimate, variance, tune))
@@ -109,10 +92,6 @@ class CollapsedDynamics(WageStep):
         self.redraw(state, given, rng, found)
         return stats
 
-    @property
-    def _in_rounds(self) -> bool:
-        return self.most_rounds > 0 and self.correction is None
-
     def vector(self, state: State) -> np.ndarray:
         q = self.target.vector(state)
         return q if self.shapes is None else np.concatenate([q, self.shapes.vector(state)])
@@ -129,13 +108,9 @@ class CollapsedDynamics(WageStep):
     ) -> tuple[Given, float]:
         """Move the vector, by one path or in rounds. Returns where it ends, and the mean acceptance."""
         density, q = self.density(state, given), self.vector(state)
-        confined: hamiltonian.Density = density
         if (sides := self.sides) is not None:
             memory, side = part(f"side{sides.of(q)}_", memory), sides.of(q)
-
-            def confined(x: np.ndarray) -> tuple[float, np.ndarray]:
-                return density(x) if sides.of(x) == side else (-math.inf, np.zeros(len(x)))
-
+            density.inside = lambda x: sides.of(x) == side
         affordable = memory["tune"] >= len(q)  # the curvature costs a gradient a coordinate
 
         def information(settled: bool) -> np.ndarray:
@@ -144,42 +119,19 @@ class CollapsedDynamics(WageStep):
             return hamiltonian.curvature(density, q, rough, self.free) if settled and affordable else rough
 
         with np.errstate(all="ignore"):
-            if self._in_rounds:
-                q, acceptance = self._rounds(density, confined, q, memory, rng, tuning)
+            if self.rounds and self.correction is None:
+                q, acceptance = self.rounds.run(density, q, memory, rng, tuning)
                 options = _LEAP_ACCEPTANCE, 1 + 2 * len(q) // int(memory["rounds"])
             else:
                 # A correction may refuse most long paths, since they do not feel the added terms.
                 length = self._length * (rng.uniform(0.3, 1) ** 2 if self.correction else 1)
-                q, acceptance = hamiltonian.move(confined, q, memory, self.bounds, rng, length)
+                q, acceptance = hamiltonian.move(density, q, memory, self.bounds, rng, length)
                 options = hamiltonian.TARGET_ACCEPTANCE, 2 * len(q)
             if tuning and self.free.any():
                 hamiltonian.adapt(memory, acceptance, information, self.free, *options)
             given = density.given(q)
         self.store(state, q)
         return given, acceptance
-
-    def _rounds(
-        self,
-        density: Collapsed,
-        confined: hamiltonian.Density,
-        q: np.ndarray,
-        memory: Memory,
-        rng: np.random.Generator,
-        tuning: bool,
-    ) -> tuple[np.ndarray, float]:
-        count, numbers, total = min(int(memory["rounds"]), self.most_rounds), Fresh(rng, density.panel), 0.0
-        memory, visited = memory | hamiltonian.moving(len(q), rng), np.ones((count, len(q) + 1))
-        for turn in range(count):
-            latents.scan(numbers, density.given(q), True, turn % _FIRST_LABELS_EVERY == 0)
-            q, acceptance = hamiltonian.leap(confined, q, memory, self.bounds, rng)
-            visited[turn, :-1], total = q, total + acceptance
-        if tuning and memory["calls"] > _WATCH_FROM * memory["tune"]:
-            memory["visits"] += visited.T @ visited
-            if memory["visits"][-1, -1] >= _WATCH_AT_LEAST * memory["rounds"]:
-                half = memory["information"] @ memory["root"]
-                ratio = np.linalg.eigvalsh(half.T @ moments(memory)[1] @ half)[-1]
-                memory["rounds"][...] = np.clip(_ROUNDS_PER_RATIO * ratio, _LEAST_ROUNDS, _MOST_ROUNDS)
-        return q, total / count
 
     def _effect_law(
         self,

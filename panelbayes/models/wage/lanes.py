@@ -74,10 +74,13 @@ def period_with(row: np.ndarray, own: np.ndarray, i: int, pair: tuple[float, ...
 
 
 @inlined
+def components_at(row: np.ndarray, i: int) -> tuple[float, ...]:
+    return (*three(row, RHO, i), get(row, _ERROR_MEAN, i), get(row, _ERROR_SCALE, i))
+
+
+@inlined
 def period_at(row: np.ndarray, own: np.ndarray, i: int) -> Period:
-    return period_with(
-        row, own, i, (*three(row, RHO, i), get(row, _ERROR_MEAN, i), get(row, _ERROR_SCALE, i))
-    )
+    return period_with(row, own, i, components_at(row, i))
 
 
 @kernel

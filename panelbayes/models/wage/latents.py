@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from panelbayes.inference import mixture
-from panelbayes.models.wage import heads, lanes, paths, smoothing
-from panelbayes.models.wage.records import Given, Labels, Latents, Panel, Parameters
+from panelbayes.models.wage import choices, heads, lanes, paths, smoothing
+from panelbayes.models.wage.records import NONE, Given, Labels, Latents, Panel, Parameters
 
 BURN_IN = 40  # scans, from labels drawn from their prior
 _CHANGE_OF_MODE = 8  # more scans, after gamma and rho have traded places
@@ -50,20 +50,45 @@ def effect_labels(numbers: Numbers, given: Given, found: np.ndarray) -> None:
         given.labels.effect[:] = labels
 
 
-def scan(numbers: Numbers, given: Given, antithetic: bool = False, first: bool = True) -> None:
+class Typed(NamedTuple):
+    """What the spells' outcomes say of their types."""
+
+    evidence: np.ndarray  # (types, spells, 6)
+    odds: np.ndarray  # from `heads.odds`, or empty with one type
+    stale: bool = False  # the labels' types were drawn under other parameters
+
+
+def by_type(given: Given) -> Typed:
+    found = lanes.evidence(given, True)
+    return Typed(found, heads.odds(found, given, True) if len(found) > 1 else NONE)
+
+
+def scan(
+    numbers: Numbers, given: Given, antithetic: bool = False, first: bool = True, typed: Typed | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Redraw every label and censored outcome once, with the states integrated out.
 
-    first: those of the first period too, which cost a sixth of the time and hold no parameter back for long.
+    first: the labels of the first period too, which hold no parameter back for long.
+    Returns the u and the effects on which the later periods were drawn, if there was anything to draw.
     """
-    panel, p = given[:2]
-    found = heads.relabel(numbers.uniform(1 + first, False), lanes.evidence(given, True), given, antithetic)
+    (panel, p, _, labels), typed = given, typed or by_type(given)
+    if typed.odds.size:
+        chances = numbers.uniform(1, False)[0]
+        labels.type[:] = choices.redraw(typed.odds, labels.type, chances, antithetic and not typed.stale)
+    found, errors = typed.evidence[labels.type, np.arange(panel.spells)], p.transitory.shape[1]
+    if first and p.first.shape[2] * errors > 1:
+        cells, chances = panel.first_cells, numbers.uniform(1, False)[0]
+        pairs = labels.first.astype(np.int64) * errors + labels.transitory[cells]
+        pairs = choices.redraw(heads.odds(found[None], given, False), pairs, chances, antithetic)
+        labels.first[:], labels.transitory[cells] = np.divmod(pairs, errors)
     effect_labels(numbers, given, found)
     if coded := len(panel.code) > 0:
         heads.uncensor(numbers.uniform(1, False)[0], found, given)
-    if coded or p.shock.shape[1] * p.transitory.shape[1] > 1:
-        smoothing.scan(
-            numbers.uniform(1 + coded, True), given, _draw_heads(numbers, given, found), antithetic
-        )
+    if not coded and p.shock.shape[1] * errors == 1:
+        return NONE, NONE
+    spells = _draw_heads(numbers, given, found)
+    smoothing.scan(numbers.uniform(1 + coded, True), given, spells, antithetic)
+    return spells
 
 
 def draw(numbers: Numbers, given: Given, found: np.ndarray | None = None) -> Latents:

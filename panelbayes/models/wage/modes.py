@@ -36,7 +36,7 @@ from panelbayes.models.wage.target import LATENT, Collapsed, Posterior
 
 _SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
 _SEARCH_SPELLS = 20_000  # a larger panel is searched on an even sample of its spells
-_PILOT_SWEEPS, _PILOT_ROUNDS, _PILOT_PARTICLES = 40, 6, 48
+_PILOT_SWEEPS, _PILOT_ROUNDS, _PILOT_PARTICLES = 40, 4, 48
 _BRIDGE_SWEEPS = 100  # of the longer pilots, if both modes may hold mass
 _FIRST_SCANS = 3  # of the labels of a starting point
 _CURVATURE_SIZE = 50  # parameters up to which a mode's Hessian is worth its cost
@@ -82,7 +82,7 @@ class WageTarget(Posterior):
     def bridge(self) -> Bridge | None:
         """If two modes may hold mass, and labels would keep a chain in its own."""
         joint = CollapsedDynamics(self.graph, self)
-        if joint.usable and joint.most_rounds and self.free[[0, 2]].all() and len(plausible(self.modes)) == 2:
+        if joint.usable and joint.rounds and self.free[[0, 2]].all() and len(plausible(self.modes)) == 2:
             with contextlib.suppress(*NUMERICAL), np.errstate(all="ignore"):
                 rng = np.random.default_rng(0)
                 return build_bridge(
@@ -161,7 +161,8 @@ class WageTarget(Posterior):
     def _pilot(self, mode: Mode) -> Mode:
         """Where a short chain from a mode settles, and the mixture model's own log density there."""
         rng, joint = np.random.default_rng(0), CollapsedDynamics(self.graph, self)
-        joint.most_rounds = min(joint.most_rounds, _PILOT_ROUNDS)
+        if joint.rounds:
+            joint.rounds.most = _PILOT_ROUNDS
         states = self._run(joint, mode, _PILOT_SWEEPS, rng).states
         visited = [self.vector(state) for state in states[_PILOT_SWEEPS // 2 :]]
         fit = likelihood.at(rng, self.panel, Parameters.of(states[-1]), _PILOT_PARTICLES).sum()

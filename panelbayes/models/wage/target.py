@@ -1,7 +1,8 @@
 """The wage panel's posterior in the forms that its steps need."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -239,13 +240,16 @@ class Collapsed:
     ):
         self.target, self.shapes, self.unit, self.panel, self.labels = target, shapes, unit, panel, labels
         self.size = len(target.free)
-        self._last: tuple[bytes, Any] = b"", None
+        self.inside: Callable[[np.ndarray], bool] = lambda q: True  # elsewhere the density is zero
+        self._recent: dict[bytes, _Point] = {}
 
     def at(self, q: np.ndarray) -> _Point:
-        """All that does not depend on the labels. The last is kept, since a scan leaves it as it is."""
-        if self._last[0] != q.tobytes():
-            self._last = q.tobytes(), self._point(q[: self.size], q[self.size :])
-        return self._last[1]
+        """All that does not depend on the labels. The last two are kept: a proposal and its origin."""
+        if (point := self._recent.pop(q.tobytes(), None)) is None:
+            point = self._point(q[: self.size], q[self.size :])
+            point = point if self.inside(q) else point._replace(prior=-math.inf)
+        self._recent = dict([*self._recent.items(), (q.tobytes(), point)][-2:])
+        return point
 
     def given(self, q: np.ndarray) -> Given:
         point = self.at(q)

@@ -15,6 +15,7 @@ from panelbayes.models.wage import (
     paths,
     regression,
     relabel,
+    rounds,
     shapes,
     smoothing,
     steps,
@@ -41,6 +42,15 @@ OPTIONS = {
 
 
 FIXED = {"phi": 0.2, "beta_first": [1.0, 0.3], "effect_sd": 0.3, "shock_weights": [0.7, 0.3]}
+
+
+@pytest.fixture(autouse=True)
+def every_walk(monkeypatch):
+    """On so few spells the steps along the weights would not be worth taking."""
+    monkeypatch.setattr(rounds, "_WORTH_A_WALK", 0.0)
+    monkeypatch.setattr(rounds, "_RATIO_PER_STEP", 1e-9)
+    monkeypatch.setattr(rounds, "_MOST_STEPS", 1)
+    monkeypatch.setattr(rounds, "_FIRST_STRIDE", 0.8)
 
 
 @functools.cache
@@ -95,8 +105,8 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, rep
     gaps, blank = np.isnan(panel.y), np.isnan(panel.outcomes)
     for step in sweep:
         step.rate = 1.0
-        if step.name == "CollapsedDynamics":
-            step.most_rounds = min(step.most_rounds, 3)
+        if step.name == "CollapsedDynamics" and step.rounds:
+            step.rounds.most = 2
         if step.name == "GammaRhoSwap":  # as if two modes had been found
             centre = posterior.vector(graph.initial_state | graph.fixed)
             step.modes = [
@@ -286,7 +296,7 @@ def favouring_the_last(name):
 
 PLANTED_BEYOND = {
     "labels of later periods": ("LabelScan", smoothing, "scan", changed(1, favouring_the_last("shock"))),
-    "types": ("LabelScan", heads, "relabel", changed(2, favouring_the_last("types"))),
+    "types": ("LabelScan", heads, "odds", changed(1, favouring_the_last("types"))),
     "a censored first wage": ("LabelScan", heads, "uncensor", changed(0, lambda x: x**8)),
     "a censored later wage": ("LabelScan", smoothing, "scan", changed(0, lambda x: x ** [[1], [8]])),
     "the shapes": (
@@ -294,6 +304,13 @@ PLANTED_BEYOND = {
         shapes.Shapes,
         "log_prior",
         lambda f: lambda *a: [4 * x for x in f(*a)],
+    ),
+    "a drag": ("CollapsedDynamics", smoothing, "drag", lambda f: lambda *a: -2 * f(*a)),
+    "a step with types summed out": (
+        "CollapsedDynamics",
+        heads,
+        "log_total",
+        lambda f: lambda x: f(x) + np.log(x[1, 0]).sum(),
     ),
     "the first law": (
         "CollapsedDynamics",

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import panelbayes as pb
-from panelbayes.models.wage import choices, latents, likelihood, particles, paths, scores
+from panelbayes.models.wage import choices, latents, likelihood, particles, paths, scores, smoothing
 from panelbayes.models.wage.joint import CollapsedDynamics
 from panelbayes.models.wage.latents import Fresh
 from panelbayes.models.wage.records import Given, Labels, Parameters
@@ -57,10 +57,10 @@ def log_density(panel, p, i, *labels):
 def every_path(panel, p, i):
     """Each combination of spell i's labels, with the log of its joint density with the outcomes."""
     seen, first = ~np.isnan(outcomes(panel, i)), p.first[panel.group[i]]
-    heads = (range(law.shape[1]) for law in (first, p.effect, p.types))
+    firsts = (range(law.shape[1]) for law in (first, p.effect, p.types))
     shocks = itertools.product(range(p.shock.shape[1]), repeat=len(seen) - 1)
     errors = itertools.product(*(range(p.transitory.shape[1] if x else 1) for x in seen))
-    for labels in itertools.product(*heads, shocks, errors):
+    for labels in itertools.product(*firsts, shocks, errors):
         weight = first[0, labels[0]] * p.effect[0, labels[1]] * p.types[0, labels[2]]
         weight *= p.shock[0, list(labels[3])].prod() * p.transitory[0, list(labels[4])][seen].prod()
         yield labels, np.log(weight) + log_density(panel, p, i, *labels)
@@ -229,6 +229,39 @@ def test_the_conditional_filter_is_unbiased_for_the_inverse_likelihood(options):
     held, plain = (np.exp(exact - particles.run(rng, given, 3, 1, flag)[0]) for flag in (True, False))
     error = held.std() / np.sqrt(len(held))
     assert abs(held.mean() - 1) < 4.5 * error < np.minimum(plain, 100).mean() - 1
+
+
+@trials.statistical
+@pytest.mark.parametrize("backward", [False, True])
+def test_a_drag_estimates_the_ratio_of_two_likelihoods(backward):
+    """From the posterior of one value, its Metropolis ratio has the other's likelihood ratio as its mean."""
+    data = table(units=1, periods=5, missing=0, seed=4).iloc[:1]
+    data = pd.concat(
+        [data.assign(year=2000 + t, x=t % 2, y=y) for t, y in enumerate([0.4, 2.0, np.nan, 1.2, 0.1])]
+    )
+    target, state, rng = set_up(
+        pd.concat([data.assign(id=i) for i in range(trials.size(4000))]), 2, **UNCENSORED
+    )
+    changes = {"shock_weights": np.array([0.35, 0.65]), "shock_sd": 1.15 * state["shock_sd"]}
+    panel, p, q = (
+        target.panel,
+        Parameters.of(state),
+        Parameters.of(state | changes | {"rho": state["rho"] + 0.1}),
+    )
+    here = next(latents.redraw(rng, panel, [p], 1))[0]
+    (u, effects), ratios = latents.scan(Fresh(rng, panel), here), np.empty(panel.spells)
+    for i in range(panel.spells):
+        part, own = panel.part(i, i + 1), (u[i : i + 1], effects[i : i + 1])
+        old, new = (
+            Given(
+                part, x, paths.means(part, x), Labels._make(k.copy() for k in here.labels.part(panel, i, 1))
+            )
+            for x in (p, q)
+        )
+        ratios[i] = smoothing.drag(rng.random((1, 5)), old, new, own, backward)
+    exact = np.diff([likelihood.at(rng, panel.part(0, 1), x, 100_000)[0] for x in (p, q)])[0]
+    ratios = np.exp(ratios - exact)
+    assert abs(ratios.mean() - 1) < 4.5 * ratios.std() / np.sqrt(len(ratios)) < abs(exact) / 2
 
 
 def test_a_scan_does_not_read_the_transitory_labels_of_gaps():
