@@ -36,6 +36,7 @@ OPTIONS = {
     "paper": {},
     "all": EVERY_OPTION,
     "transitory": {"transitory": True},
+    "three types": EVERY_OPTION | {"types": 3},
     "common persistence": EVERY_OPTION | {"persistence": "common"},
     "no transitory error": EVERY_OPTION | {"transitory": False},
 }
@@ -64,6 +65,8 @@ def set_up(components, units, fixed, options):
         }
     if fixed and options == "all":
         priors |= {"transitory_sd": 0.25, "type_spacing": [0.7], "rho_contrasts": [-1.0], "beta_shock": [0.2]}
+    if options == "three types":
+        priors |= {"rho_first_contrasts": [0.5, -0.5]}
     data = table(units, 6, 0.35)
     data.loc[0, "y"] = 3.0  # so that a graph with a top code has a censored outcome
     wage = tight_model(data, priors, components=components, **OPTIONS[options])
@@ -251,8 +254,10 @@ def test_the_papers_imputation_rule_is_noticed():
 
 
 @pytest.mark.parametrize("options", list(OPTIONS)[1:])
-def test_the_whole_sweep_beyond_the_paper(options):
-    geweke.assert_passes(scores(BEYOND, 1 if options == "transitory" else 2, sweeps=3, options=options))
+def test_the_whole_sweep_beyond_the_paper(options, monkeypatch):
+    components = {"transitory": 1, "three types": 3}.get(options, 2)
+    monkeypatch.setattr(rounds, "_MOST_STEPS", 2)
+    geweke.assert_passes(scores(BEYOND, components, sweeps=3, options=options))
 
 
 def test_every_option_with_fixed_parameters():
