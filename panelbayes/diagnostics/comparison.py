@@ -147,6 +147,11 @@ def require_comparable(fits: Any) -> None:
     for name, fit in others:
         assert expected is not None
         found = _sorted_observations(fit)
+        if len(found) == len(expected) and (censored := _censored(fit)) != _censored(reference):
+            raise InputError(
+                f"{first!r} has {_censored(reference):,} censored outcomes and {name!r} has {censored:,}, so "
+                "their criteria cannot be compared. Give both the same top_code."
+            )
         if found.shape != expected.shape:
             reason = f"{len(expected):,} and {len(found):,} observed values"
         elif not all(_same(found[j], expected[j]) for j in found):
@@ -159,6 +164,10 @@ def require_comparable(fits: Any) -> None:
             f"{first!r} and {name!r} were fitted to different observations ({reason}), so their criteria "
             "cannot be compared. A regressor with blanks can cause this: drop its blank rows from both."
         )
+
+
+def _censored(fit: Fitted) -> int:
+    return int(np.sum(fit.run.definition.observations().get("censored", 0)))
 
 
 def _sorted_observations(fit: Fitted) -> pd.DataFrame:

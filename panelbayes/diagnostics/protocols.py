@@ -27,7 +27,10 @@ class Subject(Protocol):
 
     @abstractmethod
     def observations(self) -> pd.DataFrame:
-        """Each observed value with what identifies it. Fits that differ here are not compared."""
+        """Each observed value with what identifies it. Fits that differ here are not compared.
+
+        A column `censored` may mark values that are only bounds.
+        """
 
     @abstractmethod
     def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:

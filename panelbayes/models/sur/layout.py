@@ -92,8 +92,8 @@ def lay_out(
         notes.append(f"Dropped {dropped:,} of {len(data):,} rows in which no equation is complete{lost}.")
     if count := unusable[source].sum():
         notes.append(f"{count:,} outcomes count as missing because a regressor of their equation is blank.")
-    if np.isnan(y).any():
-        counts = [f"{n:,} in {name}" for name, n in zip(names, np.isnan(y).sum(axis=0), strict=True) if n]
+    if (imputed := np.isnan(y) & known).any():
+        counts = [f"{n:,} in {name}" for name, n in zip(names, imputed.sum(axis=0), strict=True) if n]
         notes.append(f"Missing outcomes are imputed: {listing(counts, 10)}.")
     return Layout(names, outcomes, designs, x, y, known, codes, units[used], source, notes, recipe)
 

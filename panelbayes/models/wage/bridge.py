@@ -53,7 +53,7 @@ class Bridge(NamedTuple):
 
 
 def build_bridge(joint: CollapsedDynamics, pilots: list[Pilot], rng: np.random.Generator) -> Bridge | None:
-    """None if the pilots have wandered into each other's mode, which then needs no bridge."""
+    """None if the pilots have come so near each other that the joint move can cross."""
     pilots, free = sorted(pilots, key=lambda pilot: _gap(moments(pilot.memory)[0])), joint.free
     centres, covariances = zip(*(moments(pilot.memory) for pilot in pilots), strict=True)
     spreads = [math.sqrt(c[0, 0] + c[2, 2] - 2 * c[0, 2]) for c in covariances]

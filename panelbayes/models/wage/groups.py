@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from panelbayes.diagnostics import convergence
 from panelbayes.display.intervals import central
 from panelbayes.errors import InputError, choice, unknown, whole
 from panelbayes.inference.mixture import SCALE
@@ -157,10 +158,12 @@ def _chosen(parameters: Any, known: list[str]) -> list[str]:
 
 def _scalars(fit: WageFit) -> pd.DataFrame:
     """(draws, names) of all that `group_plot` can show."""
-    beta = pd.DataFrame(fit.run.draws()["beta"], columns=fit.run.definition.layout.equations.later.names)
-    kinds = {"beta_first": _draws(fit, "first"), "beta": beta, "long_run": _draws(fit, "long_run")}
-    named = [draws.add_prefix(f"{kind}[").add_suffix("]") for kind, draws in kinds.items()]
-    return pd.concat([_process(fit), *named], axis=1)
+    draws = convergence.scalars(fit.run.monitored())
+    reported = pd.DataFrame(draws.values.reshape(-1, draws.sizes["scalar"]), columns=draws["scalar"].values)
+    table = pd.concat(
+        [_process(fit), reported, _draws(fit, "long_run").add_prefix("long_run[").add_suffix("]")], axis=1
+    )
+    return table.loc[:, ~table.columns.duplicated()]
 
 
 def _draws(fit: WageFit, table: str) -> pd.DataFrame:

@@ -62,8 +62,10 @@ def error_size(start: np.ndarray, sizes: np.ndarray, i: int) -> float:
 
 @inlined
 def make_head(
-    r: float, first: np.ndarray, g: int, k: int, transitory: np.ndarray, j: int, size: float
+    r: float, first: np.ndarray, transitory: np.ndarray, labels: tuple[int, int, int], size: float
 ) -> Head:
+    """labels: the entry group, and the components of u and of the transitory error."""
+    g, k, j = labels
     noise = (size * transitory[SCALE, j]) ** 2
     return Head(r, first[g, MEAN, k], first[g, SCALE, k] ** 2, size * transitory[MEAN, j], noise)
 
@@ -76,7 +78,7 @@ def heads(given: Given) -> np.ndarray:
     for i in range(out.shape[0]):
         size = p.types[SCALE, labels.type[i]] * error_size(start, means.transitory_size, i)
         r, j = panel.y_first[i] - means.first[i], labels.transitory[start[i] + i]
-        head = make_head(r, p.first, panel.group[i], labels.first[i], p.transitory, j, size)
+        head = make_head(r, p.first, p.transitory, (panel.group[i], labels.first[i], j), size)
         for field in range(5):
             out[i, field] = head[field]
     return out
@@ -167,7 +169,7 @@ def log_likelihood(found: np.ndarray, given: Given) -> np.ndarray:
         r, g, j = panel.y_first[i] - means.first[i], panel.group[i], labels.transitory[start[i] + i]
         top, mass = -np.inf, 0.0
         for k in range(p.first.shape[2]):
-            head = make_head(r, p.first, g, k, p.transitory, j, size)
+            head = make_head(r, p.first, p.transitory, (g, k, j), size)
             whole = integrate(without_u(evidence_of(found, i), head), p.effect)
             share = p.first[g, WEIGHT, k] * whole.height
             if whole.exponent > top:
@@ -192,7 +194,7 @@ def odds(found: np.ndarray, given: Given, of_types: bool) -> np.ndarray:
             s, k, j = int(labels.type[i]), int(labels.first[i]), int(labels.transitory[start[i] + i])
             s, k, j = (c, k, j) if of_types else (s, c // errors, c % errors)
             r, g = panel.y_first[i] - means.first[i], panel.group[i]
-            head = make_head(r, first, g, k, transitory, j, error_size(start, sizes, i) * types[SCALE, s])
+            head = make_head(r, first, transitory, (g, k, j), error_size(start, sizes, i) * types[SCALE, s])
             whole = integrate(without_u(evidence_of(own, i), head), effect)
             weight = types[WEIGHT, s] if of_types else first[g, WEIGHT, k] * transitory[WEIGHT, j]
             out[0, c, i], out[1, c, i] = whole.exponent, weight * whole.height

@@ -245,7 +245,8 @@ def _value_doubts(
         return formulas.doubts(sides, frame, time) + heap(y, period)
     censored, code = top.censor(y, frame)
     ordinary = frame.assign(**{name: frame[name].where(censored < code) for name in top.outcome.columns})
-    return formulas.doubts(sides, ordinary, time) + top.notes(y, code)
+    notes = formulas.doubts(sides, ordinary, time) + top.notes(y, code)
+    return notes + heap(np.where(censored < code, y, np.nan), period)
 
 
 def _first_terms(first: str, outcome: str) -> str:

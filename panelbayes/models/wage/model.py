@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from panelbayes.core.model import Model
-from panelbayes.errors import choice
+from panelbayes.errors import InputError, choice, flag
 from panelbayes.models.wage.definition import WageDefinition
 from panelbayes.models.wage.layout import Specification
 from panelbayes.models.wage.results import WageFit
@@ -86,8 +86,12 @@ class WagePanel(Model[WageDefinition, WageFit["WagePanel"]]):
     ) -> None:
         fill, transitory = (
             choice("fill", fill, [True, False]),
-            choice("transitory", transitory, [True, False]),
+            flag("transitory", transitory),
         )
+        if hasattr(top_code, "__len__") and not isinstance(top_code, str):
+            raise InputError(
+                "top_code is one number or the name of a column. Put a code for each row in the table."
+            )
         spec = Specification(
             formula, first, unit, time, entry, spell, fill, step, transitory, variance, top_code
         )

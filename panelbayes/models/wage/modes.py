@@ -36,7 +36,7 @@ from panelbayes.models.wage.target import LATENT, Collapsed, Posterior
 
 _SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
 _SEARCH_SPELLS = 20_000  # a larger panel is searched on an even sample of its spells
-_PILOT_SWEEPS, _PILOT_ROUNDS, _PILOT_PARTICLES = 40, 4, 48
+_PILOT_SWEEPS, _PILOT_ROUNDS, _PILOT_PARTICLES = 40, 4, 24
 _BRIDGE_SWEEPS = 100  # of the longer pilots, if both modes may hold mass
 _FIRST_SCANS = 3  # of the labels of a starting point
 _CURVATURE_SIZE = 50  # parameters up to which a mode's Hessian is worth its cost
@@ -69,13 +69,14 @@ class WageTarget(Posterior):
             count = self.panel.spells
             sample.panel = self.panel.take(np.arange(count) * _SEARCH_SPELLS % count < _SEARCH_SPELLS)
         found = _ranked(partial(sample._climb, *start) for start in _SEARCH_STARTS)
-        if len(found) < 2 or np.all(np.abs(found[0].q - found[1].q)[[0, 2]] <= found[0].spread[[0, 2]]):
+        if len(found) < 2 or _alike(*found, 1):
             return found[:1]
         if (
             max(*self.components.values(), self._structure.types) > 1
         ):  # mixtures may rank the modes differently
             piloted = _ranked(partial(sample._pilot, mode) for mode in found)
-            return piloted if len(piloted) == 2 else found
+            if len(piloted) == 2:
+                return piloted[:1] if not self.is_papers and _alike(*piloted, 2) else piloted
         return found
 
     @cached_property
@@ -165,12 +166,23 @@ class WageTarget(Posterior):
             joint.rounds.most = _PILOT_ROUNDS
         states = self._run(joint, mode, _PILOT_SWEEPS, rng).states
         visited = [self.vector(state) for state in states[_PILOT_SWEEPS // 2 :]]
-        fit = likelihood.at(rng, self.panel, Parameters.of(states[-1]), _PILOT_PARTICLES).sum()
-        return Mode(np.mean(visited, axis=0), fit + self.log_prior(visited[-1])[0], mode.covariance)
+        heights = [
+            likelihood.at(rng, self.panel, Parameters.of(state), _PILOT_PARTICLES).sum()
+            + self.log_prior(self.vector(state))[0]
+            for state in states[:: -_PILOT_SWEEPS // 8][:4]
+        ]
+        return Mode(np.mean(visited, axis=0), float(np.mean(heights)), mode.covariance)
 
     def _run(self, joint: CollapsedDynamics, mode: Mode, sweeps: int, rng: np.random.Generator) -> Pilot:
-        """A chain that adapts all the way."""
+        """A chain that adapts all the way. Beyond the paper's model the mixtures first take shape with gamma
+        and rho held, or it might slide into the other mode meanwhile."""
         state = self._start_near(mode._replace(covariance=0 * mode.covariance), rng)
+        if (held := CollapsedDynamics(self.graph, self)).rounds:
+            held.free[[0, 2]], held.rounds.most = False, _PILOT_ROUNDS
+            self._adapt(held, state, _PILOT_SWEEPS, rng)
+        return self._adapt(joint, state, sweeps, rng)
+
+    def _adapt(self, joint: CollapsedDynamics, state: State, sweeps: int, rng: np.random.Generator) -> Pilot:
         steps = [ErrorLaws(self.graph, self), joint, ConjugateCoefficients(self.graph, self)]
         memories, states = {step: step.new_memory(state, sweeps) for step in steps if step.usable}, []
         for _ in range(sweeps):
@@ -191,6 +203,11 @@ class WageTarget(Posterior):
         law = np.array([[1.0], [0.0], [1.0]])
         unit = Parameters(0.0, 0.0, 0.0, NONE, NONE, NONE, np.tile(law, (self.groups, 1, 1)), law, law)
         return unit._replace(transitory=law) if self.is_transitory else unit
+
+
+def _alike(first: Mode, second: Mode, spreads: float) -> bool:
+    """In gamma and rho."""
+    return bool(np.all(np.abs(first.q - second.q)[[0, 2]] <= spreads * first.spread[[0, 2]]))
 
 
 def _ranked(searches: Iterable[Callable[[], Mode]]) -> list[Mode]:

@@ -170,7 +170,7 @@ def _first_particles(
     for m in range(len(table)):
         k, own, j, s = _head_labels(p, m)
         size = p.types[SCALE, s] * heads.error_size(panel.start, means.transitory_size, i)
-        head = heads.make_head(0.0, p.first, g, k, p.transitory, j, size)
+        head = heads.make_head(0.0, p.first, p.transitory, (g, k, j), size)
         mean, variance = means.first[i] + head.mean + head.offset, head.variance + head.noise
         exponents[m], height = _density(code[cell] if censored else y, mean, variance, censored)
         weights[m] = (

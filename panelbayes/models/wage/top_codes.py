@@ -1,6 +1,6 @@
 """Top codes: which wages are censored, and heaps that suggest a code which was not declared."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -10,51 +10,67 @@ from panelbayes.data import formulas, tables
 from panelbayes.errors import InputError
 
 _NEAR = 1e-3  # in standard deviations: a wage this close to the code is at it, as after rounding
+_FAR = 4.0  # in standard deviations: a new code this far from the fitted ones is in other units
 _HEAP, _HEAP_SHARE, _PERIOD_HEAP = 5, 0.002, 3  # wages at the maximum: in all, as a share, in one period
 _TOWER, _NEIGHBOURS = 3, 10  # a heap is this many times the highest of so many values below it
 
 
 @dataclass(frozen=True)
 class TopCode:
-    """A number or a column. With an outcome such as log(wage), it may be in wages or in their logs."""
+    """A number or a column. With an outcome such as log(wage / prices), it may be in the outcome's units or
+    in those of the column `wage`."""
 
     given: float | str
     outcome: formulas.Design
     tolerance: float
-    transformed: bool  # it is in the units of the outcome's column, and takes the same transform
+    units_of: (
+        str | None
+    )  # the outcome's column that the code stands in for; None if it is on the outcome's scale
+    fitted: tuple[float, float] = (-np.inf, np.inf)  # how far the codes of new data may lie
 
     @classmethod
     def learn(cls, given: object, outcome: formulas.Design, frame: pd.DataFrame) -> "TopCode":
-        """Of the two readings, the one that puts more wages at the code, or else fewer above it."""
+        """Of the readings, the one that puts most wages at the code, or else fewest above it."""
         number = isinstance(given, Real) and not isinstance(given, bool) and np.isfinite(float(given))
         if not (number or isinstance(given, str)):
             raise InputError(f"top_code must be a finite number or the name of a column, not {given!r}.")
         y, name = outcome.values(frame), given if isinstance(given, str) else float(given)  # type: ignore[arg-type]
-        tolerance, found = _NEAR * float(np.nanstd(y)), {}
-        for transformed in [False, True][: 1 + (len(outcome.columns) == 1)]:
-            reading = cls(name, outcome, tolerance, transformed)
+        spread, found = float(np.nanstd(y)), {}
+        for rank, units_of in enumerate([None, *outcome.columns]):
+            reading = cls(name, outcome, _NEAR * spread, units_of)
             try:
-                distance = y - reading.values(frame)
+                code = reading.values(frame)
             except InputError:
-                if not transformed:
+                if units_of is None:
                     raise
                 continue  # the transform is undefined there
-            above = np.sum(distance > tolerance)
-            plausible = 0 < above < 0.5 * np.sum(~np.isnan(y))
-            found[np.sum(np.abs(distance) <= tolerance), plausible, -above, not transformed] = reading
+            if len(known := code[np.isfinite(code)]):
+                reading = replace(reading, fitted=(known.min() - _FAR * spread, known.max() + _FAR * spread))
+            at, above = np.sum(np.abs(y - code) <= reading.tolerance), np.sum(y - code > reading.tolerance)
+            found[at, 0 < above < 0.5 * np.sum(~np.isnan(y)), -above, -rank] = reading
         return found[max(found)]
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's code on the outcome's scale, and infinity where the column is blank."""
         given = self.given
         code = tables.numbers(frame, given) if isinstance(given, str) else np.full(len(frame), given)
-        if self.transformed:
-            code = self.outcome.values(pd.DataFrame({self.outcome.columns[0]: code}, frame.index))
+        if self.units_of is not None:
+            code = self.outcome.values(frame[self.outcome.columns].assign(**{self.units_of: code}))
         return np.where(np.isnan(code), np.inf, code)
 
     def censor(self, y: np.ndarray, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The outcomes, with those that reach their code set exactly to it, and the codes."""
+        if isinstance(self.given, str) and self.given not in frame:
+            raise InputError(
+                f"These rows have outcomes but not their top codes, {self.given!r}. Add that column, blank "
+                "where there is no code, or leave the outcomes out."
+            )
         code = self.values(frame)
+        if (far := np.isfinite(code) & ((code < self.fitted[0]) | (code > self.fitted[1]))).any():
+            raise InputError(
+                f"The top code is far from any that was fitted in {tables.rows(frame, far)}. Give "
+                f"{self.given!r} in the units that it had then."
+            )
         return np.where(y >= code - self.tolerance, code, y), code
 
     def notes(self, y: np.ndarray, code: np.ndarray) -> list[str]:
@@ -66,7 +82,10 @@ class TopCode:
                 f"the amount at which they were cut off; they run from {np.nanmin(y):g} to {np.nanmax(y):g}."
             )
         if not reached.any():
-            return [f"No outcome reaches top_code={self.given!r}; the largest is {np.nanmax(y):g}."]
+            largest = (
+                f"the largest is {np.nanmax(y):g}. If the outcome's column holds logs, so must the code."
+            )
+            return [f"No outcome reaches top_code={self.given!r}; {largest}"]
         if above.any():
             return [
                 f"{above.sum():,} outcomes lie above top_code={self.given!r}, and count as censored at it."
@@ -77,9 +96,13 @@ class TopCode:
 def heap(y: np.ndarray, time: np.ndarray) -> list[str]:
     """A note if outcomes pile up at their maximum, or at that of each period."""
     seen = ~np.isnan(y)
+    if not seen.any():
+        return []
     y, time = y[seen], time[seen]
     enough = max(_HEAP, _HEAP_SHARE * len(y))
-    advice = "If they were cut off there, give top_code; taken as they are, they understate the variances."
+    advice = (
+        "If they were cut off there, say so in top_code; taken as they are, they understate the variances."
+    )
     if (count := _at_maximum(y)) >= enough:
         return [f"{count:,} outcomes ({count / len(y):.1%}) equal the maximum, {y.max():g}. {advice}"]
     periods = [n for _, part in pd.Series(y).groupby(time) if (n := _at_maximum(part.values)) >= _PERIOD_HEAP]

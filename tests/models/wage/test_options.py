@@ -118,6 +118,30 @@ def test_a_top_code_may_be_in_wages_in_logs_or_a_column():
     assert wage.definition.describe()["censored outcomes"] == (data["wage"] == data["cap"]).sum() > count
     assert "count as censored at it" in notes(data, top_code=2.0)
     assert "No outcome reaches" in notes(data, top_code=50)
+    real = model(data.assign(prices=1.02 ** (data["year"] - 2000)), "log(wage / prices) ~ x", top_code="cap")
+    assert real.definition.describe() == wage.definition.describe()
+    assert "equal" in notes(data, "log(wage) ~ x", top_code=8)  # the earlier years' code was left out
+
+
+def test_new_data_must_bring_their_codes_in_the_fitted_units():
+    data = table().assign(wage=lambda d: np.exp(d["y"] + 10).clip(upper=1.5e5), cap=1.5e5)
+    result, future = (
+        fit(model(data, "log(wage) ~ x", top_code="cap"), 10, tune=5),
+        data.query("year == 2004").assign(year=2010),
+    )
+    with pytest.raises(pb.InputError, match="units that it had"):
+        result.forecast(future.assign(cap=np.log(1.5e5)))
+    with pytest.raises(pb.InputError, match="not their top codes"):
+        result.forecast(future.drop(columns="cap"))
+    assert len(result.forecast(future.drop(columns=["cap", "wage"])).lifetime_earnings()) == len(future)
+
+
+def test_lifetime_earnings_ask_what_an_unnamed_outcome_is(full):
+    forecast = full.forecast(balanced(5, 2).drop(columns="y"), draws=5)
+    with pytest.raises(pb.InputError, match="log=True"):
+        forecast.lifetime_earnings()
+    assert (forecast.lifetime_earnings(log=True)["mean"] > 0).all()
+    assert len(pb.simulation.group_plot({"all": full}, ["type_scales", "beta_shock[x]"]).axes) == 3
 
 
 def test_a_heap_at_the_maximum_gets_a_warning_and_clean_data_none():
@@ -168,7 +192,7 @@ def test_comparison_and_report(full, tmp_path):
     page = pb.report(fits, tmp_path / "report.html").read_text("utf-8")
     assert "rho_by_shock" in page and "Sources of the unexplained variance" in page
     clipped = table().assign(y=lambda d: d["y"].clip(upper=2.0))
-    with pytest.raises(pb.InputError):  # the density of a code is no probability of reaching it
+    with pytest.raises(pb.InputError, match="same top_code"):  # a density is no probability
         pb.compare({"full": full, "naive": fit(model(clipped), 30, tune=20)})
     with pytest.raises(pb.InputError, match="by_shock"):
         full.start_population(mixtures=full.refit_mixtures(2))

@@ -29,7 +29,9 @@ class Forecast:
     >>> forecast = model.fit().forecast(future)
     """
 
-    _code: Any = np.inf  # of each observed outcome; a pickle of 0.1.0 has none
+    # A pickle of 0.1.0 has neither.
+    _code: Any = np.inf  # of each observed outcome
+    _outcome = "log"  # the formula's left-hand side
 
     def __init__(
         self,
@@ -42,9 +44,11 @@ class Forecast:
         key: np.uint64 | None,
         *,
         code: Any = np.inf,
+        outcome: str = "log",
     ) -> None:
         self.values, self._future, self._keys, self._time = values, future, keys, time
-        self._observed, self._scores, self._key, self._code = observed, scores, key, code
+        self._observed, self._scores, self._key = observed, scores, key
+        self._code, self._outcome = code, outcome
 
     def summary(self, probability: float = 0.9) -> pd.DataFrame:
         """Each row's mean, sd, median and central interval.
@@ -179,8 +183,8 @@ class Forecast:
         discount_rate : float, default 0.0
             For one period of the time grid: 0.03 is 3%.
         log : bool, optional
-            Whether the values are natural logs of money. By default they are, unless they come from
-            `earnings`. If they are not, negative values count as zero.
+            Whether the values are natural logs of money. By default the outcome's name must say so; those
+            from `earnings` are money. With False, negative values count as zero.
         probability : float, default 0.9
             The mass of the central interval.
 
@@ -250,7 +254,7 @@ class Forecast:
 
     def _careers(self, discount_rate: float, log: bool | None) -> lifetime.Careers:
         money = self._key is None  # as `earnings` leaves it
-        logs = not money if log is None else flag("log", log)
+        logs = flag("log", log) if log is not None else not money and lifetime.in_logs(self._outcome)
         if logs and money:
             raise InputError("This forecast holds earnings in money, not logs. Leave log out.")
         return lifetime.careers(self.values, logs, self._keys.get_level_values(0), self._time, discount_rate)

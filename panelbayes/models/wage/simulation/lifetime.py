@@ -1,5 +1,6 @@
 """Discounted earnings over all of a forecast's periods, and their inequality."""
 
+import re
 from collections.abc import Iterator
 from numbers import Real
 from typing import Any, NamedTuple
@@ -24,6 +25,19 @@ class Careers(NamedTuple):
     people: pd.Index
     elapsed: np.ndarray  # (rows,) periods since the forecast's first
     discount: np.ndarray  # (rows,) the value in the first period of one unit of money
+
+
+def in_logs(outcome: str) -> bool:
+    """True if a formula's left-hand side says that it is a natural log. Else the user must say."""
+    if re.search(r"\blog(10|2)\(", outcome):
+        raise InputError(
+            f"Lifetime earnings need natural logs or money, not {outcome}. Fit log(...) instead."
+        )
+    if not re.search(r"(?i)log|(?<![a-z])(ln|lw)", outcome):
+        raise InputError(
+            f"Say whether {outcome!r} is a natural log of money, with log=True, or money, with log=False."
+        )
+    return True
 
 
 def careers(values: np.ndarray, log: bool, ids: pd.Index, time: np.ndarray, rate: Any) -> Careers:

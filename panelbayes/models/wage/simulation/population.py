@@ -282,7 +282,15 @@ def forecast_in_place(population: Population, future: Any, notes: Counter[str]) 
     keys = pd.MultiIndex.from_arrays([identifiers(frame, covariates.spec.unit), covariates.grid.labels(time)])
     rows_given = frame.set_axis(_index(future, frame))
     return Forecast(
-        values, rows_given, keys, time, observed.y, scores, population._process.key, code=observed.code
+        values,
+        rows_given,
+        keys,
+        time,
+        observed.y,
+        scores,
+        population._process.key,
+        code=observed.code,
+        outcome=covariates.outcome,
     )
 
 
