@@ -26,21 +26,14 @@ type Say = Callable[[str], None]
 
 _DEFAULTS: dict[str, Any] = {"draws": 1000, "chains": 4, "random_seed": 1, "sampler": "gibbs"}
 _QUICK_UNITS = 300
-_FULL: dict[str, Any] = {
-    "transitory": True,
-    "types": 3,
-    "persistence": "by_shock",
-    "components": {"first": 2, "shock": 2, "transitory": 2},
-}
 
 
 def demo(output: Path, quick: bool) -> Study:
-    """The paper's two wage models against the full one, on the bundled nlswork."""
+    """Normal against mixture errors, on the wages of the bundled nlswork."""
     data, notes = load_data({"dataset": "nlswork", "require": "grade"}, output)
     formula = "ln_wage ~ grade + ttl_exp + black"
-    model: dict[str, Any] = {"type": "WagePanel", "formula": formula, "unit": "idcode", "time": "year"}
-    variants = {"normal": model, "mixture": model | {"components": 3}, "full": model | _FULL}
-    study = Study(data, variants, output, notes=notes)
+    model = {"type": "WagePanel", "formula": formula, "unit": "idcode", "time": "year"}
+    study = Study(data, {"normal": model, "mixture": model | {"components": 3}}, output, notes=notes)
     study.title = "Wage dynamics of young US women, 1968–88"
     if quick:
         study.data = data[data["idcode"].isin(data["idcode"].unique()[:_QUICK_UNITS])]

@@ -75,8 +75,11 @@ class WageTarget(Posterior):
             max(*self.components.values(), self._structure.types) > 1
         ):  # mixtures may rank the modes differently
             piloted = _ranked(partial(sample._pilot, mode) for mode in found)
-            if len(piloted) == 2:
-                return piloted[:1] if not self.is_papers and _alike(*piloted, 2) else piloted
+            if len(piloted) == 2 and not self.is_papers and _alike(*piloted, 2):
+                return [
+                    mode._replace(height=found[0].height) for mode in found
+                ]  # one has crossed: no ranking
+            return piloted if len(piloted) == 2 else found
         return found
 
     @cached_property

@@ -27,7 +27,7 @@ _PROBES = 4  # directions, among which the slowest is sought
 _WATCH_FROM, _WATCH_AT_LEAST = 0.25, 10  # a share of warm-up, and a count of updates
 _FIRST_LABELS_EVERY = 3  # rounds
 _WORTH_A_WALK = 12.0  # a weight's variance over that given the labels, from which a step pays
-_RATIO_PER_STEP, _MOST_STEPS, _MOST_LOG_STRIDE = 130.0, 4, 0.5  # steps are counted by the round
+_RATIO_PER_STEP, _MOST_STEPS, _MOST_LOG_STRIDE = 130.0, 2, 0.5  # steps are counted by the round
 _FIRST_STRIDE, _WALK_ACCEPTANCE, _WALK_GAIN = 0.25, 0.5, 0.04  # in posterior sd; the goal; the learning rate
 
 

@@ -260,6 +260,13 @@ def test_the_whole_sweep_beyond_the_paper(options, monkeypatch):
     geweke.assert_passes(scores(BEYOND, components, sweeps=3, options=options))
 
 
+def test_the_joint_move_as_it_runs_under_a_correction(monkeypatch):
+    """One path and no rounds."""
+    for step in set_up(2, 6, False, "all")[2]:
+        monkeypatch.setattr(step, "correction", lambda state: 0.0)
+    geweke.assert_passes(scores(["CollapsedDynamics"], sweeps=3, options="all"))
+
+
 def test_every_option_with_fixed_parameters():
     geweke.assert_passes(scores(BEYOND, fixed=True, sweeps=2, options="all"))
 

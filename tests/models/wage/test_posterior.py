@@ -154,25 +154,13 @@ def test_chains_visit_a_minor_mode_and_come_back():
 @pytest.mark.long
 @trials.statistical
 def test_gibbs_and_nuts_agree_with_every_option():
-    wage = tight_model(table(10), components={"shock": 2, "transitory": 2}, **EVERY_OPTION)
-    nuts = fit(wage, 800, tune=300, sampler="nuts", sweeps=None, var_names=["y_excess"])
+    gentle = {
+        f"{name}_spacing": pb.Prior("HalfNormal", sigma=0.5) for name in ("transitory", "type")
+    }  # for NUTS
+    wage = tight_model(table(10), gentle, components={"shock": 2, "transitory": 2}, **EVERY_OPTION)
+    nuts = fit(wage, 1200, tune=300, sampler="nuts", sweeps=None, var_names=["y_excess"])
     own = ["transitory_sd", "transitory_weights", "type_weights", "rho_by_shock", "beta_shock", "y_excess"]
     assert_agree(fit(wage, 600, var_names=["y_excess"]), nuts, [*NAMES, *own, "beta_transitory"])
-
-
-@pytest.mark.long
-@trials.statistical
-def test_a_corrected_sampler_with_every_option_agrees_with_the_plain_one():
-    wage = tight_model(table(10), components={"shock": 2}, **EVERY_OPTION)
-    plain, edited = fit(wage, 600), wage.variant()
-    with edited.graph as graph:
-        pm.Potential("nothing", 0 * graph["gamma"] + 0 * graph["type_spacing"].sum())
-    with pytest.warns(pb.SamplerWarning, match="Metropolis correction"):
-        steps = [step for step in edited.steps() if step.name != "GenericNUTS"]
-    kept = [name for name in edited.definition.view().free if name not in edited.definition.latent]
-    options = {"tune": 200, "chains": 2, "cores": 1, "random_seed": trials.seed(1), "progressbar": False}
-    trace = pm.sample(trials.size(1000), step=steps, model=edited.graph, var_names=kept, **options)
-    assert_agree(trace, plain, [*NAMES, "transitory_sd", "type_spacing", "rho_contrasts"])
 
 
 @trials.statistical
@@ -214,7 +202,7 @@ def test_top_coded_wages_with_variances_by_year_give_back_their_parameters():
     y[1:][rng.random((years - 1, people)) < 0.15] = np.nan
     year, person = np.indices(x.shape).reshape(2, -1)
     data = pd.DataFrame(
-        {"id": person, "year": year, "x": x.ravel(), "y": y.ravel(), "cap": 1.6 + 0.04 * year}
+        {"id": person, "year": year, "x": x.ravel(), "y": y.ravel(), "cap": 1.45 + 0.04 * year}
     )
     cut = data.assign(y=np.minimum(data["y"], data["cap"]))
     result = fit(model(cut, transitory=True, variance="C(year)", top_code="cap"), 200, cores=2)
@@ -228,12 +216,12 @@ def test_top_coded_wages_with_variances_by_year_give_back_their_parameters():
 
 @pytest.mark.long
 @trials.statistical
-def test_a_mixture_model_jumps_between_two_real_modes():
-    """Without a regressor only the second period tells the modes apart. The chains start one in each."""
-    wage = model(
-        table(150, 8, 0.1, gamma=0.75, rho=-0.2, heavy=True), "y ~ 1", components={"shock": 2}, types=2
+def test_jumps_give_two_modes_the_weights_that_swaps_give_them():
+    """Without a regressor only the second period tells the modes apart. Types of one scale change nothing but
+    the sampler."""
+    wage = model(table(50, 25, 0.1, gamma=0.75, rho=-0.3).query("year > 2006"), "y ~ 1")
+    jumping = fit(
+        wage.variant(types=2, priors={"type_spacing": 1e-6, "type_weights": [0.5, 0.5]}), 500, tune=50
     )
-    result = fit(wage, 300)
-    assert "ModeJump" in result.run.record["steps"]
-    side = (result.idata.posterior["gamma"] > result.idata.posterior["rho"]).values
-    assert np.ptp(side.mean(axis=1)) < 0.25
+    assert np.nansum(jumping.idata.sample_stats.get("jump_accepted", 0)) > 0
+    assert_agree(jumping, fit(wage, 1500), ["gamma", "rho", "shock_sd"])
