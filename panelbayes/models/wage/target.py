@@ -216,7 +216,10 @@ def completed(panel: Panel, state: State) -> np.ndarray:
 def graph_values(panel: Panel, latents: Latents) -> State:
     """Each of LATENT, though a model lacks those that are empty."""
     given, censored = panel.outcomes, panel.censored
-    parts = latents.outcomes[np.isnan(given)], latents.outcomes[censored] - given[censored]
+    parts = (
+        latents.outcomes.take(np.flatnonzero(np.isnan(given))),
+        latents.outcomes[censored] - given[censored],
+    )
     return dict(zip(LATENT, (latents.effects, *parts, latents.transitory), strict=True))
 
 
