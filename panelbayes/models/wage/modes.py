@@ -69,13 +69,13 @@ class WageTarget(Posterior):
             count = self.panel.spells
             sample.panel = self.panel.take(np.arange(count) * _SEARCH_SPELLS % count < _SEARCH_SPELLS)
         found = _ranked(partial(sample._climb, *start) for start in _SEARCH_STARTS)
-        if len(found) < 2 or _alike(*found, 1):
+        if len(found) < 2 or _alike(found, 1):
             return found[:1]
         if (
             max(*self.components.values(), self._structure.types) > 1
         ):  # mixtures may rank the modes differently
             piloted = _ranked(partial(sample._pilot, mode) for mode in found)
-            if len(piloted) == 2 and not self.is_papers and _alike(*piloted, 2):
+            if len(piloted) == 2 and not self.is_papers and _alike(piloted, 2):
                 return [
                     mode._replace(height=found[0].height) for mode in found
                 ]  # one has crossed: no ranking
@@ -208,8 +208,9 @@ class WageTarget(Posterior):
         return unit._replace(transitory=law) if self.is_transitory else unit
 
 
-def _alike(first: Mode, second: Mode, spreads: float) -> bool:
+def _alike(pair: list[Mode], spreads: float) -> bool:
     """In gamma and rho."""
+    first, second = pair
     return bool(np.all(np.abs(first.q - second.q)[[0, 2]] <= spreads * first.spread[[0, 2]]))
 
 
