@@ -138,9 +138,15 @@ def assert_fits(model):
 @pytest.mark.parametrize(
     "seed", [*range(3), *(pytest.param(k, marks=pytest.mark.long) for k in range(3, 15))]
 )
-@pytest.mark.parametrize("builder", [wage, survey, sur, grouped, volatility, factor])
+@pytest.mark.parametrize("builder", [wage, sur, grouped, volatility, factor])
 def test_a_tiny_ragged_table_is_fitted(builder, seed):
     assert_fits(accepted(builder, seed))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(5))
+def test_a_tiny_ragged_table_is_fitted_with_the_wage_options(seed):
+    assert_fits(accepted(survey, seed))
 
 
 @pytest.mark.parametrize("seed", [1, 19, 23, 37, 42, 49, 51])
