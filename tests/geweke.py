@@ -42,9 +42,12 @@ def z_scores(steps, prior_draws, redraw, features, *, sweeps=10, tune=0, seed=0)
         sweep(spare, tuned, True)
         redraw(spare, rng)
 
+    def own(key, x):  # a momentum that a step carries along is part of the state, and must follow its law
+        return rng.standard_normal(x.shape) if key.endswith("momentum") else np.array(x)
+
     first, later = [], []
     for state in states:
-        memories = [{key: np.array(x) for key, x in memory.items()} for memory in tuned]
+        memories = [{key: own(key, x) for key, x in memory.items()} for memory in tuned]
         redraw(state, rng)
         values, layout = measure(state)
         first.append(values)

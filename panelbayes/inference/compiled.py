@@ -18,7 +18,7 @@ from typing import Any
 import numba
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILES = re.compile(rb"^@(?:kernel|inlined|fused|density_of|overload)\b", re.MULTILINE)
+_COMPILES = re.compile(rb"^@(?:kernel|inlined|fused|borrowing|density_of|overload)\b", re.MULTILINE)
 _IMPORTS = re.compile(rb"^from panelbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -35,6 +35,11 @@ def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """A kernel that is compiled into its callers, which spares the reference counts of its arrays."""
     return kernel(function, forceinline=True)
+
+
+def borrowing[F: Callable[..., Any]](function: F) -> F:
+    """A kernel that neither makes nor returns an array, and so need not count references to its views."""
+    return kernel(function, _nrt=False)
 
 
 def fused[F: Callable[..., Any]](function: F) -> F:

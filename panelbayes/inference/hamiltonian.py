@@ -25,7 +25,7 @@ TARGET_ACCEPTANCE = 0.8
 _MAX_BOUNCES = 50
 _MAX_LEAPS = 24
 _STEP_JITTER, _LENGTH_JITTER = (0.8, 1.2), (0.85, 1.15)  # factors that keep a path from being periodic
-_REFRESH, _LEVEL_STEP = 0.02, 0.04  # in a lone leap: the share of new momentum, and the level's advance
+_LEVEL_STEP = 0.01  # the advance of the level that decides on a lone leap
 _CAREFUL, _SHORTEST = 0.05, 0.1  # the share of lone leaps that are shortened, for narrow places, and how far
 
 FREEZE = 0.85  # the share of warm-up after which only step sizes adapt
@@ -117,10 +117,9 @@ def leap(
 
     Latents hold q near where it was, and a chain that keeps its direction drags them along sooner. A refusal
     turns it round, so the level that decides moves slowly, which gathers refusals in runs (Neal, 2020).
-    This is not reversible. The memory needs `moving`.
+    This is not reversible. The memory needs `at_rest`, and a `refresh` before each run of leaps.
     """
     root, momentum, moved = memory["root"], memory["momentum"], q.copy()
-    momentum[:] = math.sqrt(1 - _REFRESH) * momentum + math.sqrt(_REFRESH) * rng.standard_normal(len(q))
     angle = math.exp(memory["log_step"]) * (_SHORTEST ** rng.random() if rng.random() < _CAREFUL else 1.0)
     ahead, (value, gradient), change = momentum.copy(), density(q), -math.inf
     kick(ahead, root, gradient, math.tan(angle / 2))
@@ -135,9 +134,16 @@ def leap(
     return (moved if accepted else q), acceptance(change)
 
 
-def moving(size: int, rng: np.random.Generator) -> Memory:
-    """What `leap` carries from one call to the next, drawn afresh."""
-    return {"momentum": rng.standard_normal(size), "level": np.array(rng.uniform(-1, 1))}
+def at_rest(size: int, slow: int) -> Memory:
+    """What `leap` carries along. The columns of `slow` are orthonormal momenta, or zeros."""
+    return {"momentum": np.zeros(size), "level": np.array(0.0), "slow": np.zeros((size, slow))}
+
+
+def refresh(memory: Memory, rng: np.random.Generator) -> None:
+    """Draw the level and the momentum afresh, except for the momentum in the `slow` directions."""
+    fresh, slow = rng.standard_normal(len(memory["momentum"])), memory["slow"]
+    memory["momentum"][:] = fresh + slow @ (slow.T @ (memory["momentum"] - fresh))
+    memory["level"][...] = rng.uniform(-1, 1)
 
 
 def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:

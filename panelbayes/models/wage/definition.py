@@ -43,8 +43,8 @@ class WageDefinition(Definition):
         self.layout = lay_out(self.data, self.spec)
         mixtures = [name for name, size in self.structure.components.items() if size > 1]
         shapes = [f"{name}_{part}" for name in mixtures for part in ("weights", "means", "scales")]
-        beyond = self.options.keys() & _UNUSED.keys()  # then warm-up decides how much a sweep does
-        self.tune, self.sweeps = (150, 1 if beyond else 2) if mixtures else (200, 1)
+        papers = self.structure.is_papers(self.layout.panel)  # else warm-up decides how much a sweep does
+        self.tune, self.sweeps = (150, 2 if papers else 1) if mixtures else (200, 1)
         self.finish(self.layout.notes, (name for d in self.layout.equations.designs for name in d.columns))
         shapes += ["type_weights", "type_scales"] * (self.structure.types > 1)
         shapes += ["rho_first_by_shock", "rho_by_shock"] * self.structure.by_shock

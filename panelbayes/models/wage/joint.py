@@ -18,7 +18,7 @@ from panelbayes.models.wage.target import Collapsed, Posterior
 
 # Of a path, in radians. Labels hold the parameters near where they were, and overshooting works against that.
 _FREE_LENGTH, _HELD_LENGTH = 1.6, 2.4
-_LEAP_ACCEPTANCE = 0.93
+_LEAP_ACCEPTANCE = 0.96
 
 
 class Sides(NamedTuple):
@@ -78,7 +78,8 @@ class CollapsedDynamics(WageStep):
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         given, stats = self.target.given(state, rng), dict[str, float]()
         moves: list[Callable[..., Any]] = [self._effect_law, *([self._first_laws] if self.first else [])]
-        moves, path_first = moves[:: rng.choice([-1, 1])], rng.random() < 0.5  # the same backwards
+        path_first = self.correction is None or rng.random() < 0.5  # a correction needs the same backwards
+        moves = moves[:: 1 if rng.random() < 0.5 else -1]
         if path_first:
             given, stats["joint_acceptance"] = self._travel(state, given, memory, rng, tuning)
         found = latents.evidence(given)  # which neither law enters

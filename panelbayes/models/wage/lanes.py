@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.compiled import borrowing, inlined, kernel
 from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import MEAN, SCALE
 from panelbayes.models.wage import kalman
@@ -25,10 +25,11 @@ STRIDE = LANES + 8  # a power of two would put all fields in the same few cache 
 # Fields of the tape. From RHO on, five describe the components that the labels name.
 Y, SEEN, LEVEL, RHO, _MEAN, _SCALE, _ERROR_MEAN, _ERROR_SCALE = range(8)
 SHOCK_SIZE, TRANSITORY_SIZE, SHOCK_LABEL, TRANSITORY_LABEL = range(8, 12)
-BELIEF, SPARE, _TAPE = 12, 21, 26  # the spare fields hold `Ahead`, or derivatives
+BELIEF, SPARE, _TAPE = 12, 21, 26  # the spare fields hold `Ahead`
 # Fields of `own`, after which a kernel may use _SCRATCH more from FREE on.
 TYPE_SCALE, PHI, CONSTANT, _PRODUCT, _COUNT, _EVIDENCE, FREE = 0, 1, 2, 3, 4, 5, 11
 _SCRATCH, NO_LABEL = 20, -1.0
+_NUMBERS = np.arange(256.0)  # a label as a float, sooner than by conversion
 _LOG_EVERY = 8  # periods, in which a product of precisions cannot overflow
 
 
@@ -98,7 +99,11 @@ def prepare(start: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         j = longest - (start[i + 1] - start[i])
         order[place[j]] = i
         place[j] += 1
-    return order, np.zeros((longest + 1, _TAPE * STRIDE)), np.zeros((FREE + _SCRATCH) * STRIDE)
+    tape = np.empty((longest + 1, _TAPE * STRIDE))
+    for t in range(longest + 1):
+        for i in range(LANES):
+            put(tape[t], SHOCK_SIZE, i, (1.0, 1.0))
+    return order, tape, np.zeros((FREE + _SCRATCH) * STRIDE)
 
 
 @inlined
@@ -110,75 +115,89 @@ def reaching(start: np.ndarray, spells: np.ndarray, t: int) -> int:
     return count
 
 
-@kernel
+@inlined
+def _either(label: float, values: tuple[float, float]) -> float:
+    """The first component's value or the second's, by a sum: a choice would become a slow masked store."""
+    return values[0] + (1.0 if label == 1 else 0.0) * (values[1] - values[0])
+
+
+@borrowing
 def apply_labels(row: np.ndarray, rhos: np.ndarray, shock: np.ndarray, transitory: np.ndarray) -> None:
-    """Set a period's components from its labels, by sums: a choice would become a slow masked store."""
-    rho, mean, scale = rhos[0], shock[MEAN, 0], shock[SCALE, 0]
-    error_mean, error_scale = transitory[MEAN, 0], transitory[SCALE, 0]
+    """Set a period's components from its labels: the first two in one pass, and then any others."""
+    k, j = min(1, shock.shape[1] - 1), min(1, transitory.shape[1] - 1)
+    rho, mean, scale = (
+        (rhos[0], rhos[k]),
+        (shock[MEAN, 0], shock[MEAN, k]),
+        (shock[SCALE, 0], shock[SCALE, k]),
+    )
+    offset, spread = (transitory[MEAN, 0], transitory[MEAN, j]), (transitory[SCALE, 0], transitory[SCALE, j])
     for i in range(LANES):
-        put(
-            row,
-            RHO,
-            i,
-            (0.0 if get(row, SHOCK_LABEL, i) == NO_LABEL else rho, mean, scale, error_mean, error_scale),
-        )
-    for k in range(1, shock.shape[1]):
-        more = rhos[k] - rho, shock[MEAN, k] - mean, shock[SCALE, k] - scale
+        label, second = get(row, SHOCK_LABEL, i), get(row, TRANSITORY_LABEL, i)
+        kept = _either(label, rho) * (0.0 if label == NO_LABEL else 1.0)
+        own = kept, _either(label, mean), _either(label, scale)
+        put(row, RHO, i, (*own, _either(second, offset), _either(second, spread)))
+    for k in range(2, shock.shape[1]):
+        more = rhos[k] - rho[0], shock[MEAN, k] - mean[0], shock[SCALE, k] - scale[0]
         for i in range(LANES):
             mine, (a, b, c) = 1.0 if get(row, SHOCK_LABEL, i) == k else 0.0, three(row, RHO, i)
             put(row, RHO, i, (a + mine * more[0], b + mine * more[1], c + mine * more[2]))
-    for k in range(1, transitory.shape[1]):
-        shift, widening = transitory[MEAN, k] - error_mean, transitory[SCALE, k] - error_scale
+    for k in range(2, transitory.shape[1]):
+        shift, widening = transitory[MEAN, k] - offset[0], transitory[SCALE, k] - spread[0]
         for i in range(LANES):
             mine, (_, b, c) = 1.0 if get(row, TRANSITORY_LABEL, i) == k else 0.0, three(row, _SCALE, i)
             put(row, _ERROR_MEAN, i, (b + mine * shift, c + mine * widening))
 
 
 @kernel
-def load(
-    tape: np.ndarray,
-    own: np.ndarray,
-    spells: np.ndarray,
-    given: Given,
-) -> np.ndarray:
+def load(tape: np.ndarray, own: np.ndarray, spells: np.ndarray, given: Given) -> np.ndarray:
     """Copy a block's spells into the lanes, and return the part of the tape that they fill.
 
     A lane whose spell has ended has no labels, and sees nothing more.
     """
+    start = given.panel.start
+    tape = tape[: start[spells[0] + 1] - start[spells[0]] + 1]
+    _fill(tape, own, spells, given, persistence(given.p), np.empty((2, LANES), np.uint64))
+    return tape
+
+
+@borrowing
+def _fill(
+    tape: np.ndarray, own: np.ndarray, spells: np.ndarray, given: Given, rhos: np.ndarray, places: np.ndarray
+) -> None:
     panel, p, means, labels = given
-    start, y, level, rhos = panel.start, panel.y, means.level, persistence(p)
+    start, y, level, rows, cells, first = panel.start, panel.y, means.level, places[0], places[1], tape[0]
     shocks, errors, shock_size, error_size = labels.shock, labels.transitory, *means[2:]
-    rows, cells, first = np.zeros(LANES, np.uint64), np.zeros(LANES, np.uint64), tape[0]
     for i in range(LANES):
         spell = spells[min(i, spells.shape[0] - 1)]
         rows[i], cells[i] = start[spell], start[spell] + spell + 1
         put(own, TYPE_SCALE, i, (p.types[SCALE, labels.type[spell]], p.phi[panel.group[spell]], 0.0))
         put(first, BELIEF, i, kalman.known(means.first[spell], 0.0))
-    periods = start[spells[0] + 1] - start[spells[0]]
-    for t in range(periods):
+    for t in range(tape.shape[0] - 1):
         row, count, step = tape[t + 1], reaching(start, spells, t + 1), np.uint64(t)
         for i in range(count):
             n = rows[i] + step
             put(row, Y, i, (y[n],))
             put(row, LEVEL, i, (level[n],))
-            put(row, SHOCK_LABEL, i, (float(shocks[n]), float(errors[cells[i] + step])))
-        for i in range(LANES):
-            value, inside = get(row, Y, i), i < count
-            seen = inside & (value == value)
-            put(row, Y, i, (value if seen else 0.0, 1.0 if seen else 0.0))
-            put(row, SHOCK_SIZE, i, (1.0, 1.0))
+            put(row, SHOCK_LABEL, i, (_NUMBERS[shocks[n]], _NUMBERS[errors[cells[i] + step]]))
         for i in range(count, LANES):
-            put(row, LEVEL, i, (0.0,))
+            put(row, Y, i, (np.nan, 0.0, 0.0))
             put(row, SHOCK_LABEL, i, (NO_LABEL, NO_LABEL))
         for i in range(count if shock_size.shape[0] else 0):
             put(row, SHOCK_SIZE, i, (shock_size[rows[i] + step],))
         for i in range(count if error_size.shape[0] else 0):
             put(row, TRANSITORY_SIZE, i, (error_size[cells[i] + step],))
+        _mark_gaps(row)
         apply_labels(row, rhos[min(t, 1)], p.shock, p.transitory)
-    return tape[: periods + 1]
 
 
-@kernel
+@borrowing
+def _mark_gaps(row: np.ndarray) -> None:
+    for i in range(LANES):
+        value = get(row, Y, i)
+        put(row, Y, i, (np.fmax(value, 0.0) + np.fmin(value, 0.0), 1.0 if value == value else 0.0))
+
+
+@borrowing
 def advance(last: np.ndarray, row: np.ndarray, own: np.ndarray, gamma: float) -> None:
     """One period of the filter in every lane."""
     for i in range(LANES):
@@ -195,7 +214,7 @@ def advance(last: np.ndarray, row: np.ndarray, own: np.ndarray, gamma: float) ->
         )
 
 
-@kernel
+@borrowing
 def forward(tape: np.ndarray, own: np.ndarray, gamma: float) -> None:
     """Filter a loaded block. `evidence_at` then gives the likelihood of each spell's later periods."""
     for i in range(LANES):

@@ -50,45 +50,46 @@ def effect_labels(numbers: Numbers, given: Given, found: np.ndarray) -> None:
         given.labels.effect[:] = labels
 
 
-class Typed(NamedTuple):
-    """What the spells' outcomes say of their types."""
+class Phases(NamedTuple):
+    """Uniform numbers, one for each label that a scan draws: see `choices`. A scan renews them in place."""
 
-    evidence: np.ndarray  # (types, spells, 6)
-    odds: np.ndarray  # from `heads.odds`, or empty with one type
-    stale: bool = False  # the labels' types were drawn under other parameters
+    types: np.ndarray  # (1, spells)
+    first: np.ndarray  # (1, spells), or (2, spells) if the transitory error has a mixture
+    later: np.ndarray  # likewise, with a column for each cell
+
+    @classmethod
+    def of(cls, numbers: Numbers, p: Parameters) -> "Phases":
+        count = min(p.transitory.shape[1], 2)
+        return cls(numbers.uniform(1, False), numbers.uniform(count, False), numbers.uniform(count, True))
 
 
-def by_type(given: Given) -> Typed:
+def by_type(given: Given) -> tuple[np.ndarray, np.ndarray]:
+    """The `evidence` for each type, and the types' `heads.odds` if there are several."""
     found = lanes.evidence(given, True)
-    return Typed(found, heads.odds(found, given, True) if len(found) > 1 else NONE)
+    return found, heads.odds(found, given, True) if len(found) > 1 else NONE
 
 
-def scan(
-    numbers: Numbers, given: Given, antithetic: bool = False, first: bool = True, typed: Typed | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+def scan(numbers: Numbers, given: Given, herd: Phases | None = None, first: bool = True) -> None:
     """Redraw every label and censored outcome once, with the states integrated out.
 
+    herd: the phases, to herd the labels instead of drawing them afresh.
     first: the labels of the first period too, which hold no parameter back for long.
-    Returns the u and the effects on which the later periods were drawn, if there was anything to draw.
     """
-    (panel, p, _, labels), typed = given, typed or by_type(given)
-    if typed.odds.size:
-        chances = numbers.uniform(1, False)[0]
-        labels.type[:] = choices.redraw(typed.odds, labels.type, chances, antithetic and not typed.stale)
-    found, errors = typed.evidence[labels.type, np.arange(panel.spells)], p.transitory.shape[1]
+    (panel, p, _, labels), (found, odds) = given, by_type(given)
+    phases, herded, errors = herd or Phases.of(numbers, p), herd is not None, p.transitory.shape[1]
+    if odds.size:
+        choices.redraw(odds, 1, labels.type[None], phases.types, herded)
+    found = found.reshape(-1, 6).take(labels.type * np.int64(panel.spells) + np.arange(panel.spells), axis=0)
     if first and p.first.shape[2] * errors > 1:
-        cells, chances = panel.first_cells, numbers.uniform(1, False)[0]
-        pairs = labels.first.astype(np.int64) * errors + labels.transitory[cells]
-        pairs = choices.redraw(heads.odds(found[None], given, False), pairs, chances, antithetic)
-        labels.first[:], labels.transitory[cells] = np.divmod(pairs, errors)
+        pairs = np.array([labels.first, labels.transitory[cells := panel.first_cells]])
+        choices.redraw(heads.odds(found[None], given, False), errors, pairs, phases.first, herded)
+        labels.first[:], labels.transitory[cells] = pairs
     effect_labels(numbers, given, found)
     if coded := len(panel.code) > 0:
         heads.uncensor(numbers.uniform(1, False)[0], found, given)
-    if not coded and p.shock.shape[1] * errors == 1:
-        return NONE, NONE
-    spells = _draw_heads(numbers, given, found)
-    smoothing.scan(numbers.uniform(1 + coded, True), given, spells, antithetic)
-    return spells
+    if coded or p.shock.shape[1] * errors > 1:
+        chances = numbers.uniform(1, True)[0] if coded else NONE
+        smoothing.scan(phases.later, herded, chances, given, _draw_heads(numbers, given, found))
 
 
 def draw(numbers: Numbers, given: Given, found: np.ndarray | None = None) -> Latents:

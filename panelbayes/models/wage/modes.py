@@ -71,16 +71,12 @@ class WageTarget(Posterior):
         found = _ranked(partial(sample._climb, *start) for start in _SEARCH_STARTS)
         if len(found) < 2 or _alike(found, 1):
             return found[:1]
-        if (
-            max(*self.components.values(), self._structure.types) > 1
-        ):  # mixtures may rank the modes differently
-            piloted = _ranked(partial(sample._pilot, mode) for mode in found)
-            if len(piloted) == 2 and not self.is_papers and _alike(piloted, 2):
-                return [
-                    mode._replace(height=found[0].height) for mode in found
-                ]  # one has crossed: no ranking
-            return piloted if len(piloted) == 2 else found
-        return found
+        if max(*self.components.values(), self._structure.types) == 1:
+            return found
+        piloted = _ranked(partial(sample._pilot, mode) for mode in found)  # mixtures may rank them otherwise
+        if len(piloted) == 2 and not self.is_papers and _alike(piloted, 2):  # one has crossed: no ranking
+            return [mode._replace(height=found[0].height) for mode in found]
+        return piloted if len(piloted) == 2 else found
 
     @cached_property
     def bridge(self) -> Bridge | None:

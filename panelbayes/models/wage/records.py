@@ -33,6 +33,11 @@ class Structure(NamedTuple):
     types: int = 1
     by_shock: bool = False
 
+    def is_papers(self, panel: "Panel") -> bool:
+        """Whether the model of this panel has none of the options for survey wages."""
+        own = "transitory" in self.components or self.types > 1 or self.by_shock
+        return not (own or panel.z_shock.size or len(panel.code))
+
 
 class Panel(NamedTuple):
     """Spells on a regular grid. Spell i's later periods are rows start[i] to start[i + 1]."""

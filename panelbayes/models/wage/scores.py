@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.compiled import borrowing, inlined, kernel
 from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import SCALE
 from panelbayes.models.wage import heads, kalman, lanes
 from panelbayes.models.wage.kalman import Moments
-from panelbayes.models.wage.lanes import BELIEF, LANES, SPARE, STRIDE, belief_at, get, put, three
+from panelbayes.models.wage.lanes import BELIEF, LANES, STRIDE, belief_at, get, put, three
 from panelbayes.models.wage.records import Given
 
 # What is known of each component: its count, which is the derivative in its log weight, and the derivatives
 # in its mean, its log scale and its two rhos. A type has only a count and a log scale.
 COUNT, BY_MEAN, BY_SCALE, BY_RHO_FIRST, BY_RHO, PARTS = range(6)
 
+_BY_LAWS, _BY_MEANS = BELIEF, BELIEF + 5  # fields of the tape
 _MOMENTS = lanes.FREE
 _BAR = _MOMENTS + 5
 _BY_GAMMA = _BAR + 9  # then phi and the type's log scale
@@ -41,9 +42,9 @@ class ByMeans(NamedTuple):
     transitory_size: np.ndarray
 
 
-@kernel
+@borrowing
 def _retreat(last: np.ndarray, row: np.ndarray, own: np.ndarray, gamma: float) -> None:
-    """Undo one period in every lane. Its derivatives replace its level, rho, sizes and spare fields."""
+    """Undo one period in every lane. Its derivatives replace its belief."""
     for i in range(LANES):
         now, before = lanes.period_at(row, own, i), belief_at(last, BELIEF, i)
         given = Moments(get(own, _MOMENTS, i), get(own, _MOMENTS + 1, i), *three(own, _MOMENTS + 2, i))
@@ -62,9 +63,8 @@ def _retreat(last: np.ndarray, row: np.ndarray, own: np.ndarray, gamma: float) -
         gammas, phis, scales = three(own, _BY_GAMMA, i)
         put(own, _BY_GAMMA, i, (gammas + by_gamma, phis + bar.w_u, scales + by_size + by_error_size))
         size, error_size = s * get(row, lanes.SHOCK_SIZE, i), s * get(row, lanes.TRANSITORY_SIZE, i)
-        put(row, SPARE, i, (by_mean * size, by_scale, -by_y * error_size, by_error_scale))
-        put(row, lanes.LEVEL, i, (bar.w, by_rho))
-        put(row, lanes.SHOCK_SIZE, i, (by_size, by_error_size))
+        put(row, _BY_LAWS, i, (by_mean * size, by_scale, -by_y * error_size, by_error_scale, by_rho))
+        put(row, _BY_MEANS, i, (bar.w, by_size, by_error_size))
 
 
 @inlined
@@ -72,17 +72,17 @@ def _add(sums: np.ndarray, field: int, i: int, value: float) -> None:
     sums[field * STRIDE + i] += value
 
 
-@kernel
+@borrowing
 def _tally(row: np.ndarray, sums: np.ndarray, shocks: int, errors: int, second: bool) -> None:
     """Add a period's derivatives to those of the components that its labels name."""
     for k in range(shocks):
         own = sums[k]
         for i in range(LANES):
             mine = 1.0 if get(row, lanes.SHOCK_LABEL, i) == k else 0.0
-            by_rho = mine * get(row, lanes.RHO, i)
+            by_rho = mine * get(row, _BY_LAWS + 4, i)
             _add(own, COUNT, i, mine)
-            _add(own, BY_MEAN, i, mine * get(row, SPARE, i))
-            _add(own, BY_SCALE, i, mine * get(row, SPARE + 1, i))
+            _add(own, BY_MEAN, i, mine * get(row, _BY_LAWS, i))
+            _add(own, BY_SCALE, i, mine * get(row, _BY_LAWS + 1, i))
             _add(own, BY_RHO_FIRST, i, by_rho if second else 0.0)
             _add(own, BY_RHO, i, 0.0 if second else by_rho)
     for k in range(errors):
@@ -91,8 +91,8 @@ def _tally(row: np.ndarray, sums: np.ndarray, shocks: int, errors: int, second: 
             seen = get(row, lanes.SEEN, i)
             mine = seen if get(row, lanes.TRANSITORY_LABEL, i) == k else 0.0
             _add(own, COUNT, i, mine)
-            _add(own, BY_MEAN, i, mine * get(row, SPARE + 2, i))
-            _add(own, BY_SCALE, i, mine * get(row, SPARE + 3, i))
+            _add(own, BY_MEAN, i, mine * get(row, _BY_LAWS + 2, i))
+            _add(own, BY_SCALE, i, mine * get(row, _BY_LAWS + 3, i))
 
 
 @kernel
@@ -112,7 +112,7 @@ def collapsed(given: Given, by_spell: bool) -> tuple[float, Scores, ByMeans]:
     by = ByMeans(
         np.empty(len(means[0])), np.empty(len(means[1])), np.empty(len(means[2])), np.empty(len(means[3]))
     )
-    by_first, by_level, by_size, by_error_size = by
+    (by_first, by_level, by_size, by_error_size), rows = by, np.empty(LANES, np.uint64)
     sums, tallied = np.zeros((shocks + errors, PARTS * STRIDE)), errors if p.transitory[SCALE, 0] > 0 else 0
     for begin in range(0, order.shape[0], LANES):
         spells = order[begin : begin + LANES]
@@ -128,7 +128,7 @@ def collapsed(given: Given, by_spell: bool) -> tuple[float, Scores, ByMeans]:
             total += whole.exponent + math.log(whole.height) - 0.5 * LOG_2PI
             moments, bar = heads.derivatives(later, head, whole)
             put(own, _MOMENTS, i, moments)
-            by_first[spell] = -bar.r
+            by_first[spell], rows[i] = -bar.r, start[spell]
             out.first_sd[at, panel.group[spell]] += bar.mean * head.mean + 2 * bar.variance * head.variance
             out.effect_sd[at] += whole.by_sd
             if tallied:
@@ -142,15 +142,15 @@ def collapsed(given: Given, by_spell: bool) -> tuple[float, Scores, ByMeans]:
                     by_error_size[cell] = get(own, _BY_GAMMA + 2, i)
 
         for t in range(tape.shape[0] - 1, 0, -1):
-            row, count = tape[t], lanes.reaching(start, spells, t)
+            row, count, step = tape[t], lanes.reaching(start, spells, t), np.uint64(t - 1)
             _retreat(tape[t - 1], row, own, p.gamma)
             _tally(row, sums, shocks, tallied, t == 1)
             for i in range(count):
-                by_level[start[spells[i]] + t - 1] = get(row, lanes.LEVEL, i)
+                by_level[rows[i] + step] = get(row, _BY_MEANS, i)
             for i in range(count if by_size.shape[0] else 0):
-                by_size[start[spells[i]] + t - 1] = get(row, lanes.SHOCK_SIZE, i)
+                by_size[rows[i] + step] = get(row, _BY_MEANS + 1, i)
             for i in range(count if by_error_size.shape[0] else 0):
-                by_error_size[start[spells[i]] + spells[i] + t] = get(row, lanes.TRANSITORY_SIZE, i)
+                by_error_size[start[spells[i]] + spells[i] + t] = get(row, _BY_MEANS + 2, i)
 
         for i in range(spells.shape[0]):
             spell, (by_gamma, by_phi, by_scale) = spells[i], three(own, _BY_GAMMA, i)

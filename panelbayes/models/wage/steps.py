@@ -64,7 +64,7 @@ class LabelScan(WageStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         given = self.target.given(state, rng)
-        latents.scan(Fresh(rng, given.panel), given, antithetic=True)
+        latents.scan(numbers := Fresh(rng, given.panel), given, latents.Phases.of(numbers, given.p))
         self.redraw(state, given, rng)
 
 

@@ -60,14 +60,7 @@ class Posterior:
         self.logs = slice(self.slices["first_sd"].start, self.slices["shock_sd"].stop + self.is_transitory)
         self.coefficients = slice(self.slices["beta_first"].start, ends[-1])
         self.free = np.concatenate([np.full(values[name].size, graph.is_free(name)) for name in joint])
-        options = (
-            self.is_transitory,
-            structure.types > 1,
-            structure.by_shock,
-            panel.z_shock.size,
-            len(panel.code),
-        )
-        self.is_papers = not any(options)
+        self.is_papers = structure.is_papers(panel)
         self.rows = priors.table(self.free.shape, priors.NORMAL, 0, 0, 0, -np.inf, np.inf)
         for name in filter(graph.is_free, joint):
             family = priors.NORMAL if name in COEFFICIENTS else None
@@ -174,7 +167,10 @@ class Posterior:
 
     def given(self, state: State, rng: np.random.Generator) -> Given:
         """The state with a draw of its labels, in arrays that the caller may change."""
-        panel, p, latents = self.panel, Parameters.of(state), self.latents(state)
+        panel, p = self.panel, Parameters.of(state)
+        if max(*self.components.values(), p.types.shape[1]) == 1 and not len(panel.code):
+            return Given(panel, p, self.means(p), Labels.zeros(panel))
+        latents = self.latents(state)
         found = paths.errors(panel, p, self.means(p), latents)
         labels = paths.draw_labels(rng, panel, p, found, latents.effects)
         if len(panel.code):

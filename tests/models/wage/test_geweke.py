@@ -47,10 +47,9 @@ FIXED = {"phi": 0.2, "beta_first": [1.0, 0.3], "effect_sd": 0.3, "shock_weights"
 
 @pytest.fixture(autouse=True)
 def every_walk(monkeypatch):
-    """On so few spells the steps along the weights would not be worth taking."""
+    """On so few spells the steps along the weights would not be worth taking, nor any momentum kept."""
     monkeypatch.setattr(rounds, "_WORTH_A_WALK", 0.0)
-    monkeypatch.setattr(rounds, "_RATIO_PER_STEP", 1e-9)
-    monkeypatch.setattr(rounds, "_MOST_STEPS", 1)
+    monkeypatch.setattr(rounds, "_SLOW", 0.0)
     monkeypatch.setattr(rounds, "_FIRST_STRIDE", 0.8)
 
 
@@ -254,9 +253,8 @@ def test_the_papers_imputation_rule_is_noticed():
 
 
 @pytest.mark.parametrize("options", list(OPTIONS)[2:])
-def test_the_whole_sweep_beyond_the_paper(options, monkeypatch):
+def test_the_whole_sweep_beyond_the_paper(options):
     components = {"transitory": 1, "three types": 3}.get(options, 2)
-    monkeypatch.setattr(rounds, "_MOST_STEPS", 2)
     geweke.assert_passes(scores(BEYOND, components, sweeps=3, options=options))
 
 
@@ -307,17 +305,17 @@ def favouring_the_last(name):
 
 
 PLANTED_BEYOND = {
-    "labels of later periods": ("LabelScan", smoothing, "scan", changed(1, favouring_the_last("shock"))),
+    "labels of later periods": ("LabelScan", smoothing, "scan", changed(3, favouring_the_last("shock"))),
     "types": ("LabelScan", heads, "odds", changed(1, favouring_the_last("types"))),
     "a censored first wage": ("LabelScan", heads, "uncensor", changed(0, lambda x: x**8)),
-    "a censored later wage": ("LabelScan", smoothing, "scan", changed(0, lambda x: x ** [[1], [8]])),
+    "a censored later wage": ("LabelScan", smoothing, "scan", changed(2, lambda x: x**8)),
     "the shapes": (
         "CollapsedDynamics",
         shapes.Shapes,
         "log_prior",
         lambda f: lambda *a: [4 * x for x in f(*a)],
     ),
-    "a drag": ("CollapsedDynamics", smoothing, "drag", lambda f: lambda *a: -2 * f(*a)),
+    "the phases": ("LabelScan", smoothing, "scan", changed(0, lambda x: x**8)),
     "a step with types summed out": (
         "CollapsedDynamics",
         heads,

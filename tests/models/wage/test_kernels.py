@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import panelbayes as pb
-from panelbayes.models.wage import choices, latents, likelihood, particles, paths, scores, smoothing
+from panelbayes.models.wage import choices, latents, likelihood, particles, paths, scores
 from panelbayes.models.wage.joint import CollapsedDynamics
 from panelbayes.models.wage.latents import Fresh
 from panelbayes.models.wage.records import Given, Labels, Parameters
@@ -192,15 +192,16 @@ def test_imputation_is_the_dense_gaussian_conditional(options):
 
 
 @trials.statistical
-@pytest.mark.parametrize("antithetic", [False, True])
-def test_scans_visit_the_labels_in_their_exact_proportions(antithetic):
+@pytest.mark.parametrize("herded", [False, True])
+def test_scans_visit_the_labels_in_their_exact_proportions(herded):
     data = table(units=1, periods=3, missing=0, seed=4).assign(y=[0.4, 2.5, 1.1])
     copies = pd.concat([data.assign(id=i) for i in range(trials.size(4000))])
     target, state, rng = set_up(copies, 2, **UNCENSORED)
     panel, p = target.panel, Parameters.of(state)
     given = Given(panel, p, paths.means(panel, p), Labels.zeros(panel))
+    herd = latents.Phases.of(Fresh(rng, panel), p)
     for turn in range(60):
-        latents.scan(Fresh(rng, panel), given, antithetic and turn >= 30)
+        latents.scan(Fresh(rng, panel), given, herd if herded and turn >= 30 else None)
     every, terms = zip(*every_path(panel, p, 0), strict=True)
     every, drawn = (
         np.array([np.hstack(x) for x in every]),
@@ -232,36 +233,20 @@ def test_the_conditional_filter_is_unbiased_for_the_inverse_likelihood(options):
 
 
 @trials.statistical
-@pytest.mark.parametrize("backward", [False, True])
-def test_a_drag_estimates_the_ratio_of_two_likelihoods(backward):
-    """From the posterior of one value, its Metropolis ratio has the other's likelihood ratio as its mean."""
-    data = table(units=1, periods=5, missing=0, seed=4).iloc[:1]
-    data = pd.concat(
-        [data.assign(year=2000 + t, x=t % 2, y=y) for t, y in enumerate([0.4, 2.0, np.nan, 1.2, 0.1])]
-    )
-    target, state, rng = set_up(
-        pd.concat([data.assign(id=i) for i in range(trials.size(4000))]), 2, **UNCENSORED
-    )
-    changes = {"shock_weights": np.array([0.35, 0.65]), "shock_sd": 1.15 * state["shock_sd"]}
-    panel, p, q = (
-        target.panel,
-        Parameters.of(state),
-        Parameters.of(state | changes | {"rho": state["rho"] + 0.1}),
-    )
-    here = next(latents.redraw(rng, panel, [p], 1))[0]
-    (u, effects), ratios = latents.scan(Fresh(rng, panel), here), np.empty(panel.spells)
-    for i in range(panel.spells):
-        part, own = panel.part(i, i + 1), (u[i : i + 1], effects[i : i + 1])
-        old, new = (
-            Given(
-                part, x, paths.means(part, x), Labels._make(k.copy() for k in here.labels.part(panel, i, 1))
-            )
-            for x in (p, q)
-        )
-        ratios[i] = smoothing.drag(rng.random((1, 5)), old, new, own, backward)
-    exact = np.diff([likelihood.at(rng, panel.part(0, 1), x, 100_000)[0] for x in (p, q)])[0]
-    ratios = np.exp(ratios - exact)
-    assert abs(ratios.mean() - 1) < 4.5 * ratios.std() / np.sqrt(len(ratios)) < abs(exact) / 2
+def test_herded_labels_keep_their_proportions_and_their_counts_stray_less():
+    chances, count, turns = np.array([0.6, 0.25, 0.1, 0.05]), trials.size(4000), 50
+    table, spreads = np.stack([np.zeros((4, count)), np.repeat(chances[:, None], count, axis=1)]), []
+    for herded in False, True:
+        rng, visits = trials.rng(3), np.zeros((4, count))
+        labels, phases = np.zeros((2, count), np.uint8), rng.random((2, count))
+        choices.redraw(table, 2, labels, phases, False)
+        for _ in range(turns):
+            choices.redraw(table, 2, labels, phases if herded else rng.random((2, count)), herded)
+            visits[2 * labels[0] + labels[1], np.arange(count)] += 1
+        error = visits.std(axis=1) / np.sqrt(count)
+        assert np.all(np.abs(visits.mean(axis=1) - turns * chances) < 4.5 * error)
+        spreads.append(visits[2:].sum(axis=0).var())
+    assert spreads[1] < 0.25 + 1e-9 < spreads[0] / 20  # herded, a count is one of two neighbouring numbers
 
 
 def test_a_scan_does_not_read_the_transitory_labels_of_gaps():
@@ -271,7 +256,8 @@ def test_a_scan_does_not_read_the_transitory_labels_of_gaps():
     for stale in 0, 1:
         labels = Labels._make(x.copy() for x in given.labels)
         labels.transitory[np.isnan(given.panel.outcomes)] = stale
-        latents.scan(Fresh(np.random.default_rng(0), given.panel), given._replace(labels=labels), True)
+        numbers = Fresh(np.random.default_rng(0), given.panel)
+        latents.scan(numbers, given._replace(labels=labels), latents.Phases.of(numbers, given.p))
         found.append(np.concatenate(labels))
     np.testing.assert_array_equal(*found)
 
