@@ -1,15 +1,18 @@
 """Simulation-based calibration of a small example of each model. Arguments choose models."""
 
 import sys
+from functools import partial
 from importlib import import_module
 
 import panelbayes as pb
 from benchmarks.harness import scaled
+from tests.models.grouped.calibration import DESIGNS, surveyed
 from tests.models.wage.calibration import with_every_option
 from tests.models.wage.paper_rule import flawed_example
 
-MODELS = ("wage", "wage-options", "sur", "grouped", "volatility", "factor", "paper-rule")
+MODELS = ("wage", "wage-options", "sur", "grouped", *DESIGNS, "volatility", "factor", "paper-rule")
 OTHERS = {"wage-options": with_every_option, "paper-rule": flawed_example}
+OTHERS |= {name: partial(surveyed, name) for name in DESIGNS}
 
 
 def main(names=MODELS):

@@ -55,7 +55,7 @@ def main():
     }
     priors = {"base": "paper", "x0": pb.Prior("Normal", mu=CENTRE, sigma=1)}
     model = pb.GroupedIncome(
-        pd.DataFrame(columns), time="year", upper="upper", count="n", reference=1, priors=priors
+        pd.DataFrame(columns), time="year", upper="upper", count="n", reference=1, priors=priors, misfit=False
     )
     joint = harness.ours(model)
     run = {"draws": 200, "tune": 500, "chains": 1}

@@ -21,6 +21,10 @@ class Declaration(ABC):
 
     name = ""  # of the model's class
     latent: Sequence[str] = ()  # variables that grow with the sample, and are not kept by default
+    later_options: Sequence[str] = ("step",)  # that release 0.1.0 lacked
+    first_defaults: Mapping[
+        str, Any
+    ] = {}  # what options that were left out meant in 0.1.0, if not the same now
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         self.data = as_frame(data)
@@ -40,6 +44,12 @@ class Declaration(ABC):
     def describe(self) -> dict[str, Any]:
         """A few facts about the data, such as counts of units and gaps, for display."""
         return {}
+
+    def first_options(self) -> dict[str, Any]:
+        """The options as release 0.1.0 recorded them, if it had this model."""
+        return {
+            name: x for name, x in self.options.items() if x is not None or name not in self.later_options
+        }
 
     def variable(self, name: str, *dims: str, lower: float = -np.inf, upper: float = np.inf) -> Any:
         return prior.variable(name, self.priors[name], dims, lower, upper)

@@ -45,7 +45,6 @@ def specification(
 
 def first_fingerprint(kind: str, options: Mapping[str, Any], data: pd.DataFrame) -> str:
     """The digest in a checkpoint of 0.1.0 with an unchanged graph. It saw values, not names or types."""
-    options = {name: value for name, value in options.items() if name != "step" or value is not None}
     text = json.dumps(options, ensure_ascii=False)
     found = hashlib.sha256(json.dumps([kind, options, []]).encode())
     for name in (name for name in data.columns if isinstance(name, str)):

@@ -209,14 +209,19 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
     stored, wanted = json.loads(text), json.loads(job.identity)
     release = stored.pop("version", None)
     if release == "0.1.0" and not model.changes():
-        wanted["model or data"] = first_fingerprint(model.name, model.options, model.data)
+        wanted["model or data"] = first_fingerprint(model.name, model.first_options(), model.data)
     differing = [key for key, value in stored.items() if wanted.get(key) != value]
     if any(chain.done > job.plan.tune + job.plan.draws for chain in chains):
         differing.append("draws")
     if differing:
+        meant = (
+            listing(f"{name}={x}" for name, x in model.first_defaults.items()) if release == "0.1.0" else ""
+        )
         raise InputError(
             f"The checkpoint {checkpoint} is of another fit ({listing(differing)} differ). "
             "Delete it or choose another path."
+            + f" Release 0.1.0 made it, whose default was {meant}."
+            * bool(meant)
         )
     if release != __version__:
         _other_release(release, f"The draws in {checkpoint}")

@@ -81,7 +81,10 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame, Tr
 
 
 def _from_format_1(header: dict[str, Any], data: pd.DataFrame) -> None:
-    """Then a formula took a time column of text or categories for a number, and 2011-12 was a month."""
+    """Then a formula took a time column of text or categories for a number, and 2011-12 was a month.
+    Grouped incomes had no misfit."""
+    if {"upper", "family", "design"} <= header["options"].keys():
+        header["options"]["misfit"] = False
     time = header["options"].get("time")
     if time in data and data[time].dtype.kind == "O" and not isinstance(data[time].dtype, pd.PeriodDtype):
         tables.mark(data, format_1={time: True})

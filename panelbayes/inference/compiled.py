@@ -16,6 +16,13 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+
+# Casts for kernels. An unsigned index spares the test for a negative one, and a cast constant is no type of
+# its own, for which the kernel that takes it would be compiled again.
+unsigned: Any = np.uint64
+signed: Any = np.int64
+boolean: Any = np.bool_
 
 _PACKAGE = Path(__file__).parents[1]
 _COMPILES = re.compile(rb"^@(?:kernel|inlined|fused|borrowing|density_of|overload)\b", re.MULTILINE)

@@ -38,8 +38,9 @@ def test_every_name_and_argument_is_still_there(release, today):
         if old is not None:
             new, leading = today[0][name], [argument for argument in old if argument[1] in POSITIONAL]
             assert new[: len(leading)] == leading, name
-            assert all(argument in new for argument in old), name
-            added = [argument for argument in new if argument not in old]
+            known = [argument[:2] for argument in new]  # one that had no default may gain one
+            assert all(argument in new if argument[2] else argument[:2] in known for argument in old), name
+            added = [argument for argument in new if argument[0] not in [x[0] for x in old]]
             assert all(kind == "KEYWORD_ONLY" and default for _, kind, default in added), name
 
 

@@ -5,12 +5,12 @@ in w_0: one that follows the ridge, and one for each looser coordinate, as the c
 The map is triangular with a unit diagonal, so it keeps volume and has an explicit inverse.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from panelbayes.inference.compiled import kernel
-from panelbayes.inference.statespace import observation
 from panelbayes.inference.statespace.space import Space
 
 _NODES = np.array([-1.0, -0.6, 0.0, 0.6, 1.0])  # along the ridge, in spans
@@ -30,8 +30,10 @@ class Shear(NamedTuple):
         return Shear(*(x[rows] for x in self))
 
 
-def around(data: Any, space: Space, origin: np.ndarray, span: np.ndarray) -> Shear:
-    """The shear fitted for `span` either side of a path.
+def around(
+    rows_know: Callable[[np.ndarray], np.ndarray], space: Space, origin: np.ndarray, span: np.ndarray
+) -> Shear:
+    """The shear fitted for `span` either side of a path, from the information that rows have at a path.
 
     It leaves constant states alone, and a row without data copies its neighbour's.
     """
@@ -39,7 +41,7 @@ def around(data: Any, space: Space, origin: np.ndarray, span: np.ndarray) -> She
     held = np.setdiff1d(np.arange(n), moving)
 
     def information(h: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(observation.derivatives(data, space.rows, h)[2], posinf=0, neginf=0)
+        return np.nan_to_num(rows_know(h), posinf=0, neginf=0)
 
     metric, basis = information(origin), np.zeros((len(origin), n, n))
     sizes, axes = np.linalg.eigh(metric[:, moving][:, :, moving] + _LOOSE * np.eye(len(moving)))
@@ -68,6 +70,13 @@ def around(data: Any, space: Space, origin: np.ndarray, span: np.ndarray) -> She
         if len(informed):
             source[rows] = informed[np.minimum(np.searchsorted(informed, source[rows]), len(informed) - 1)]
     return Shear(origin.copy(), basis[source], inverse[source], terms[source])
+
+
+def straight(origin: np.ndarray) -> Shear:
+    """One that changes nothing."""
+    rows, n = origin.shape
+    basis = np.tile(np.eye(n), (rows, 1, 1))
+    return Shear(origin.copy(), basis, basis.copy(), np.zeros((rows, n, n, len(_NODES) + 1)))
 
 
 @kernel

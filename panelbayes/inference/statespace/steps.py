@@ -28,29 +28,29 @@ class BootstrapParticleGibbs(PathStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target, space = self.target, self.target.space
-        theta, h = space.theta(state), target.path(state)
+        theta, h, data = space.theta(state), target.path(state), target.data_at(state)
         law = target.law(theta)
         for i in set(range(space.states)) - set(space.moving):
             law[space.first[:-1], DRIFT, i], law[:, SD, i] = h[space.first[:-1], i], 0.0
-        sites = self._sites(law, rng)
+        sites = self._sites(data, law, rng)
         proposal = Proposal(sites, gaussian.transport(law, sites), self.particles)
         for rows in space.units:
-            conditional_sweep(rng, target.data, proposal, h, rows.start, rows.stop)
+            conditional_sweep(rng, data, proposal, h, rows.start, rows.stop)
         # Proposals far from the data can overflow every weight, and then the reference stays.
-        if np.isfinite(observation.values(target.data, space.rows, h).sum() + h.sum()):
+        if np.isfinite(observation.values(data, space.rows, h).sum() + h.sum()):
             target.store(state, self.changes, theta, h)
 
-    def _sites(self, law: np.ndarray, rng: np.random.Generator) -> Sites:
+    def _sites(self, data: Any, law: np.ndarray, rng: np.random.Generator) -> Sites:
         return self.target.space.flat_sites()
 
 
 class PEISParticleGibbs(BootstrapParticleGibbs):
     """The same with proposals by particle efficient importance sampling. They never see the reference."""
 
-    def _sites(self, law: np.ndarray, rng: np.random.Generator) -> Sites:
-        sites = self.target.fit(law, 0.1)[1]
+    def _sites(self, data: Any, law: np.ndarray, rng: np.random.Generator) -> Sites:
+        sites = self.target.fit(law, 0.1, data)[1]
         for _ in range(_PEIS_PASSES):
-            sites = regressed_sites(self.target.data, law, sites, self.target.space.cells, rng)
+            sites = regressed_sites(data, law, sites, self.target.space.cells, rng)
         return sites
 
 
@@ -139,16 +139,21 @@ class CoefficientScale(GibbsStep):
         state[HYPER] = np.sqrt(scale / rng.gamma(shape))
 
 
-def sweep(graph: Graph, target: PathTarget, path_sampler: str, particles: int) -> list[GibbsStep]:
-    """The steps of one sweep. The first is the named path sampler."""
+def sweep(
+    graph: Graph, target: PathTarget, path_sampler: str, particles: int, joint: GibbsStep | None = None
+) -> list[GibbsStep]:
+    """The steps of one sweep. The first is the named path sampler.
+
+    joint: a model's own joint move, which runs beside any particles.
+    """
     space, steps = target.space, list[GibbsStep]()
-    if path_sampler == "joint":
-        steps.append(JointParametersAndPath(graph, target))
-    else:
+    if path_sampler != "joint":
         kind = PEISParticleGibbs if path_sampler == "peis" else BootstrapParticleGibbs
         steps.append(kind(graph, target, particles))
-        if len(space.moving) < space.states:  # particles cannot move a constant state
-            steps.append(LaplacePath(graph, target))
+    if joint is not None or path_sampler == "joint":
+        steps.append(joint or JointParametersAndPath(graph, target))
+    elif len(space.moving) < space.states:  # particles cannot move a constant state
+        steps.append(LaplacePath(graph, target))
     steps.append(TransitionRegression(graph, target))
     if space.scaled:
         steps.append(CentredScale(graph, target))

@@ -66,6 +66,10 @@ class PathTarget:
         found = self.space.variables(theta, h)
         state.update({name: found[name].reshape(self.shapes[name]) for name in names})
 
+    def data_at(self, state: State) -> Any:
+        """What `observation.evaluate` takes, which may depend on variables other than the path."""
+        return self.data
+
     def log_density(self, state: State) -> float:
         theta, h = self.space.theta(state), self.path(state)
         rows = self.priors(state)[:, self.free].reshape(-1, 6)
@@ -74,7 +78,7 @@ class PathTarget:
             total += priors.sum_log_prior(self.hyper_prior, state[HYPER])
             total -= len(theta) * np.log(state[HYPER])[self.state_of[self.shrunk]].sum()
         total += gaussian.log_transitions(self.law(theta), h)
-        return total + observation.values(self.data, self.space.rows, h).sum()
+        return total + observation.values(self.data_at(state), self.space.rows, h).sum()
 
     @property
     def pilot(self) -> np.ndarray:
@@ -90,7 +94,7 @@ class PathTarget:
         space, rng = self.space, np.random.default_rng(0)
         sigma, path = np.full(len(space.moving), self._sigma), self._guess
         for _ in range(_PILOT_STEPS):
-            law = self.law(self._theta(path, 0.95, sigma, 1.0))
+            law = self.law(self.typical_theta(path, 0.95, sigma, 1.0))
             path, sites = laplace(self.data, law, self._guess)
             h = gaussian.colour(*gaussian.transport(law, sites), rng.standard_normal(path.shape))
             errors = h - law[:, gaussian.PHI] * np.roll(h, 1, axis=0) - law[:, gaussian.DRIFT]
@@ -101,14 +105,14 @@ class PathTarget:
             sigma = np.maximum(sigma, wanted)
         return path, sigma
 
-    def fit(self, law: np.ndarray, tolerance: float = 1e-3) -> tuple[np.ndarray, Sites]:
-        """The Laplace fit, as a function of the law alone."""
-        return laplace(self.data, law, self.pilot, tolerance)
+    def fit(self, law: np.ndarray, tolerance: float = 1e-3, data: Any = None) -> tuple[np.ndarray, Sites]:
+        """The Laplace fit, as a function of the law alone, and of any `data_at` a state."""
+        return laplace(data or self.data, law, self.pilot, tolerance)
 
     def start(self, rng: np.random.Generator) -> State:
         shape = (len(self.groups), len(self.space.moving))
         sigma = self._pilot[1] * rng.lognormal(0, 0.5, shape)
-        theta = self._theta(self.pilot, rng.uniform(0.8, 0.99, shape), sigma, rng.lognormal(0, 0.2))
+        theta = self.typical_theta(self.pilot, rng.uniform(0.8, 0.99, shape), sigma, rng.lognormal(0, 0.2))
         law = self.law(theta)
         mode, sites = self.fit(law, 0.1)
         mode = gaussian.conform(law, mode + 0.002 * (self._guess - mode))  # off any edge of the support
@@ -122,7 +126,21 @@ class PathTarget:
         self.store(state, [*self.space.slots, "x0", "x"], theta, mode + away)
         return state
 
-    def _theta(self, h: np.ndarray, phi: Any, sigma: Any, scale: float) -> np.ndarray:
+    def rough_covariance(self, g: int, theta: np.ndarray, x: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Roughly that of theta given the path, as a first shape for the random walk."""
+        group = self.groups[g]
+        cells, count = np.delete(np.arange(len(x)), group.first[:-1]), len(group.moving)
+        normal = np.where(table[:, priors.FAMILY] == priors.NORMAL, table[:, priors.B], 0.0)
+        information = np.diag(np.where(self.logged, min(len(cells), 100.0), normal + 1e-6))
+        for v, i in enumerate(group.moving):
+            slots = np.flatnonzero(self.state_of == v)
+            design = np.column_stack([x[cells - 1, i], group.z[cells][:, group.owner == v]])
+            design = design / theta[count + v]
+            information[np.ix_(slots, slots)] += design.T @ design
+            information[v, v] += 10.0
+        return np.linalg.inv(information)
+
+    def typical_theta(self, h: np.ndarray, phi: Any, sigma: Any, scale: float) -> np.ndarray:
         """Parameters that the priors allow, with coefficients that keep a path near the mean of `h`."""
         space, theta = self.space, np.zeros(self._priors.shape[:2])
 

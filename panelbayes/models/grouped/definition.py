@@ -1,6 +1,6 @@
 """The grouped-income model behind the interface that every model has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,17 +16,29 @@ from panelbayes.data import spacing
 from panelbayes.diagnostics.findings import Finding
 from panelbayes.errors import DataWarning, InputError, choice, flag, warn
 from panelbayes.inference.graph import Draws, Graph, State, each
+from panelbayes.inference.statespace import observation
 from panelbayes.inference.statespace.prior import path_variable
 from panelbayes.inference.statespace.space import Space
+from panelbayes.inference.statespace.steps import sweep
 from panelbayes.inference.statespace.target import HYPER, PathTarget
-from panelbayes.models.grouped import outcome
-from panelbayes.models.grouped.layout import FAMILIES, lay_out
-from panelbayes.models.grouped.measures import Family
+from panelbayes.inference.steps import GibbsStep
+from panelbayes.models.grouped import evidence, findings, misfit, outcome, survey_outcome
+from panelbayes.models.grouped.layout import FAMILIES, is_papers, lay_out, log_medians
 from panelbayes.models.grouped.regressors import build_regressors
+from panelbayes.models.grouped.steps import CollapsedSurveys
+from panelbayes.models.grouped.surveys import describe
+from panelbayes.models.grouped.target import SurveyTarget
+
+# Fixed, since near 1 any misfit is cheap: the family then strays from the table to suit its yearly changes.
+_LASTING = 0.9
+_FEW_SURVEYS = 200
 
 
 class GroupedDefinition(StateSpace):
-    reported = ("phi", "beta", "sigma", HYPER)
+    """With `groups`, one of the paper's likelihoods takes the table. Else it is taken as features."""
+
+    reported = ("phi", "beta", "sigma", HYPER, *misfit.NAMES)
+    later_options = ("step", "group", "income_share", "overall_mean", "misfit")
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         super().__init__(data, options)
@@ -34,33 +46,60 @@ class GroupedDefinition(StateSpace):
         family, constant = options["family"], options["constant"]
         choice("design", options["design"], ["brackets", "quantiles"])
         flag("hierarchical", options["hierarchical"])
-        self.parameters = list(FAMILIES[choice("family", family, FAMILIES)])
+        known = list(FAMILIES[choice("family", family, FAMILIES)])
         held = [constant] if isinstance(constant, str) else constant or []
-        held = [choice(f"{family} parameter", name, self.parameters) for name in held]
-        self._moving = [name for name in self.parameters if name not in held]
-        if not self._moving:
-            raise InputError("At least one parameter must vary over time, but all are constant.")
+        held = [choice(f"{family} parameter", name, known) for name in held]
         level = options["reference"]
         if level is not None and not (isinstance(level, int | float) and 0 < level < np.inf):
             raise InputError(f"reference must be a positive income, not {level!r}.")
-        self.layout = layout = lay_out(self.data, options)
+        self.has_misfit = options["priors"].get("base") != "paper"
+        if options["misfit"] is not None:
+            self.has_misfit = flag("misfit", options["misfit"])
+        else:
+            self.first_defaults = {"misfit": False}
+        self.layout = layout = lay_out(self.data, options, self.has_misfit)
+        self.surveys, self.parameters = describe(layout), layout.parameters
+        self.groups = outcome.make_groups(layout) if is_papers(layout.table, self.has_misfit) else None
+        self._moving = [name for name in self.parameters if name not in held]
+        if not self._moving:
+            raise InputError("At least one parameter must vary over time, but all are constant.")
         self.regressors = terms = build_regressors(self.data, layout, self._moving, options)
         moving = np.array([self.parameters.index(name) for name in self._moving])
         pooled = flag("pooled", options["pooled"])
         self.space = Space(layout.first, len(self.parameters), moving, terms.z, terms.owner, pooled)
         self.sweeps = 2 if family == "gb2" else 1  # four parameters make the longest ridge
         self.tune = 500 // self.sweeps
+        if not self.groups:  # the fewer the surveys, the longer the ridge, and the cheaper a sweep
+            self.sweeps += 2 * (len(layout.rows) <= _FEW_SURVEYS)
+            self.tune = 400 // self.sweeps
         self.finish(layout.notes + terms.notes, terms.columns)
+
+    def first_options(self) -> dict[str, Any]:
+        found = super().first_options()
+        return (
+            found | {"misfit": True} if self.has_misfit else {k: x for k, x in found.items() if k != "misfit"}
+        )
 
     def _centre(self) -> np.ndarray:
         """States of a typical distribution with its median near the reference, and a finite variance."""
         family = self.options["family"]
-        typical = {"beta2": [0.0, 1.5, 1.5], "lognormal": [0.3, 0.0]}
-        return np.array(typical.get(family, [1.0, 0.0, 0.0, 0.0][: len(self.parameters)]))
+        typical = {"beta2": {"p": 1.5, "q": 1.5}, "lognormal": {"a": 0.3}}.get(family, {"a": 1.0})
+        return np.array([typical.get(name, 0.0) for name in self.parameters])
 
     def default_priors(self, paper: bool) -> dict[str, Setting]:
         space, vague = self.space, Prior("SqrtInverseGamma", alpha=0.001, beta=0.001)
         found: dict[str, Setting] = {"x0": Prior("Normal", mu=self._centre(), sigma=1)}
+        if self.has_misfit:
+            shapes = np.where(np.isin(self.parameters, ["p", "q"]), 0.5, 1.0)
+            found["x0"] = found["x0"] if paper else Prior("Normal", mu=self._centre(), sigma=shapes)
+            found |= {
+                "misfit_sd": Prior("Gamma", alpha=2, beta=20),
+                "misfit_phi": np.array(_LASTING),
+            }
+            if self.surveys.limits:
+                found["tail_sd"] = Prior("LogNormal", mu=np.log(0.25), sigma=0.5)
+        if not self.surveys.sized.all():
+            found["precision"] = Prior("LogNormal", mu=np.log(10_000), sigma=1.5)
         found["sigma"] = vague if paper else Prior("Gamma", alpha=2, beta=20)
         if self.options["hierarchical"]:
             return found | {HYPER: vague if paper else Prior("SqrtInverseGamma", alpha=2, beta=1)}
@@ -96,19 +135,66 @@ class GroupedDefinition(StateSpace):
         x0 = self.variable("x0", "unit", "parameter")
         x = path_variable(space, x0, phi, sigma, beta, ("cell", "state"))
         h = pt.set_subtensor(x0[space.unit][space.cells[:, None], space.moving], x)
-        outcome.variable(layout, h)
+        if self.groups:
+            outcome.variable(layout, self.groups, h)
+            return
+        own: dict[str, Any] = {}
+        for name, absent in zip(misfit.NAMES, misfit.ABSENT, strict=True):
+            bounds = {"lower": 0, "upper": 1 if name == "misfit_phi" else np.inf}
+            value = (
+                self.variable(name, *group, **bounds)
+                if name in self.priors
+                else np.full(len(space.spans), absent)
+            )
+            own[name] = pt.reshape(value, (len(space.spans),))[
+                0 * layout.unit if space.pooled else layout.unit
+            ]
+        found = pt.zeros(len(self.surveys.codes))
+        if self.has_misfit:
+            found = survey_outcome.misfit_variable(
+                self.surveys, own["misfit_sd"], own["tail_sd"], own["misfit_phi"]
+            )
+        sizes = pt.switch(self.surveys.sized, 1.0, own["precision"])
+        survey_outcome.variable(layout, self.surveys, h[layout.rows], found, sizes)
 
     def target(self, graph: Graph) -> PathTarget:
         layout, space = self.layout, self.space
-        groups, guess = layout.groups, np.tile(self._centre(), (len(space.rows), 1))
-        medians = np.full(len(guess), np.nan)
-        for r in np.flatnonzero(layout.observed):
-            part = slice(*groups.start[r : r + 2])
-            below = groups.members[part].cumsum()[:-1] / groups.members[part].sum()
-            medians[r] = np.interp(0.5, below, groups.log_upper[part][:-1])
-        filled = pd.Series(medians).groupby(space.unit).bfill().ffill().fillna(0)
-        guess[:, self.parameters.index("b")] = filled
-        return PathTarget(graph, space, groups, guess, 0.04)
+        guess, medians = np.tile(self._centre(), (len(space.rows), 1)), np.full(len(space.rows), np.nan)
+        if "b" in self.parameters:
+            medians[layout.rows] = log_medians(layout.table) - np.log(layout.reference)
+            guess[:, self.parameters.index("b")] = (
+                pd.Series(medians).groupby(space.unit).bfill().ffill().fillna(0)
+            )
+        if self.groups:
+            return PathTarget(graph, space, self.groups, guess, 0.04)
+        return SurveyTarget(graph, space, self.surveys, layout.rows, guess)
+
+    def sampler(self, graph: Graph) -> tuple[PathTarget, list[GibbsStep]]:
+        target, options = self.target(graph), self.options
+        joint = CollapsedSurveys(graph, target) if isinstance(target, SurveyTarget) else None
+        return target, sweep(graph, target, options["path_sampler"], options["particles"], joint)
+
+    def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        if not isinstance(target := self.target(self.view()), SurveyTarget):
+            return super().log_likelihood(draws, rng)
+        periods = self.layout.period[target.rows]
+        return iter([evidence.one_step_ahead(target, draws) @ (periods[:, None] == self._periods())])
+
+    def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        target = self.target(self.view())
+        states = [*each(draws), self.plug_in(draws)]
+        found = [
+            -2 * observation.values(target.data_at(x), self.space.rows, target.path(x)).sum() for x in states
+        ]
+        return np.array(found[:-1]), float(found[-1])
+
+    def misfit_parameters(self, draws: Draws) -> np.ndarray:
+        """(draws, units, 4) of `misfit.NAMES`."""
+        count, units = len(draws["x"]), len(self.layout.units)
+        own = (
+            draws.get(name, np.full(count, x)) for name, x in zip(misfit.NAMES, misfit.ABSENT, strict=True)
+        )
+        return np.stack([np.broadcast_to(x.reshape(count, -1), (count, units)) for x in own], axis=-1)
 
     def _periods(self) -> np.ndarray:
         return np.unique(self.layout.period[self.layout.observed])
@@ -136,54 +222,86 @@ class GroupedDefinition(StateSpace):
         return xr.DataArray(out, coords, list(coords))
 
     def observations(self) -> pd.DataFrame:
-        layout = self.layout
-        upper, count, mean = outcome.unpack(layout.groups, layout.reference, self.outcome())
-        times = layout.grid.labels(layout.period[layout.row])
-        table = {"unit": layout.units[self.space.unit[layout.row]], "time": times}
-        numbers = {"upper": upper, "count": count, "mean": np.nan_to_num(mean)}
-        rounded = {name: [float(f"{x:.10g}") for x in values] for name, values in numbers.items()}
-        return pd.DataFrame(table | rounded | {"design": self.options["design"]})
+        layout, table = self.layout, self.layout.table
+        times = layout.grid.labels(layout.period[layout.rows][table.survey])
+        keys = {"unit": layout.units[layout.unit[table.survey]], "time": times}
+        numbers = {"upper": table.upper, "count": table.members, "mean": table.mean}
+        numbers["overall_mean"] = table.overall[table.survey]
+        rounded = {
+            name: [float(f"{x:.10g}") for x in np.where(np.isnan(y), 0, y)] for name, y in numbers.items()
+        }
+        return pd.DataFrame(keys | rounded | {"design": table.design})
 
     def outcome(self) -> np.ndarray:
-        return outcome.observed(self.layout.groups, self.layout.reference)
+        return self.layout.table.outcome
 
     def replicate(self, values: State, rng: np.random.Generator) -> np.ndarray:
-        return outcome.simulate(self.layout.groups, self.layout.reference, self.space.path(values), rng)
+        layout, surveys, h = self.layout, self.surveys, self.space.path(values)
+        if self.groups:
+            return outcome.simulate(self.groups, layout.reference, h, rng)
+        own = self.misfit_parameters({name: np.asarray(x)[None] for name, x in values.items()})[0]
+        found = values.get("misfit", np.zeros(len(surveys.codes)))
+        sizes = np.where(surveys.sized, 1.0, own[layout.unit, -1])
+        return survey_outcome.simulate(layout, surveys, h[layout.rows], (found, sizes), rng)
 
     def arguments_for(self, result: np.ndarray) -> dict[str, Any]:
-        layout, options = self.layout, self.options
-        upper, count, mean = outcome.unpack(layout.groups, layout.reference, result)
-        changed = {options["upper"]: upper, options["mean"]: mean}
-        if not layout.groups.quantiles:
-            share = count / np.bincount(layout.row, count)[layout.row]
-            changed = {options["count"]: count, options["share"]: share}
-        data = self.data.copy()
-        for name, values in changed.items():
-            if name is not None:
-                data[name] = pd.Series(values, data.index[layout.lines])
-        return {"data": data, "reference": self.layout.reference}
+        layout, table = self.layout, self.layout.table.holding(result)
+        survey, shares = table.survey, table.design == "shares"
+        columns = {"count": table.members} if table.sized.all() else {"share": table.share}
+        if 0 < table.sized.mean() < 1:
+            columns["sample_size"] = np.where(table.sized, table.total(table.members), np.nan)[survey]
+        columns |= (
+            {"income_share": table.mean * table.share}
+            if shares
+            else {"upper": table.upper, "mean": table.mean}
+        )
+        columns["overall_mean"] = table.overall[survey]
+        columns = {name: x for name, x in columns.items() if not np.isnan(x).all()}
+        blank = self.data.iloc[~np.isin(layout.row_of, layout.rows)]
+        lines = self.data.iloc[table.line].assign(**{f"simulated_{name}": x for name, x in columns.items()})
+        options = dict.fromkeys(
+            ["upper", "count", "share", "sample_size", "mean", "income_share", "overall_mean", "group"]
+        )
+        changed = options | {name: f"simulated_{name}" for name in columns} | {"reference": layout.reference}
+        return changed | {
+            "data": pd.concat([lines, blank], ignore_index=True),
+            "design": "brackets" if shares else table.design,
+        }
 
     def statistics(self, result: np.ndarray) -> dict[str, float]:
-        groups, row = self.layout.groups, self.layout.row
-        upper, count, mean = outcome.unpack(groups, self.layout.reference, result)
-        top = np.flatnonzero(np.isinf(groups.log_upper))
-        bottom = np.append(0, top[:-1] + 1)
-        middle = (bottom + top - 1) // 2
-        if not groups.quantiles:
-            share = count / np.bincount(row, count)[row]
-            picked = {"lowest": bottom, "middle": middle, "top": top}
-            return {f"Average share of the {name} bracket": share[k].mean() for name, k in picked.items()}
-        picked = {"lowest": bottom, "middle": middle, "highest": top - 1}
-        found = {f"Average log of the {name} limit": np.log(upper[k]).mean() for name, k in picked.items()}
-        given = top[~np.isnan(groups.mean[top])]
-        if len(given):
-            found["Top group's mean over its limit"] = (mean / np.roll(upper, 1))[given].mean()
+        table = self.layout.table.holding(result)
+        bottom, top = table.start[:-1], table.start[1:] - 1
+        picked = {"lowest": bottom, "middle": (bottom + top - 1) // 2, "top": top}
+        if table.design == "quantiles":
+            picked["highest"] = picked.pop("top") - 1
+            found = {
+                f"Average log of the {name} limit": np.log(table.upper[k]).mean()
+                for name, k in picked.items()
+            }
+        elif table.design == "brackets":
+            found = {
+                f"Average share of the {name} bracket": table.share[k].mean() for name, k in picked.items()
+            }
+        else:
+            income = table.mean * table.share
+            found = {
+                f"Average income share of the {name} group": income[k].mean() for name, k in picked.items()
+            }
+        if table.design != "shares" and len(given := top[~np.isnan(self.layout.table.mean[top])]):
+            found["Top group's mean over its limit"] = np.nanmean(table.mean[given] / table.lower[given])
+        if (told := ~np.isnan(self.layout.table.overall)).any():
+            found["Average log of the overall mean"] = np.log(table.overall[told]).mean()
         return found
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout
         missing = len(self.space.cells) - int(layout.observed.sum())
-        facts = {"units": len(layout.units), "periods": layout.grid.length, "missing periods": missing}
+        facts: dict[str, Any] = {
+            "units": len(layout.units),
+            "periods": layout.grid.length,
+            "missing periods": missing,
+        }
+        facts |= {"design": layout.table.design, "misfit": self.has_misfit}
         return facts | {"reference": f"{layout.reference:.6g}"}
 
     def monitored(self, trace: Trace) -> xr.Dataset:
@@ -198,26 +316,19 @@ class GroupedDefinition(StateSpace):
         return found.assign(last_state=last)
 
     def findings(self, trace: Trace) -> list[Finding]:
-        h = self.paths(trace.draws(400))[:, self.space.cells]
-        found, share = super().findings(trace), Family.of(self.layout.groups, h).share_without_mean
-        if share > 0:
-            message = f"{share:.2%} of the drawn distributions have no mean (a q <= 1), and so no Gini."
-            advice = "Add top groups, or try a family with fewer parameters."
-            found.append(Finding("caution", "Moments", message, advice))
-        return found + self._variance_bound(trace)
+        draws = trace.draws(400)
+        h, surveys = self.paths(draws), self.surveys
+        found = findings.missing_means(self.layout, h[:, self.space.cells]) + self._variance_bound(trace)
+        found += findings.unmeasured_tail(self.layout) + findings.weak_shapes(
+            self.layout, h[:, self.layout.rows]
+        )
+        if not self.has_misfit:
+            precision = self.misfit_parameters(draws)[:, self.layout.unit, -1]
+            found += findings.lack_of_fit(surveys, h[::8, self.layout.rows], precision[::8])
+        return super().findings(trace) + found
 
     def _variance_bound(self, trace: Trace) -> list[Finding]:
-        """Group means confine the posterior to a q > 2. Say so if it presses on that bound."""
-        layout = self.layout
-        rows = np.unique(layout.row[~np.isnan(layout.groups.mean)])
-        if layout.groups.lognormal or not len(rows):
-            return []
-        family = Family.of(layout.groups, self.paths(trace.draws(400))[:, rows])
-        pressed = int(((family.a * family.q < 2.05).mean(axis=0) > 0.05).sum())
-        if not pressed:
-            return []
-        message = f"Group means need a q > 2, and in {pressed:,} periods the posterior presses on that bound."
-        return [Finding("problem", "Tail", message, "The tail may be heavier: fit the limits without means.")]
+        return findings.variance_bound(self.layout, self.paths(trace.draws(400))) if self.groups else []
 
     def alert(self, trace: Trace) -> None:
         super().alert(trace)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import betaln, check_parameters
@@ -29,6 +30,22 @@ def log_tails(z: Any, p: Any, q: Any) -> tuple[Any, Any]:
     near = pt.switch(remote, fraction, pt.log(pt.betainc(p, q, pt.switch(remote, p / (p + q), d))))
     other = pt.log1mexp(near)
     return pt.switch(lower, near, other), pt.switch(lower, other, near)
+
+
+def family_tails(z: Any, p: Any, q: Any, lognormal: bool) -> tuple[Any, Any]:
+    """`log_tails`, or those of a standard normal."""
+    return tuple(pm.logcdf(pm.Normal.dist(), side) for side in (z, -z)) if lognormal else log_tails(z, p, q)
+
+
+def log_groups(top: np.ndarray, below: Any, above: Any) -> Any:
+    """The log chance of each group, from the tail it lies in. `top` marks the groups without a limit."""
+    bottom, end = np.roll(top, 1), np.cumsum(~top) - 1
+    middle = end[~top & ~bottom]
+    low = pt.lt(below[middle], np.log(0.5))
+    large = pt.switch(low, below[middle], above[middle - 1])
+    small = pt.switch(low, below[middle - 1], above[middle])
+    pieces = pt.concatenate([below[end[bottom]], large + pt.log1mexp(small - large), above[end[top]]])
+    return pieces[np.argsort(np.concatenate([np.flatnonzero(m) for m in (bottom, ~top & ~bottom, top)]))]
 
 
 class _GB2RV(RandomVariable):

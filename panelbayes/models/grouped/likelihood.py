@@ -38,16 +38,16 @@ class Groups(NamedTuple):
 class Scratch(NamedTuple):
     wanted: np.ndarray  # (4,) whether the slope in log a, b, p or q is needed
     work: np.ndarray  # (4, 2, groups + 3) `log_groups` as it is, with p moved, with q moved; then z and log B
-    found: np.ndarray  # (2, 3, groups, 5) see `_moments`
+    found: np.ndarray  # (2, 3, groups, 5) see `moments`
 
 
 @kernel
-def _scratch(groups: int) -> Scratch:
+def new_scratch(groups: int) -> Scratch:
     return Scratch(np.zeros(4, np.bool_), np.zeros((4, 2, groups + 3)), np.zeros((2, 3, groups, 5)))
 
 
 @kernel
-def _moments(log_upper: np.ndarray, x: np.ndarray, m: int, lognormal: bool, scratch: Scratch) -> None:
+def moments(log_upper: np.ndarray, x: np.ndarray, m: int, lognormal: bool, scratch: Scratch) -> None:
     """found[0, m, k] becomes log E[y^m; group k], and found[1, m, k] the log density at its log limit.
 
     The last axis is the value and, where `wanted`, the slopes in log a, b, p, q. Only m = 0 has a density.
@@ -104,7 +104,7 @@ def log_likelihood(
     information: np.ndarray,
 ) -> None:
     start, log_upper, counts, means, column = data.start, data.log_upper, data.members, data.mean, data.column
-    wanted, _, found = scratch = _scratch(data.widest)
+    wanted, _, found = scratch = new_scratch(data.widest)
     x, lean, derive = np.zeros(4), np.zeros(4), slope.shape[0] > 0
     for j in range(4):
         wanted[j] = derive and column[j] >= 0
@@ -125,7 +125,7 @@ def log_likelihood(
         if not inside or (orders == 3 and not data.lognormal and x[0] + x[3] <= math.log(2.0)):
             continue
         for m in range(orders):
-            _moments(log_upper[begin : begin + count], x, m, data.lognormal, scratch)
+            moments(log_upper[begin : begin + count], x, m, data.lognormal, scratch)
         total = data.constant[rows[s]]
         for k in range(count):
             n, limit = counts[begin + k], 1.0 if data.quantiles and k < count - 1 else 0.0
@@ -168,14 +168,14 @@ def log_likelihood(
 def group_moments(data: Groups, h: np.ndarray) -> np.ndarray:
     """log E[y^m; group] for m = 0, 1, 2, as (3, groups); NaN where the distribution lacks that moment."""
     out = np.full((3, data.members.shape[0]), np.nan)
-    x, scratch = np.zeros(4), _scratch(data.widest)
+    x, scratch = np.zeros(4), new_scratch(data.widest)
     for r in range(h.shape[0]):
         begin, end = data.start[r], data.start[r + 1]
         for j in range(4):
             x[j] = h[r, data.column[j]] if data.column[j] >= 0 else 0.0
         for m in range(3 if end > begin else 0):
             if data.lognormal or math.exp(x[0] + x[3]) > m:
-                _moments(data.log_upper[begin:end], x, m, data.lognormal, scratch)
+                moments(data.log_upper[begin:end], x, m, data.lognormal, scratch)
                 for k in range(end - begin):
                     out[m, begin + k] = scratch.found[0, m, k, 0]
     return out

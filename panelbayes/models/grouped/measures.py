@@ -1,13 +1,21 @@
 """Quantiles and measures of inequality of many distributions at once. What does not exist is NaN."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
 
 from panelbayes.models.grouped import tails
-from panelbayes.models.grouped.likelihood import Groups
+
+
+class Form(Protocol):
+    """Which family, and where its parameters lie in the state."""
+
+    @property
+    def column(self) -> np.ndarray: ...
+    @property
+    def lognormal(self) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -21,11 +29,11 @@ class Family:
     lognormal: bool = False
 
     @classmethod
-    def of(cls, groups: Groups, h: np.ndarray, reference: float = 1.0) -> "Family":
+    def of(cls, form: Form, h: np.ndarray, reference: float = 1.0) -> "Family":
         """From states, which run along the last axis."""
         with np.errstate(over="ignore"):
-            a, b, p, q = (np.exp(h[..., i]) if i >= 0 else np.ones(h.shape[:-1]) for i in groups.column)
-        return cls(a, reference * b, p, q, groups.lognormal)
+            a, b, p, q = (np.exp(h[..., i]) if i >= 0 else np.ones(h.shape[:-1]) for i in form.column)
+        return cls(a, reference * b, p, q, form.lognormal)
 
     @property
     def has_mean(self) -> np.ndarray:

@@ -17,18 +17,21 @@ class GroupedIncome(Model[GroupedDefinition, GroupedIncomeFit["GroupedIncome"]])
         One row a unit, period and group, in pandas or polars.
     time : str
         The column of the periods.
-    upper : str
+    upper : str, optional
         The column of upper limits, blank or inf for the top group; or of labels like "$10,000 to $14,999".
+        A table without limits needs `income_share` or `mean`.
     unit : str, optional
         A column, such as the country, whose groups have distributions of their own.
     count, share : str, optional
-        One of the two: the column of each group's number of people, or of its share of them.
+        The column of each group's number of people in the sample, or of its share of them. With neither,
+        quantile groups and groups without limits are of equal size.
     sample_size : str or float, optional
-        With `share`, the number of people surveyed in a period, or its column.
+        The number of people surveyed in a period, or its column. Without it or `count`, the surveys'
+        `precision` is estimated.
     mean : str, optional
-        With quantiles, the column of the groups' mean incomes.
+        The column of the groups' mean incomes.
     design : {"brackets", "quantiles"}, default "brackets"
-        Limits chosen and counts observed, or the reverse.
+        With limits: whether they were chosen and the counts observed, or the reverse.
     family : {"gb2", "singh-maddala", "dagum", "beta2", "fisk", "lognormal"}, default "gb2"
         The distribution.
     regressors : str or mapping, default "1"
@@ -50,6 +53,15 @@ class GroupedIncome(Model[GroupedDefinition, GroupedIncomeFit["GroupedIncome"]])
     step : int or str, optional
         The length of a period: a number, such as 2 for a survey held every second year, or "year",
         "quarter", "month", "week" or "day".
+    group : str, optional
+        Without limits, the column that numbers or names the groups, the poorest first.
+    income_share : str, optional
+        The column of each group's share of income, or of the cumulative shares of a Lorenz curve.
+    overall_mean : str, optional
+        The column of each survey's mean income. It measures the top tail, or gives shares their scale.
+    misfit : bool, optional
+        Whether the true distribution may depart from the family, group by group. By default it may, unless
+        `priors` is "paper".
 
     Attributes
     ----------
@@ -73,7 +85,7 @@ class GroupedIncome(Model[GroupedDefinition, GroupedIncomeFit["GroupedIncome"]])
         data: Any,
         *,
         time: str,
-        upper: str,
+        upper: str | None = None,
         unit: str | None = None,
         count: str | None = None,
         share: str | None = None,
@@ -90,6 +102,10 @@ class GroupedIncome(Model[GroupedDefinition, GroupedIncomeFit["GroupedIncome"]])
         path_sampler: str = "joint",
         particles: int = 30,
         step: int | str | None = None,
+        group: str | None = None,
+        income_share: str | None = None,
+        overall_mean: str | None = None,
+        misfit: bool | None = None,
     ) -> None:
         super().__init__(GroupedDefinition(data, arguments(locals())))
 

@@ -1,7 +1,4 @@
-"""The observed vector: counts for brackets; for quantiles the finite limits, then the means that are given.
-
-This file has its density in PyTensor, and its simulation.
-"""
+"""The paper's two likelihoods: their data, their density in PyTensor, and their simulation."""
 
 from typing import Any
 
@@ -11,29 +8,27 @@ import pytensor.tensor as pt
 from scipy import special
 
 from panelbayes.models.grouped import distribution
-from panelbayes.models.grouped.layout import Layout, Table
+from panelbayes.models.grouped.layout import Layout
 from panelbayes.models.grouped.likelihood import WIDEST, Groups, group_moments
 from panelbayes.models.grouped.measures import Family
+from panelbayes.models.grouped.table import Table
 
 
-def observed(groups: Groups, reference: float) -> np.ndarray:
-    if not groups.quantiles:
-        return groups.members
-    incomes = np.concatenate([np.exp(groups.log_upper), groups.mean])
-    return reference * incomes[np.isfinite(incomes)]
-
-
-def unpack(groups: Groups, reference: float, outcome: np.ndarray) -> Table:
-    """Every group's limit, count and mean, with those that are random taken from `outcome`."""
-    incomes = reference * np.concatenate([np.exp(groups.log_upper), groups.mean])
-    if groups.quantiles:
-        incomes[np.isfinite(incomes)] = outcome
-    upper, mean = np.split(incomes, 2)
-    return Table(upper, groups.members if groups.quantiles else outcome, mean)
+def make_groups(layout: Layout, table: Table | None = None) -> Groups:
+    """The kernels' data. The constant makes the density that of incomes in their own currency."""
+    table, reference, rows = table or layout.table, layout.reference, layout.first[-1]
+    row, count, quantiles = layout.rows[table.survey], table.members, table.design == "quantiles"
+    limit = quantiles & ~table.top
+    terms = -special.gammaln(count - limit + 1) - np.where(limit, np.log(table.upper), 0)
+    terms -= np.where(np.isnan(table.mean), 0, np.log(reference))
+    constant = special.gammaln(np.bincount(row, count, rows) + 1) + np.bincount(row, terms, rows)
+    start, widest = np.searchsorted(row, np.arange(rows + 1)), int(np.diff(table.start).max())
+    scaled = np.log(table.upper / reference), count.astype(float), table.mean / reference
+    return Groups(start, *scaled, constant, layout.column, widest, quantiles, layout.lognormal)
 
 
 def simulate(groups: Groups, reference: float, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """An outcome given the states of all rows. A mean whose variance does not exist is NaN."""
+    """`Table.outcome` given the states of all rows. A mean whose variance does not exist is NaN."""
     bound = np.where(np.arange(h.shape[1]) == groups.column[1], 300.0, WIDEST - 1)
     h, n, sizes = np.clip(h, -bound, bound), groups.members, np.diff(groups.start)
     cuts, top = groups.start[:-1][sizes > 0][1:], np.isinf(groups.log_upper)
@@ -55,10 +50,9 @@ def simulate(groups: Groups, reference: float, h: np.ndarray, rng: np.random.Gen
     return reference * np.concatenate([limit[~top], mean[given]])
 
 
-def variable(layout: Layout, h: Any) -> Any:
+def variable(layout: Layout, groups: Groups, h: Any) -> Any:
     """Add the observed `y` to the model in context, given the states of all rows."""
-    groups, reference, row = layout.groups, layout.reference, layout.row
-    data = observed(groups, reference)
+    reference, row, data = layout.reference, layout.rows[layout.table.survey], layout.table.outcome
     return pm.CustomDist(
         "y",
         h,
@@ -82,19 +76,7 @@ def _log_density(groups: Groups, reference: float, row: np.ndarray, value: Any, 
     totals = np.flatnonzero(~limit)
 
     def log_groups(z: Any, p: Any, q: Any) -> Any:
-        """Each group from the tail it lies in."""
-        if groups.lognormal:
-            below, above = (pm.logcdf(pm.Normal.dist(), side) for side in (z, -z))
-        else:
-            below, above = distribution.log_tails(z, p[at], q[at])
-        bottom, end = np.roll(~limit, 1), np.cumsum(limit) - 1
-        middle = end[limit & ~bottom]
-        low = pt.lt(below[middle], np.log(0.5))
-        large = pt.switch(low, below[middle], above[middle - 1])
-        small = pt.switch(low, below[middle - 1], above[middle])
-        pieces = pt.concatenate([below[end[bottom]], large + pt.log1mexp(small - large), above[end[~limit]]])
-        places = np.concatenate([np.flatnonzero(m) for m in (bottom, limit & ~bottom, ~limit)])
-        return pieces[np.argsort(places)]
+        return distribution.log_groups(~limit, *distribution.family_tails(z, p[at], q[at], groups.lognormal))
 
     chance = log_groups(z, p, q)
     if not groups.quantiles:

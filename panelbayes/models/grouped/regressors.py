@@ -39,6 +39,8 @@ def build_regressors(
 ) -> Regressors:
     given = options["regressors"]
     if isinstance(given, Mapping):
+        if "b" in given and "b" not in layout.parameters:
+            raise InputError("b is a scale, which shares of income lack: its regressors need overall_mean.")
         for name in given:
             choice("moving parameter", name, moving)
     terms = {name: given.get(name, "1") if isinstance(given, Mapping) else given for name in moving}

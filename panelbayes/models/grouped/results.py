@@ -1,6 +1,8 @@
 """Inequality, Lorenz curves, forecasts and regressor effects from a fit to grouped incomes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,21 @@ from matplotlib.figure import Figure
 from panelbayes.core.fit import M
 from panelbayes.core.run import Run
 from panelbayes.core.state_space import StateSpaceFit
-from panelbayes.data import formulas, tables
-from panelbayes.display.intervals import LEVEL, crossed, horizon
-from panelbayes.errors import DataWarning, InputError, choice, listing, warn, whole
+from panelbayes.data import tables
+from panelbayes.display.intervals import COLUMNS, LEVEL, crossed, horizon
+from panelbayes.errors import InputError, choice, whole
 from panelbayes.inference.chains import generator
 from panelbayes.machine import require_memory
-from panelbayes.models.grouped import plots
+from panelbayes.models.grouped import horizons, plots, totals, truth
 from panelbayes.models.grouped.definition import GroupedDefinition
+from panelbayes.models.grouped.horizons import Transitions
+from panelbayes.models.grouped.incomes import DIMS, Incomes, Measure, Misfit, flattened, fractions, standard
 from panelbayes.models.grouped.layout import Layout
 from panelbayes.models.grouped.measures import Family
-from panelbayes.models.grouped.regressors import per_key
 
-_DIMS = ("chain", "draw", "unit", "time")
-_NUDGE = 1e-4
+_NUDGE, _FEW_UNITS = 1e-4, 6
+_TOP, _POVERTY, _AVERSION = (0.1, 0.01), (0.5, 0.6), (0.5, 1.0)
+_MAIN = ("gini", "median", "mean", "theil", "top_share", "poverty_rate")
 
 
 class GroupedIncomeFit(StateSpaceFit[M]):
@@ -68,7 +72,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         --------
         >>> table = fit.paths()
         """
-        table = self._tidied(self.inequality(draws), probability, 0)
+        table = self._tidied(self._main(self._incomes(draws)), probability, 0)
         return table[table.groupby(["unit", "time"])["median"].transform("count") > 0].reset_index(drop=True)
 
     def imputations(
@@ -135,7 +139,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         """
         grid = self._layout.grid
         given = None if data is None else int(grid.positions(tables.as_frame(data)).max()) - grid.length + 1
-        found = self.forecast(horizon(periods, given), data, draws, random_seed=random_seed)
+        found = self._main(self._future(horizon(periods, given), data, draws, random_seed))
         return self._tidied(found, probability, grid.length)
 
     def parameters(self, draws: int | None = 1000) -> xr.Dataset:
@@ -156,9 +160,12 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         >>> list(fit.parameters())
         ['a', 'b', 'p']
         """
-        h = self._states(draws)
-        family = self._family(h)
-        return _labelled(h, {name: getattr(family, name) for name in self.run.definition.parameters})
+        h, layout = self._states(draws), self._layout
+        family = Family.of(layout, h.values, layout.reference)
+        found = {name: getattr(family, name) for name in layout.parameters}
+        if "b" in found:
+            found["b"] = np.where(layout.scaled[:, None], found["b"], np.nan)
+        return xr.Dataset({name: (DIMS, x) for name, x in found.items()}, {d: h[d] for d in DIMS})
 
     def inequality(
         self,
@@ -167,6 +174,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         top: Sequence[float] = (0.1, 0.01),
         poverty: Sequence[float] = (0.5, 0.6),
         poverty_line: float | None = None,
+        aversion: Sequence[float] = (0.5, 1.0),
     ) -> xr.Dataset:
         """Draws of measures of inequality. Where a draw has no mean (a q <= 1), all that needs one is NaN.
 
@@ -179,20 +187,23 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         poverty : list of float, default (0.5, 0.6)
             Poverty lines as fractions of the median.
         poverty_line : float, optional
-            A line in the data's currency, which adds `absolute_poverty_rate`.
+            A line in the data's currency, which adds `absolute_poverty_rate`, `_gap` and `_severity`.
+        aversion : list of float, default (0.5, 1.0)
+            To inequality, in the Atkinson index.
 
         Returns
         -------
         xarray.Dataset
-            `gini`, `theil`, `mean_exists`, and `median` and `mean` in the data's currency, by (chain, draw,
-            unit, time); the fractions `top_share` by `top` too, and `poverty_rate` by `line`.
+            `gini`, `theil`, `mld`, `palma`, `mean_exists`, and `median` and `mean` in the data's currency if
+            it is known, by (chain, draw, unit, time); `top_share` by `top` too, `atkinson` by `aversion`, and
+            `poverty_rate`, `poverty_gap` and `poverty_severity` by `line`.
 
         Examples
         --------
         >>> fit.inequality()["gini"].dims
         ('chain', 'draw', 'unit', 'time')
         """
-        return self._measures(self._states(draws), top, poverty, poverty_line)
+        return self._all(self._incomes(draws), self._standard(top, poverty, poverty_line, aversion))
 
     def lorenz(self, population: Sequence[float] | None = None, draws: int | None = 200) -> xr.DataArray:
         """Draws of the share of income held by the poorest fractions of the population.
@@ -214,12 +225,182 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         >>> bottom_half = fit.lorenz([0.5])
         """
         wanted = np.linspace(0, 1, 21) if population is None else population
-        grid = _fractions("population", wanted, closed=True)
-        h = self._states(draws)
-        family = self._family(h)
-        _warn_of_missing_means(family)
-        curves = np.stack([family.lorenz(u) for u in grid], axis=-1)
-        return _by(h, "population", grid, curves).rename("lorenz")
+        grid, incomes = fractions("population", wanted, closed=True), self._incomes(draws)
+        incomes.warn_of_missing_means()
+        return incomes.measure({"lorenz": Measure(lambda d, u: d.exact.lorenz(u), "population", grid)})[
+            "lorenz"
+        ]
+
+    def quantiles(self, population: Sequence[float] | None = None, draws: int | None = 200) -> xr.DataArray:
+        """Draws of the incomes below which fractions of the population lie.
+
+        Parameters
+        ----------
+        population : list of float, optional
+            The fractions; by default every tenth.
+        draws : int or None, default 200
+            About how many evenly spaced posterior draws to use; None for all.
+
+        Returns
+        -------
+        xarray.DataArray
+            In the data's currency, by (chain, draw, unit, time, population).
+
+        Examples
+        --------
+        >>> low, high = fit.quantiles([0.1, 0.9]).transpose("population", ...)
+        >>> ratio = high / low
+        """
+        return self._quantiles(
+            self._incomes(draws), np.arange(1, 10) / 10 if population is None else population
+        )
+
+    def income_shares(self, cuts: Sequence[float] | None = None, draws: int | None = 200) -> xr.DataArray:
+        """Draws of each group's share of income.
+
+        Parameters
+        ----------
+        cuts : list of float, optional
+            The fractions of the population at which groups meet; by default every tenth.
+        draws : int or None, default 200
+            About how many evenly spaced posterior draws to use; None for all.
+
+        Returns
+        -------
+        xarray.DataArray
+            Fractions, by (chain, draw, unit, time, group), with groups labelled like "50-90%".
+
+        Examples
+        --------
+        >>> middle = fit.income_shares([0.5, 0.9]).sel(group="50-90%")
+        """
+        ends = np.union1d(
+            fractions("cuts", np.arange(1, 10) / 10 if cuts is None else cuts, closed=True), [0, 1]
+        )
+        found = self.lorenz(ends.tolist(), draws).diff("population").rename(population="group")
+        return found.assign_coords(group=[f"{100 * a:g}-{100 * b:g}%" for a, b in pairwise(ends)]).rename(
+            "income_share"
+        )
+
+    def growth_incidence(
+        self, start: Any, end: Any, population: Sequence[float] | None = None, draws: int | None = 1000
+    ) -> xr.DataArray:
+        """Draws of the growth incidence curve: how fast each quantile grew.
+
+        Parameters
+        ----------
+        start, end : labels
+            Two periods, as in the time column.
+        population : list of float, optional
+            The quantiles' fractions; by default every 5%.
+        draws : int or None, default 1000
+            About how many evenly spaced posterior draws to use; None for all.
+
+        Returns
+        -------
+        xarray.DataArray
+            The compound rate a period, as a fraction, by (chain, draw, unit, population).
+
+        Examples
+        --------
+        >>> curve = fit.growth_incidence(1992, 2004).median(["chain", "draw"])
+        """
+        incomes = self._between(start, end, draws)
+        found = self._quantiles(incomes, np.arange(1, 20) / 20 if population is None else population)
+        ratio = found.isel(time=1, drop=True) / found.isel(time=0, drop=True)
+        return (ratio ** (1 / np.diff(incomes.periods)[0]) - 1).rename("growth")
+
+    def change(
+        self,
+        start: Any,
+        end: Any,
+        *,
+        probability: float = LEVEL,
+        draws: int | None = 1000,
+        top: Sequence[float] = (0.1, 0.01),
+        poverty: Sequence[float] = (0.5, 0.6),
+        poverty_line: float | None = None,
+        aversion: Sequence[float] = (0.5, 1.0),
+    ) -> pd.DataFrame:
+        """How each measure of `inequality` changed between two periods, and the probability that it rose.
+
+        Parameters
+        ----------
+        start, end : labels
+            Two periods, as in the time column.
+        probability : float, default 0.95
+            The mass of the central interval.
+        draws : int or None, default 1000
+            About how many evenly spaced posterior draws to use; None for all.
+        top, poverty, poverty_line, aversion : optional
+            As in `inequality`.
+
+        Returns
+        -------
+        DataFrame
+            Columns mean, sd, lower, median, upper and probability_rose, by unit and variable. A unit that
+            begins after `start` is left out.
+
+        Examples
+        --------
+        >>> rose = fit.change(1992, 2004).xs("gini", level="variable")["probability_rose"]
+        """
+        incomes = self._between(start, end, draws)
+        incomes.warn_of_missing_means()
+        changes = flattened(
+            incomes.measure(self._standard(top, poverty, poverty_line, aversion)).diff("time")
+        )
+        table = crossed(changes, probability, self._layout.units, pd.Index([0])).set_index(
+            ["unit", "variable"]
+        )
+        rose = [(x > 0).where(x.notnull()).mean(["chain", "draw", "time"]) for x in changes.values()]
+        return table[COLUMNS].assign(probability_rose=np.column_stack(rose).ravel()).dropna(subset="mean")
+
+    def totals(
+        self,
+        population: Any,
+        units: Sequence[Any] | None = None,
+        *,
+        draws: int | None = 400,
+        random_seed: int = 0,
+        top: Sequence[float] = (0.1, 0.01),
+        poverty: Sequence[float] = (0.5, 0.6),
+        poverty_line: float | None = None,
+        aversion: Sequence[float] = (0.5, 1.0),
+    ) -> xr.Dataset:
+        """Draws of `inequality` among all units' people together, in every period.
+
+        Parameters
+        ----------
+        population : str, mapping or table
+            A column of the data; a number for each unit; or a table with the unit's column, `population`, and
+            the time column if it changes. Periods that are not given are interpolated.
+        units : list, optional
+            Which to add up; by default all.
+        draws : int or None, default 400
+            About how many evenly spaced posterior draws to use; None for all.
+        random_seed : int, default 0
+            For the periods before a unit's first, which are simulated backwards.
+        top, poverty, poverty_line, aversion : optional
+            As in `inequality`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The measures by (chain, draw, time), and `mld` and `theil` split into `_within` and `_between`
+            units. By time, the `population`, and the share of it that was `surveyed` in that period.
+
+        Examples
+        --------
+        >>> both = fit.totals({"female": 47, "male": 53})
+        >>> between = both["mld_between"] / both["mld"]
+        """
+        model, incomes = self.run.definition, self._incomes(draws)
+        people = totals.populations(population, model.data, model.options, model.layout)
+        h = horizons.back(model.space, self._transitions(draws), incomes.h.values, generator(random_seed))
+        incomes = replace(incomes, h=incomes.h.copy(data=h)).of(self._chosen(units, None))
+        incomes.warn_of_missing_means()
+        return totals.over_units(incomes, people, standard(top, poverty, poverty_line, aversion))
 
     def forecast(
         self,
@@ -231,6 +412,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         top: Sequence[float] = (0.1, 0.01),
         poverty: Sequence[float] = (0.5, 0.6),
         poverty_line: float | None = None,
+        aversion: Sequence[float] = (0.5, 1.0),
     ) -> xr.Dataset:
         """Draws of `inequality` in future periods.
 
@@ -244,7 +426,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
             About how many evenly spaced posterior draws to use; None for all.
         random_seed : int, default 0
             Of the random numbers.
-        top, poverty, poverty_line : optional
+        top, poverty, poverty_line, aversion : optional
             As in `inequality`.
 
         Returns
@@ -257,24 +439,11 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         >>> fit.forecast(2, future)["time"].values.tolist()
         [2006, 2008]
         """
-        model, space, rng = self.run.definition, self.run.definition.space, generator(random_seed)
-        future = model.layout.grid.length + np.arange(whole("periods", periods))
-        past, (phi, sigma, beta) = self._states(draws), self._transitions(draws)
-        size = 80.0 * past[..., 0, :].size * periods
-        require_memory(size, f"A forecast of {periods:,} periods", "Ask for fewer.")
-        z, x = self._future_regressors(future, data), past.values[..., -1, :]
-        h = np.empty((*x.shape[:-1], periods, x.shape[-1]))
-        for t in range(periods):
-            drift = (beta * z[:, t]) @ np.eye(len(space.moving))[space.owner]
-            x = x.copy()
-            noise = sigma * rng.standard_normal(drift.shape)
-            x[..., space.moving] = phi * x[..., space.moving] + drift + noise
-            h[..., t, :] = x
-        coords = {d: past[d] for d in past.dims} | {"time": model.layout.grid.coords(future)}
-        return self._measures(xr.DataArray(h, coords, past.dims), top, poverty, poverty_line)
+        measures = self._standard(top, poverty, poverty_line, aversion)
+        return self._all(self._future(periods, data, draws, random_seed), measures)
 
     def gini_effects(self, periods: int = 1, draws: int | None = 200) -> xr.DataArray:
-        """Draws of the derivative of the Gini in each term, through all of a, p and q.
+        """Draws of the derivative of the family's Gini in each term, through all of a, p and q.
 
         Parameters
         ----------
@@ -298,17 +467,20 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         if not names:
             raise InputError("The model has no regressors, so there are no effects on the Gini.")
         h, (phi, _, beta) = self._states(draws), self._transitions(draws)
-        _warn_of_missing_means(self._family(h))
+        Incomes(model.layout, h, np.arange(0), None).warn_of_missing_means()
         built_up = (phi[..., None] ** np.arange(whole("periods", periods))).sum(axis=-1)
         effects = np.zeros((*h.shape[:-1], len(names)))
         for v, i in enumerate(space.moving):
             nudge = _NUDGE * np.eye(space.states)[i]
-            slope = (self._family(h + nudge).gini() - self._family(h - nudge).gini()) / (2 * _NUDGE)
+            high, low = (Family.of(model.layout, h.values + x).gini() for x in (nudge, -nudge))
+            slope = (high - low) / (2 * _NUDGE)
             for k in np.flatnonzero(space.owner == v):
                 if terms[k] in names:
                     shift = beta[..., k] * built_up[..., v]
                     effects[..., names.index(terms[k])] += slope * shift[..., None]
-        return _by(h, "term", names, effects).rename("gini_effect")
+        return xr.DataArray(
+            effects, {d: h[d] for d in DIMS} | {"term": names}, (*DIMS, "term"), "gini_effect"
+        )
 
     def plot_inequality(
         self, units: Sequence[Any] | None = None, forecast: xr.Dataset | None = None
@@ -331,8 +503,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         --------
         >>> figure = fit.plot_inequality(["female"])
         """
-        h = self._states(300).sel(unit=self._chosen(units))
-        return plots.inequality(self._measures(h, (0.1,), (0.6,), None), forecast)
+        return plots.inequality(self._main(self._incomes(300).of(self._chosen(units))), forecast)
 
     def plot_parameters(self, units: Sequence[Any] | None = None) -> Figure:
         """Medians and 90% bands of a, b, p and q over time.
@@ -371,38 +542,103 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         --------
         >>> figure = fit.plot_lorenz()
         """
-        h = self._states(200).sel(unit=self._chosen(units))
-        return plots.lorenz(h, self._family, self._layout.grid.labels(np.arange(h.sizes["time"])))
+        return plots.lorenz(self._incomes(200).of(self._chosen(units)))
+
+    def plot_fit(self, units: Sequence[Any] | None = None, time: Any = None) -> Figure:
+        """One survey's figures by group against the fitted ones, and against the family's alone.
+
+        Parameters
+        ----------
+        units : list, optional
+            Which to draw; by default the first three.
+        time : label, optional
+            The period; by default each unit's last survey.
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_fit(["female"], 1998)
+        """
+        period = None if time is None else self._period(time)
+        return plots.fitted(self._incomes(400).of(self._chosen(units, 3)), period)
+
+    def plot_units(
+        self, measure: str = "gini", units: Sequence[Any] | None = None, *, poverty_line: float | None = None
+    ) -> Figure:
+        """One measure in a small panel for each unit, with its 90% band and a dot for each survey.
+
+        Parameters
+        ----------
+        measure : str, default "gini"
+            A variable as `change` names it, such as "palma" or "top_share[0.1]".
+        units : list, optional
+            Which to draw; by default the first 96.
+        poverty_line : float, optional
+            In the data's currency, for "absolute_poverty_rate".
+
+        Returns
+        -------
+        Figure
+            A matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Examples
+        --------
+        >>> figure = fit.plot_units("poverty_rate[0.6]")
+        """
+        incomes, known = (
+            self._incomes(200).of(self._chosen(units, 96)),
+            self._standard(_TOP, _POVERTY, poverty_line, _AVERSION),
+        )
+        known = {name: x for name, x in known.items() if self._layout.scaled.any() or not x.scaled}
+        names = {
+            f"{n}[{k:g}]" if x.dim else n: n for n, x in known.items() for k in (x.labels if x.dim else [0])
+        }
+        name = names[choice("measure", measure, names)]
+        return plots.small_multiples(
+            flattened(incomes.measure({name: known[name]}))[measure], measure, self._layout
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        found = self._measures(self._states(400).isel(time=[-1]), (0.1,), (0.6,), None)
-        found = found.squeeze(["time", "top", "line"], drop=True)
+        found = self._main(self._incomes(400).of(periods=[-1])).sel(top=0.1, line=0.6, drop=True)
         found = found.rename(top_share="top 10% share", poverty_rate="below 60% of median")
-        medians = found.drop_vars("mean_exists").median(["chain", "draw"])
+        medians = found.squeeze("time", drop=True).median(["chain", "draw"])
         return {"Inequality in the last period (posterior medians)": medians.to_dataframe()}
 
     def figures(self) -> dict[str, Figure]:
         found = {"Inequality": self.plot_inequality()}
         found["Parameters of the distribution"] = self.plot_parameters()
         found["Lorenz curves"] = self.plot_lorenz()
-        return found | super().figures()
+        found |= super().figures() | {"Fitted against observed, by group": self.plot_fit()}
+        if len(self._layout.units) > _FEW_UNITS and self._layout.grid.length > 1:
+            found["The Gini of each unit"] = self.plot_units()
+        return found
 
     @property
     def _layout(self) -> Layout:
         return self.run.definition.layout
 
     def _tidied(self, found: xr.Dataset, probability: float, begin: int) -> pd.DataFrame:
-        """Of the default measures, in the periods from position `begin` on."""
-        named = {name: found[name] for name in ("gini", "median", "mean", "theil")}
-        for name, dim in ("top_share", "top"), ("poverty_rate", "line"):
-            named |= {f"{name}[{x:g}]": found[name].sel({dim: x}) for x in found[dim].values}
+        """In the periods from position `begin` on."""
         times = self._layout.grid.labels(begin + np.arange(found.sizes["time"]))
-        return crossed(named, probability, self._layout.units, times, ahead=begin > 0)
+        return crossed(flattened(found), probability, self._layout.units, times, ahead=begin > 0)
 
-    def _chosen(self, units: Sequence[Any] | None) -> list[Any]:
+    def _chosen(self, units: Sequence[Any] | None, count: int | None = _FEW_UNITS) -> list[Any]:
         known = self._layout.units
-        wanted = known[:6] if units is None else [units] if np.isscalar(units) else units
-        return [choice("unit", unit, known) for unit in wanted]
+        wanted = known[:count] if units is None else [units] if np.isscalar(units) else units
+        if not len(wanted):
+            raise InputError("units is empty. Name at least one.")
+        return list(dict.fromkeys(choice("unit", unit, known) for unit in wanted))
+
+    def _period(self, time: Any) -> int:
+        grid = self._layout.grid
+        if not 0 <= (period := int(grid.positions(pd.DataFrame({grid.name: [time]}))[0])) < grid.length:
+            first, last = grid.labels(np.array([0, grid.length - 1]))
+            raise InputError(f"The fit runs from {first} to {last}, so it does not have {time}.")
+        return period
 
     def _states(self, draws: int | None) -> xr.DataArray:
         sample = self.run.thinned(draws)
@@ -412,83 +648,68 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         labelled = self.run.definition.by_period(h.reshape(*map(len, coords.values()), -1), coords)
         return labelled.transpose(..., "parameter")
 
-    def _family(self, h: xr.DataArray) -> Family:
-        return Family.of(self._layout.groups, h.values, self._layout.reference)
+    def _transitions(self, draws: int | None) -> Transitions:
+        sample = self.run.thinned(draws)
+        return Transitions.of(
+            self.run.definition.space, self.run.flat(sample), (sample.sizes["chain"], sample.sizes["draw"])
+        )
 
-    def _transitions(self, draws: int | None) -> list[np.ndarray]:
-        """phi, sigma and beta, as (chain, draw, unit, ...)."""
-        sample, space = self.run.thinned(draws), self.run.definition.space
-        flat, lead = self.run.flat(sample), (sample.sizes["chain"], sample.sizes["draw"])
-        sizes = {"phi": len(space.moving), "sigma": len(space.moving), "beta": len(space.owner)}
-        found = [flat.get(name, np.empty(0)).reshape(*lead, len(space.spans), n) for name, n in sizes.items()]
-        return [np.broadcast_to(x, (*lead, len(space.units), x.shape[-1])) for x in found]
+    def _incomes(self, draws: int | None) -> Incomes:
+        """The misfit is always drawn with the same random numbers, so that results agree."""
+        model, layout, given = self.run.definition, self._layout, None
+        if model.has_misfit:
+            sample = self.run.flat(self.run.thinned(draws))
+            rng, h, values = (
+                generator(0),
+                model.paths(sample)[:, layout.rows],
+                model.misfit_parameters(sample),
+            )
+            seen = truth.unsmoothed(rng, model.surveys, h, sample["misfit"], values[:, layout.unit, -1])
+            given = Misfit(model.surveys, values, seen, h, 0)
+        return Incomes(layout, self._states(draws), np.arange(layout.grid.length), given)
 
-    def _future_regressors(self, future: np.ndarray, data: Any) -> np.ndarray:
-        """(units, periods, coefficients)."""
-        layout, terms, options = self._layout, self.run.definition.regressors, self.run.definition.options
-        unit, period = (x.ravel() for x in np.meshgrid(range(len(layout.units)), future, indexing="ij"))
-        table = pd.DataFrame(index=range(len(unit)))
-        for name in terms.columns:
-            if name == options["unit"]:
-                table[name] = layout.units[unit]
-            elif name == options["time"] and layout.grid.numbered:
-                table[name] = layout.grid.labels(period)
-            elif data is None:
-                raise InputError(f"A forecast needs future values of {name!r}. Pass them as data.")
-            else:
-                frame = tables.as_frame(data)
-                key, wanted = layout.grid.positions(frame), period
-                if options["unit"] in frame.columns:
-                    codes, labels = tables.labels(frame, options["unit"])
-                    width = len(layout.units) + 1
-                    key = key * width + layout.units.get_indexer(labels)[codes] + 1
-                    wanted = period * width + unit + 1
-                table[name] = per_key(frame, name, key).reindex(wanted).to_numpy()
-                if (absent := table[name].isna().to_numpy()).any():
-                    when = listing(layout.grid.labels(np.unique(period[absent])))
-                    raise InputError(f"The forecast's data lack {name!r} for {when}.")
-        for note in formulas.new_doubts(terms.designs.values(), table, options["time"]):
-            warn(note, DataWarning)
-        return terms.matrix(table).reshape(len(layout.units), len(future), len(terms.names))
+    def _between(self, start: Any, end: Any, draws: int | None) -> Incomes:
+        if (first := self._period(start)) >= (last := self._period(end)):
+            raise InputError(f"start must come before end, but they are {start} and {end}.")
+        return self._incomes(draws).of(periods=[first, last])
 
-    def _measures(self, h: xr.DataArray, top: Any, poverty: Any, line: float | None) -> xr.Dataset:
-        top, poverty, family = _fractions("top", top), _fractions("poverty", poverty), self._family(h)
-        if line is not None and not (isinstance(line, int | float | np.number) and 0 < line < np.inf):
-            raise InputError(f"poverty_line must be a positive income, not {line!r}.")
-        _warn_of_missing_means(family)
-        with np.errstate(all="ignore"):
-            median = family.quantile(0.5)
-            plain = {"gini": family.gini(), "median": median, "mean": family.mean(), "theil": family.theil()}
-            found = _labelled(h, plain | {"mean_exists": family.has_mean}).assign_coords(top=top)
-            found["top_share"] = (*_DIMS, "top"), np.stack([1 - family.lorenz(1 - s) for s in top], axis=-1)
-            rates = np.stack([family.cdf(s * median) for s in poverty], axis=-1)
-            found["poverty_rate"] = _by(h, "line", poverty, rates)
-            if line is not None:
-                found["absolute_poverty_rate"] = _DIMS, family.cdf(line)
-        return found
+    def _future(self, periods: int, data: Any, draws: int | None, random_seed: int) -> Incomes:
+        model, layout, rng = self.run.definition, self._layout, generator(random_seed)
+        future, past = layout.grid.length + np.arange(whole("periods", periods)), self._incomes(draws)
+        require_memory(
+            120.0 * past.h[..., 0, :].size * periods, f"A forecast of {periods:,} periods", "Ask for fewer."
+        )
+        z = horizons.future_regressors(layout, model.regressors, model.options, future, data)
+        h = horizons.ahead(model.space, self._transitions(draws), past.h.values[..., -1, :], z, rng)
+        coords = {d: past.h[d] for d in past.h.dims} | {"time": layout.grid.coords(future)}
+        given = past.misfit and replace(past.misfit, seed=int(rng.integers(2**31)))
+        return Incomes(layout, xr.DataArray(h, coords, past.h.dims), future, given)
 
+    def _standard(self, top: Any, poverty: Any, line: Any, aversion: Any) -> dict[str, Measure]:
+        if line is not None:
+            self._require_scale("A poverty line")
+        return standard(top, poverty, line, aversion)
 
-def _labelled(h: xr.DataArray, arrays: dict[str, np.ndarray]) -> xr.Dataset:
-    return xr.Dataset({name: (_DIMS, x) for name, x in arrays.items()}, {d: h[d] for d in _DIMS})
+    def _require_scale(self, what: str) -> None:
+        if not self._layout.scaled.any():
+            raise InputError(
+                f"{what} needs incomes in a currency, which shares alone lack. Give overall_mean."
+            )
 
+    def _quantiles(self, incomes: Incomes, population: Any) -> xr.DataArray:
+        self._require_scale("A quantile")
+        measure = Measure(
+            lambda d, u: d.exact.quantile(u), "population", fractions("population", population), True
+        )
+        return incomes.measure({"quantile": measure})["quantile"]
 
-def _by(h: xr.DataArray, dim: str, labels: Any, values: np.ndarray) -> xr.DataArray:
-    return xr.DataArray(values, {d: h[d] for d in _DIMS} | {dim: labels}, (*_DIMS, dim))
+    def _main(self, incomes: Incomes) -> xr.Dataset:
+        incomes.warn_of_missing_means()
+        known = standard(_TOP, _POVERTY, None, _AVERSION)
+        return incomes.measure({name: known[name] for name in _MAIN})
 
-
-def _fractions(name: str, values: Any, closed: bool = False) -> np.ndarray:
-    found = np.atleast_1d(values)
-    if found.dtype.kind in "fi" and found.ndim == 1 and found.size:
-        inside = (found >= 0) & (found <= 1) if closed else (found > 0) & (found < 1)
-        if inside.all():
-            return found.astype(float)
-    raise InputError(f"{name} must hold fractions between 0 and 1, not {values!r}.")
-
-
-def _warn_of_missing_means(family: Family) -> None:
-    if (share := family.share_without_mean) > 0:
-        warn(
-            f"{share:.2%} of the drawn distributions have no mean (a q <= 1). Their mean, Gini, Theil "
-            "index and income shares are NaN; summaries that skip NaN are conditional on a mean existing.",
-            DataWarning,
+    def _all(self, incomes: Incomes, measures: dict[str, Measure]) -> xr.Dataset:
+        incomes.warn_of_missing_means()
+        return incomes.measure(measures).assign(
+            mean_exists=(DIMS, Family.of(self._layout, incomes.h.values).has_mean)
         )

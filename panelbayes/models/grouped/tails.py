@@ -7,7 +7,8 @@ import numpy as np
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.linalg import LOG_2PI
 
-_MAX_TERMS = 5000
+_MAX_TERMS, _MAX_HALLEY = 5000, 60
+_SETTLED = 4e-3  # of a step, in standard deviations, after which the error is about its cube
 _MESH = 0.18  # of the Gini's trapezoid rule
 
 
@@ -72,6 +73,40 @@ def log_groups(z: np.ndarray, count: int, p: float, q: float, lognormal: bool, o
             out[0, k] = before + math.log(-math.expm1(tail - before))
         was_lower, before = lower, tail
     return normaliser
+
+
+@kernel
+def rough_digamma(x: float) -> float:
+    """Within 0.001, which is enough for a slope or a first guess."""
+    return math.log(x + 1.5) + 1 / (24 * (x + 1.5) ** 2) - 1 / x - 1 / (x + 1)
+
+
+@kernel
+def centre_and_spread(p: float, q: float, lognormal: bool) -> tuple[float, float]:
+    """Nearly the mean and the sd of z."""
+    if lognormal:
+        return 0.0, 1.0
+    return rough_digamma(p) - rough_digamma(q), math.sqrt(1 / p**2 + 1 / (p + 0.5) + 1 / q**2 + 1 / (q + 0.5))
+
+
+@kernel
+def quantiles(below: np.ndarray, p: float, q: float, lognormal: bool, out: np.ndarray) -> None:
+    """z at rising shares, within about 1e-7 sd, by Halley's method on the concave log of the nearer tail."""
+    normaliser, (centre, sd) = 0.0 if lognormal else log_beta(p, q), centre_and_spread(p, q, lognormal)
+    for k in range(len(below)):
+        low, logit = below[k] < 0.5, math.log(below[k] / (1 - below[k]))
+        z, goal = centre + 0.57 * sd * logit, math.log(below[k] if low else 1 - below[k])
+        for _ in range(_MAX_HALLEY):
+            lower, tail, density = log_tail(z, p, q, normaliser, lognormal)
+            tail = tail if lower == low else math.log1p(-math.exp(tail))
+            slope = math.exp(density - tail) * (1 if low else -1)
+            turn = -z if lognormal else p - (p + q) / (1 + math.exp(-z))
+            step = (goal - tail) / slope
+            step = max(-4 * sd, min(4 * sd, step / max(0.5, min(2.0, 1 + 0.5 * step * (turn - slope)))))
+            z += step
+            if not abs(step) > _SETTLED * min(sd, 2.0):
+                break
+        out[k], centre = z, z - 0.57 * sd * logit
 
 
 @kernel

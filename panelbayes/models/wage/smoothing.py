@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import borrowing, inlined, kernel
+from panelbayes.inference.compiled import borrowing, inlined, kernel, signed, unsigned
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage import choices, kalman, lanes
 from panelbayes.models.wage.choices import LABEL, SECOND
@@ -102,7 +102,7 @@ def scan(
     start, rhos, code, shock, error = panel.start, persistence(p), panel.code, p.shock, p.transitory
     (order, room, own), odds = lanes.prepare(start), choices.new_odds(shock.shape[1] * error.shape[1])
     picks, errors, shock_labels, error_labels = odds[-1], error.shape[1], labels.shock, labels.transitory
-    (rows, cells), used = np.empty((2, LANES), np.uint64), np.uint64(0)
+    (rows, cells), used = np.empty((2, LANES), np.uint64), unsigned(0)
     for begin in range(0, order.shape[0], LANES):
         spells = order[begin : begin + LANES]
         tape = _load(room, own, spells, given, heads)
@@ -110,8 +110,8 @@ def scan(
         for i in range(spells.shape[0]):
             rows[i], cells[i] = start[spells[i]], start[spells[i]] + spells[i] + 1
         for t in range(1, tape.shape[0]):
-            last, row, step = tape[t - 1], tape[t], np.uint64(t - 1)
-            count, rho = np.uint64(lanes.reaching(start, spells, t)), rhos[min(t - 1, 1)]
+            last, row, step = tape[t - 1], tape[t], unsigned(t - 1)
+            count, rho = unsigned(lanes.reaching(start, spells, t)), rhos[min(t - 1, 1)]
             if odds.shape[0] > 2:
                 for k in range(shock.shape[1]):
                     _foresee(last, row, own, p.gamma, (rho[k], shock[MEAN, k], shock[SCALE, k]))
@@ -128,10 +128,10 @@ def scan(
                 _adopt(picks, row, count)
                 lanes.apply_labels(row, rho, shock, error)
                 for i in range(count):
-                    shock_labels[rows[i] + step] = np.int32(get(picks, LABEL, np.int64(i)))
-                    error_labels[cells[i] + step] = np.int32(get(picks, SECOND, np.int64(i)))
+                    shock_labels[rows[i] + step] = np.int32(get(picks, LABEL, signed(i)))
+                    error_labels[cells[i] + step] = np.int32(get(picks, SECOND, signed(i)))
                 used += count
-            for i in range(np.int64(count) if code.shape[0] else 0):
+            for i in range(signed(count) if code.shape[0] else 0):
                 n, cell = rows[i] + step, cells[i] + step
                 if panel.y[n] >= code[cell]:
                     now = period_at(row, own, i)

@@ -25,4 +25,30 @@ def tight(centre):
 
 def example():
     options = {"time": "year", "upper": "upper", "count": "count", "reference": 1.0}
-    return pb.GroupedIncome(table(), priors=tight([1.0, 0.0, 0.0, 0.0]), **options)
+    return pb.GroupedIncome(table(), priors=tight([1.0, 0.0, 0.0, 0.0]), misfit=False, **options)
+
+
+# Between them these have every kind of feature, and every law by which a survey measures one.
+DESIGNS = {
+    "shares": {"income_share": "income", "share": "share", "overall_mean": "overall"},
+    "brackets": {"upper": "upper", "share": "share", "sample_size": "size", "overall_mean": "overall"},
+    "quantiles": {"upper": "upper", "count": "count", "design": "quantiles", "mean": "mean"},
+}
+
+
+def surveyed(design, periods=4, units=1, keep="year >= 0", **changes):
+    """With a misfit. Every other period's `size` is blank."""
+    data = table(periods, units, 400).assign(share=lambda d: d["count"] / 400, overall=1.2)
+    data = data.assign(
+        income=data["share"] * data["mean"] / 1.2, size=np.where(data["year"] % 2, np.nan, 400)
+    )
+    options = {"time": "year", "unit": "unit", "reference": 1.0} | DESIGNS[design] | changes
+    model = pb.GroupedIncome(data.query(keep), **options)
+    priors = tight([{"a": 1.2, "q": 0.3}.get(name, 0.0) for name in model.definition.parameters])
+    priors |= {name: pb.Prior("Gamma", alpha=8, beta=80) for name in ("misfit_sd", "tail_sd")}
+    priors |= {
+        "misfit_phi": pb.Prior("Beta", alpha=8, beta=4),
+        "precision": pb.Prior("LogNormal", mu=6.2, sigma=0.4),
+    }
+    priors = {name: prior for name, prior in priors.items() if name in model.priors}
+    return model.variant(priors=priors | changes.get("priors", {}))

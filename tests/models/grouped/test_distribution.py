@@ -85,7 +85,8 @@ def test_a_moment_that_does_not_exist_is_nan():
 def test_kernel_equals_the_graph_and_has_its_gradient(family, options):
     data = table(3).drop(index=5).assign(upper=lambda d: 900 * d["upper"], mean=lambda d: 900 * d["mean"])
     data.loc[1, "mean"] = np.nan
-    model = pb.GroupedIncome(data, time="year", upper="upper", count="count", family=family, **options)
+    columns = {"time": "year", "upper": "upper", "count": "count"}
+    model = pb.GroupedIncome(data, **columns, family=family, misfit=False, **options)
     graph = model.definition.view()
     target = model.definition.target(graph)
     state, rows = target.start(np.random.default_rng(0)), target.space.rows

@@ -3,9 +3,9 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.inference.statespace import frame, gaussian, joint, observation, steps
-from panelbayes.models.grouped import layout, outcome
+from panelbayes.models.grouped import collapsed, features, linear, outcome, surveys
 from tests import geweke, trials
-from tests.models.grouped.calibration import table, tight
+from tests.models.grouped.calibration import surveyed, table, tight
 
 pytestmark = [pytest.mark.long, trials.statistical]
 
@@ -25,7 +25,7 @@ CASES = {
 
 
 def scores(case, replicates=100):
-    options, priors = CASES[case], tight([1.4, 0.0, 0.0, 0.4])
+    options, priors = CASES[case] | {"misfit": False}, tight([1.4, 0.0, 0.0, 0.4])
     if case == "hierarchical":
         priors = {"x0": priors["x0"], "sigma": priors["sigma"]}
         priors["coefficient_sd"] = pb.Prior("SqrtInverseGamma", alpha=5, beta=0.3)
@@ -35,14 +35,15 @@ def scores(case, replicates=100):
     model = pb.GroupedIncome(
         data, time="year", upper="upper", unit="unit", count="count", reference=1.0, priors=priors, **options
     )
-    sweep, groups = model.steps(), model.definition.layout.groups
+    sweep, layout = model.steps(), model.definition.layout
     graph, target = sweep[0].graph, sweep[0].target
 
     def redraw(state, rng):
-        parts = outcome.unpack(groups, 1.0, model.definition.replicate(state, rng))
-        target.data = layout.make_groups(groups.start, parts, 1.0, "gb2", groups.quantiles)
+        target.data = outcome.make_groups(
+            layout, layout.table.holding(model.definition.replicate(state, rng))
+        )
 
-    def features(state):
+    def measured(state):
         h = target.path(state)
         fit = observation.values(target.data, target.space.rows, h).sum()
         prior = gaussian.transport(target.law(target.space.theta(state)), target.space.flat_sites())
@@ -53,7 +54,7 @@ def scores(case, replicates=100):
         return {name: state[name] for name in graph.free} | pivots
 
     prior = graph.draw(graph.free, trials.size(replicates), trials.rng())
-    return geweke.z_scores(sweep, prior, redraw, features, sweeps=4, tune=40)
+    return geweke.z_scores(sweep, prior, redraw, measured, sweeps=4, tune=40)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -92,3 +93,77 @@ def test_an_excess_that_ignores_the_sites_is_noticed(monkeypatch):
 
     monkeypatch.setattr(frame.Frame, "excess", wrong)
     geweke.assert_fails(scores("brackets", 200))
+
+
+SURVEYED = {
+    "shares": ("shares", {}),
+    "shares without a scale or a misfit": ("shares", {"overall_mean": None, "misfit": False}),
+    "brackets, unit by unit": ("brackets", {"pooled": False, "constant": "p"}),
+    "quantiles": ("quantiles", {}),
+    "quantiles by particles": (
+        "quantiles",
+        {"mean": None, "overall_mean": "overall", "path_sampler": "peis"},
+    ),
+}
+
+
+def survey_scores(case, replicates=150):
+    design, options = SURVEYED[case]
+    model = surveyed(
+        design, 5, 2, "not (unit == 0 and year in (1, 4)) and not (unit == 1 and year == 0)", **options
+    )
+    sweep, layout = model.steps(), model.definition.layout
+    graph, target = sweep[0].graph, sweep[0].target
+
+    def redraw(state, rng):
+        target.see(surveys.describe(layout, layout.table.holding(model.definition.replicate(state, rng))))
+
+    def measured(state):
+        h, own, found = target.path(state), target.surveys, features.new_features(target.surveys)
+        features.fill(own, 0, h[target.rows], found, False)
+        errors = own.terms[:, surveys.CENTRE] - found.family[:, 0] - target.misfit(state)
+        errors *= np.sqrt(target.sizes(state)[own.codes[:, surveys.SURVEY]] * own.terms[:, surveys.WEIGHT])
+        prior = gaussian.transport(target.law(target.space.theta(state)), target.space.flat_sites())
+        pivots = {"shocks": (gaussian.whiten(*prior, h) ** 2).sum(axis=0), "x": state["x"][[0, 1, -1]]}
+        pivots["errors"] = [errors.mean(), np.mean(errors**2), np.mean(errors * target.misfit(state))]
+        if "misfit" in state:
+            z = state["misfit"] / np.mean(state["misfit_sd"])
+            pivots["misfit"] = [z[0], z[-1], np.mean(z**2), np.mean(z * z[own.codes[:, surveys.PREVIOUS]])]
+        return {name: state[name] for name in graph.free} | pivots
+
+    prior = graph.draw(graph.free, trials.size(replicates), trials.rng())
+    return geweke.z_scores(sweep, prior, redraw, measured, sweeps=4, tune=40)
+
+
+@pytest.mark.parametrize("case", SURVEYED)
+def test_the_steps_for_features_keep_the_joint_law(case):
+    geweke.assert_passes(survey_scores(case))
+
+
+def too_precise(exact):
+    """Only new data are described through the module, so the set-up check does not see this."""
+    return lambda *given: (own := exact(*given))._replace(terms=own.terms * [9, 9, 9, 1, 1, 1])
+
+
+PLANTED = {
+    "the surveys' errors": ("shares without a scale or a misfit", surveys, "describe", too_precise),
+    "the periods between": (
+        "brackets, unit by unit",
+        linear,
+        "fill_between",
+        lambda f: lambda *a: f(*a[:3], 2 * a[3]),
+    ),
+    "the carry": (
+        "shares",
+        collapsed,
+        "place",
+        lambda f: lambda s, *a: f(s, *a) - 5 * np.log(s.law[1, 2]).sum(),
+    ),
+}
+
+
+@pytest.mark.parametrize("error", PLANTED)
+def test_an_error_in_the_steps_for_features_is_noticed(error, monkeypatch):
+    case, owner, name, spoil = PLANTED[error]
+    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    geweke.assert_fails(survey_scores(case))

@@ -15,7 +15,7 @@ from tests.models.grouped.calibration import example, table, tight
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelbayes.errors.ConvergenceWarning")
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 0}
-COLUMNS = {"time": "year", "upper": "upper", "count": "count"}
+COLUMNS = {"time": "year", "upper": "upper", "count": "count", "misfit": False}
 
 
 @trials.fixture
@@ -26,6 +26,7 @@ def limits():
         "share": "share",
         "sample_size": 50000,
         "design": "quantiles",
+        "misfit": False,
     }
     model = pb.GroupedIncome(pb.datasets.income_limits(), regressors={"b": "log(gdp_per_head)"}, **options)
     with warnings.catch_warnings():
@@ -180,8 +181,8 @@ def test_ragged_groups_gaps_empty_brackets_and_rounded_shares_are_used():
         ({"year": 9}, {}, "open top group"),
         ({"mean": 0.9}, {"design": "quantiles", "mean": "mean"}, "outside its limits in row 0"),
         ({"count": 0}, {"design": "quantiles"}, "at least one member"),
-        ({}, {"mean": "mean"}, "only by design='quantiles'"),
-        ({}, {"count": None, "share": "count"}, "need a sample_size"),
+        ({}, {"count": None}, "count or share"),
+        ({}, {"misfit": "no"}, "misfit"),
         ({}, {"count": None, "share": "count", "sample_size": 10}, "add to 200"),
         ({}, {"family": "dagun"}, "Did you mean 'dagum'"),
         ({}, {"family": "fisk", "constant": ["a", "b"]}, "must vary"),
