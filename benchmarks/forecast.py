@@ -1,4 +1,4 @@
-"""Forecasts of nlswork's last three waves (1985, 1987, 1988) from those before: mixture beside normal.
+"""Forecasts of nlswork's last three waves (1985, 1987, 1988) from those before, by three models.
 
 The held-out covariates are taken as known. A log score is the log predictive density of one held-out log
 wage; higher is better. The standard error treats each woman as one observation.
@@ -6,14 +6,16 @@ wage; higher is better. The standard error treats each woman as one observation.
 
 import time
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 import panelbayes as pb
 from benchmarks.harness import scaled
+from benchmarks.survey import FULL
 
-MODELS = {"normal": 1, "mixture": 3}
+MODELS = {"normal": {}, "mixture": {"components": 3}, "full": FULL}
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -45,9 +47,9 @@ def main():
     )
 
     found = {}
-    for name, components in MODELS.items():
+    for name, options in MODELS.items():
         formula = "ln_wage ~ grade + ttl_exp + black"
-        model = pb.WagePanel(formula, past, unit="idcode", time="year", components=components)
+        model = pb.WagePanel(formula, past, unit="idcode", time="year", **options)
         fit = model.fit(
             scaled(400), scaled(model.definition.tune), chains=2, cores=1, random_seed=1, progressbar=False
         )
@@ -58,11 +60,10 @@ def main():
 
     rows = {(part, name): found[name][chosen].mean() for part, chosen in parts.items() for name in MODELS}
     print(pd.DataFrame(rows).T.to_string(float_format="{:.3f}".format))
-    gain = found["mixture"]["log score"] - found["normal"]["log score"]
-    error = np.linalg.norm((gain - gain.mean()).groupby(future["idcode"]).sum()) / len(gain)
-    print(
-        f"Log score of the mixture less the normal's: {gain.mean():.3f} a wage (standard error {error:.3f})"
-    )
+    for before, name in pairwise(MODELS):
+        gain = found[name]["log score"] - found[before]["log score"]
+        error = np.linalg.norm((gain - gain.mean()).groupby(future["idcode"]).sum()) / len(gain)
+        print(f"Log score of {name} less {before}: {gain.mean():.3f} a wage (standard error {error:.3f})")
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     for add in compare, report:
         add("fits", nargs="+", type=Path, metavar="PATH", help="a study file, or saved fits or their folders")
         add("--conditional", action="store_true", help="add the DIC given the latent variables")
-    demo = command("demo", _demo, "compare normal and mixture wage models on bundled data")
+    demo = command("demo", _demo, "compare three wage models on bundled data")
     demo("-o", "--output", type=Path, default=Path("demo-output"), metavar="DIR", help="default: demo-output")
     demo("--quick", action="store_true", help="a small sample and short chains, to test an installation")
     for add in fit, demo:

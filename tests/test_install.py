@@ -72,8 +72,10 @@ def test_an_installed_copy_runs_the_demo(source, tmp_path, origin):
         sys.executable, "-c", "import panelbayes; print(panelbayes.__file__)", **outside
     )
     command = shutil.which("panelbayes", path=target / "bin")
+    assert "Wrote study.toml" in call(command, "init", **outside)
+    if origin == "git":  # pip builds the same wheel from it
+        return
     lines = call(command, *DEMO, **outside).splitlines()
     header = next(n for n, line in enumerate(lines) if "elpd_loo" in line)
-    assert [line.split()[0] for line in lines[header + 1 : header + 3]] == ["mixture", "normal"]
+    assert [line.split()[0] for line in lines[header + 1 : header + 4]] == ["full", "mixture", "normal"]
     assert "data:image/png" in (tmp_path / "demo-output" / "report.html").read_text("utf-8")
-    assert "Wrote study.toml" in call(command, "init", **outside)

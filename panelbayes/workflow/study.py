@@ -26,14 +26,21 @@ type Say = Callable[[str], None]
 
 _DEFAULTS: dict[str, Any] = {"draws": 1000, "chains": 4, "random_seed": 1, "sampler": "gibbs"}
 _QUICK_UNITS = 300
+_FULL: dict[str, Any] = {
+    "transitory": True,
+    "types": 3,
+    "persistence": "by_shock",
+    "components": {"first": 2, "shock": 2, "transitory": 2},
+}
 
 
 def demo(output: Path, quick: bool) -> Study:
-    """Normal against mixture errors, on the wages of the bundled nlswork."""
+    """The paper's two wage models against the full one, on the bundled nlswork."""
     data, notes = load_data({"dataset": "nlswork", "require": "grade"}, output)
     formula = "ln_wage ~ grade + ttl_exp + black"
-    model = {"type": "WagePanel", "formula": formula, "unit": "idcode", "time": "year"}
-    study = Study(data, {"normal": model, "mixture": model | {"components": 3}}, output, notes=notes)
+    model: dict[str, Any] = {"type": "WagePanel", "formula": formula, "unit": "idcode", "time": "year"}
+    variants = {"normal": model, "mixture": model | {"components": 3}, "full": model | _FULL}
+    study = Study(data, variants, output, notes=notes)
     study.title = "Wage dynamics of young US women, 1968–88"
     if quick:
         study.data = data[data["idcode"].isin(data["idcode"].unique()[:_QUICK_UNITS])]
@@ -188,6 +195,9 @@ def _is_current(fit: Fit, model: Model, study: Study) -> bool:
         return long_enough and fit.run.record.get("stamp") == _stamp(model, study)
     used = vars(fit.run.settings)
     same = all(np.ravel(used[key]).tolist() == np.ravel(x).tolist() for key, x in asked.items())
+    if fit.run.record["versions"]["panelbayes"] == "0.1.0" and model.definition.first_defaults:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            model = model.variant(**model.definition.first_defaults)
     return same and fit.model.definition.digest() == model.definition.digest()
 
 
