@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import borrowing, inlined, kernel, signed, unsigned
+from panelbayes.inference.compiled import borrowing, kernel, unsigned
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage import choices, kalman, lanes
 from panelbayes.models.wage.choices import LABEL, SECOND
@@ -95,14 +95,14 @@ def scan(
     integrated out (Gerlach, Carter and Kohn, 2000). Given the states a label would hardly ever change.
 
     phases: as in `choices.choose`, with a row for the shocks and, if they have a mixture, the transitory
-    errors, and a column for each later period, in an order of the scan's own.
+    errors, and a column for each cell.
     chances: a uniform number for each cell, if there is a top code.
     """
     panel, p, _, labels = given
     start, rhos, code, shock, error = panel.start, persistence(p), panel.code, p.shock, p.transitory
     (order, room, own), odds = lanes.prepare(start), choices.new_odds(shock.shape[1] * error.shape[1])
     picks, errors, shock_labels, error_labels = odds[-1], error.shape[1], labels.shock, labels.transitory
-    (rows, cells), used = np.empty((2, LANES), np.uint64), unsigned(0)
+    rows, cells = np.empty((2, LANES), np.uint64)
     for begin in range(0, order.shape[0], LANES):
         spells = order[begin : begin + LANES]
         tape = _load(room, own, spells, given, heads)
@@ -111,7 +111,7 @@ def scan(
             rows[i], cells[i] = start[spells[i]], start[spells[i]] + spells[i] + 1
         for t in range(1, tape.shape[0]):
             last, row, step = tape[t - 1], tape[t], unsigned(t - 1)
-            count, rho = unsigned(lanes.reaching(start, spells, t)), rhos[min(t - 1, 1)]
+            count, rho = lanes.reaching(start, spells, t), rhos[min(t - 1, 1)]
             if odds.shape[0] > 2:
                 for k in range(shock.shape[1]):
                     _foresee(last, row, own, p.gamma, (rho[k], shock[MEAN, k], shock[SCALE, k]))
@@ -121,17 +121,18 @@ def scan(
                 choices.weigh(odds)
                 _present(picks, row)
                 for j in range(len(phases)):
-                    _copy(phases[j, used:], picks[(LABEL + 2 * j + 1) * lanes.STRIDE :], count)
+                    for i in range(count):
+                        put(picks, LABEL + 2 * j + 1, i, (phases[j, cells[i] + step],))
                 choices.choose(odds, errors, herded)
                 for j in range(len(phases)):
-                    _copy(picks[(LABEL + 2 * j + 1) * lanes.STRIDE :], phases[j, used:], count)
+                    for i in range(count):
+                        phases[j, cells[i] + step] = get(picks, LABEL + 2 * j + 1, i)
                 _adopt(picks, row, count)
                 lanes.apply_labels(row, rho, shock, error)
                 for i in range(count):
-                    shock_labels[rows[i] + step] = np.int32(get(picks, LABEL, signed(i)))
-                    error_labels[cells[i] + step] = np.int32(get(picks, SECOND, signed(i)))
-                used += count
-            for i in range(signed(count) if code.shape[0] else 0):
+                    shock_labels[rows[i] + step] = np.int32(get(picks, LABEL, i))
+                    error_labels[cells[i] + step] = np.int32(get(picks, SECOND, i))
+            for i in range(count if code.shape[0] else 0):
                 n, cell = rows[i] + step, cells[i] + step
                 if panel.y[n] >= code[cell]:
                     now = period_at(row, own, i)
@@ -142,12 +143,6 @@ def scan(
                     )
                     put(row, lanes.Y, i, (panel.y[n],))
             _follow(last, row, own, p.gamma)
-
-
-@inlined
-def _copy(source: np.ndarray, goal: np.ndarray, count: int) -> None:
-    for i in range(count):
-        goal[i] = source[i]
 
 
 @borrowing
