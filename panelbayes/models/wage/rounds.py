@@ -2,7 +2,8 @@
 
 Given its labels a mixture's weights are known far better than the data alone can tell. Fresh labels would
 push them to and fro, so the scans herd the labels, and the leaps keep their momentum. Before the rounds, a
-few steps follow the posterior's regression on each type's weight, with the types summed out.
+few steps follow the posterior's regression on each type's weight, with the types summed out, and two
+shock components of about one scale may trade places.
 
 Warm-up learns those directions and their lengths, the slowest directions, and how many rounds a draw needs.
 """
@@ -18,7 +19,9 @@ from panelbayes.models.wage.latents import Fresh, Phases
 from panelbayes.models.wage.shapes import Shapes
 from panelbayes.models.wage.target import Collapsed, Posterior
 
-_FIRST_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS = 8, 3, 32
+_FIRST_ROUNDS, _LEAST_ROUNDS = 8, 3
+_MOST_ROUNDS, _MOST_ROWS = (32, 64), 1.5e6  # the most rounds pass about so many rows, within these limits
+_CLOSE = 0.6  # the spacing of two shock components' log scales, under which they may trade places
 _CORRELATION = 0.6  # of successive draws in the slowest direction: about one effective draw in four
 _PROBES, _SLOW = 4, 30.0  # directions that are watched; from this variance ratio one keeps its momentum
 _WATCH_FROM, _WATCH_AT_LEAST = 0.25, 10  # a share of warm-up, and a count of updates
@@ -26,6 +29,7 @@ _FIRST_LABELS_EVERY = 3  # rounds
 _WORTH_A_WALK, _STEPS = 12.0, 2  # a weight's variance over that given the labels, from which it gets steps
 _FIRST_STRIDE, _MOST_LOG_STRIDE = 0.5, 0.5  # in posterior standard deviations
 _WALK_ACCEPTANCE, _WALK_GAIN = 0.5, 0.15  # the goal, and the learning rate
+_WITH_SHOCKS = ("shock_weights", "shock_shifts", "rho_first_contrasts", "rho_contrasts")
 _WITH_TYPES = ("type_weights", "type_spacing", "shock_sd", "transitory_sd")
 
 
@@ -39,12 +43,14 @@ class Rounds:
     """Of the vector of a `Collapsed` density with these shapes."""
 
     def __init__(self, target: Posterior, shapes: Shapes, free: np.ndarray, bounds: np.ndarray) -> None:
-        self.bounds, self.most, names = bounds, _MOST_ROUNDS, np.empty(len(free), object)
+        self.bounds, self._names = bounds, (names := np.empty(len(free), object))
+        self.most = int(np.clip(_MOST_ROWS / target.panel.cells, *_MOST_ROUNDS))
         for offset, slices in (0, target.slices), (len(target.free), shapes.slices):
             for name, own in slices.items():
                 names[offset + own.start : offset + own.stop] = name
         self._leads = np.flatnonzero(free & (names == "type_weights"))
         self._walking = free & np.isin(names, _WITH_TYPES)
+        self._swaps = shapes.sizes[0] > 1 and bool(free[np.isin(names, _WITH_SHOCKS)].all())
 
     def new_memory(self) -> Memory:
         size = self.bounds.shape[1]
@@ -60,6 +66,7 @@ class Rounds:
         count, numbers, begun = min(int(memory["rounds"]), self.most), Fresh(rng, density.panel), q
         if memory["watched"] >= _WATCH_AT_LEAST:
             q = self._walk(density, q, memory, rng, tuning)
+        q = self._swap(density, q, rng) if self._swaps else q
         herd, visited, total = Phases.of(numbers, density.unit), np.ones((count, len(q) + 1)), 0.0
         hamiltonian.refresh(memory, rng)
         for turn in range(count):
@@ -71,8 +78,30 @@ class Rounds:
             memory["changes"] += np.outer(q - begun, q - begun)
             memory["watched"] += 1
             if memory["watched"] >= _WATCH_AT_LEAST:
-                _learn(memory)
+                _learn(memory, self.most)
         return q, total / count
+
+    def _swap(self, density: Collapsed, q: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Two shock components trade all but their scales. Components are ordered by scale, so one that
+        starts narrow but should be the wider would else be stuck against its neighbour."""
+        spacing, labels = q[self._names == "shock_spacing"], density.labels.shock
+        if spacing[k := rng.integers(len(spacing))] > _CLOSE:
+            return q
+        order, moved, before = np.arange(len(spacing) + 1, dtype=np.uint8), q.copy(), density(q)[0]
+        order[[k, k + 1]] = k + 1, k
+        for name in filter(set(self._names).__contains__, _WITH_SHOCKS):
+            own = self._names == name
+            if name == "shock_shifts":
+                moved[own] = q[own][order]
+            else:  # contrasts with the first component, or for weights with the last
+                base = len(spacing) * (name == "shock_weights")
+                values = np.insert(q[own], base, 0.0)[order]
+                moved[own] = np.delete(values - values[base], base)
+        labels[:] = order[labels]
+        if -rng.standard_exponential() < density(moved)[0] - before:
+            return moved
+        labels[:] = order[labels]
+        return q
 
     def _walk(
         self, density: Collapsed, q: np.ndarray, memory: Memory, rng: np.random.Generator, tuning: bool
@@ -109,7 +138,7 @@ class Rounds:
         return q
 
 
-def _learn(memory: Memory) -> None:
+def _learn(memory: Memory, most: int) -> None:
     """The directions that labels hold back the most, and the rounds that updates need to part in them."""
     covariance, half = moments(memory)[1], memory["information"] @ memory["root"]
     ratios, directions = np.linalg.eigh(half.T @ covariance @ half)
@@ -118,4 +147,4 @@ def _learn(memory: Memory) -> None:
     change, variance = (np.einsum("ij,ik,kj->j", probes, x, probes) for x in (memory["changes"], covariance))
     correlation = min(np.nanmax([0.05, *(1 - change / (2 * memory["watched"] * variance))]), 0.99)
     rounds = memory["visits"][-1, -1] / memory["watched"] * math.log(_CORRELATION) / math.log(correlation)
-    memory["rounds"][...] = np.clip(math.ceil(rounds), _LEAST_ROUNDS, _MOST_ROUNDS)
+    memory["rounds"][...] = np.clip(math.ceil(rounds), _LEAST_ROUNDS, max(most, _MOST_ROUNDS[0]))

@@ -50,6 +50,7 @@ def every_walk(monkeypatch):
     """On so few spells the steps along the weights would not be worth taking, nor any momentum kept."""
     monkeypatch.setattr(rounds, "_WORTH_A_WALK", 0.0)
     monkeypatch.setattr(rounds, "_SLOW", 0.0)
+    monkeypatch.setattr(rounds, "_CLOSE", 2.0)
     monkeypatch.setattr(rounds, "_FIRST_STRIDE", 0.8)
 
 

@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 
 import panelbayes as pb
+from panelbayes.models.wage.joint import CollapsedDynamics
 from tests import trials
 from tests.agreement import assert_agree
 from tests.models.wage.helpers import EVERY_OPTION, TIGHT, fit, model, table, tight_model
@@ -225,3 +226,18 @@ def test_jumps_give_two_modes_the_weights_that_swaps_give_them():
     )
     assert np.nansum(jumping.idata.sample_stats.get("jump_accepted", 0)) > 0
     assert_agree(jumping, fit(wage, 1500), ["gamma", "rho", "shock_sd"])
+
+
+@pytest.mark.parametrize("components", [2, 3])
+def test_shock_components_of_one_scale_trade_places_at_no_cost(components):
+    wage = model(table(20), components={"shock": components}, persistence="by_shock")
+    step = CollapsedDynamics(graph := wage.definition.view(), target := wage.definition.sampler(graph)[0])
+    state = target.start(rng := np.random.default_rng(0)) | {
+        "shock_spacing": np.zeros(components - 1) + 1e-12
+    }
+    density, q = step.density(state, target.given(state, rng)), step.vector(state)
+    prior, likelihood = density.at(q).prior, density(q)[0] - density.at(q).prior
+    while (moved := step.rounds._swap(density, q, rng)) is q:
+        pass
+    assert density(moved)[0] - density.at(moved).prior == pytest.approx(likelihood, abs=1e-7)
+    assert components > 2 or density.at(moved).prior == pytest.approx(prior)
