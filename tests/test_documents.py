@@ -24,6 +24,7 @@ def test_page(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sampling, "Settings", quick.settings)
+    monkeypatch.setattr(pb.datasets, "nlswork", quick.nlswork)
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         exec(compile(block, page.name, "exec"), namespace)
 

@@ -91,4 +91,4 @@ def test_the_log_prior_is_that_of_the_users_choices():
         fit.to_arviz().log_prior["mu"], stats.norm.logpdf(fit.idata.posterior["mu"], 0, 2)
     )
     layered = grouped(TABLE, hierarchical=True).fit(**QUICK).to_arviz(draws=4)
-    assert set(layered.log_prior.data_vars) == {"coefficient_sd", "sigma", "x0"}
+    assert set(layered.log_prior.data_vars) == {"coefficient_sd", "sigma", "x0", "misfit_sd", "tail_sd"}

@@ -140,7 +140,7 @@ def test_without_a_mean_only_what_needs_no_scale():
 
 @trials.statistical
 def test_the_diagnosis_names_a_lack_of_fit_and_an_unmeasured_tail_and_the_misfit_wins():
-    options = {"time": "year", "upper": "upper", "design": "quantiles", "sample_size": 24_000}
+    options = {"time": "year", "upper": "upper", "design": "quantiles", "sample_size": 1e6}
     model = pb.GroupedIncome(tenths().query("land == 'poor'"), **options)
     fits = {
         misfit: model.variant(misfit=misfit).fit(**QUICK, random_seed=trials.seed())

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import panelbayes as pb
 from tests.models.grouped.calibration import table
@@ -99,7 +100,7 @@ def test_a_table_of_top_incomes_keeps_its_groups():
 
 
 def test_percentiles_are_joined_in_the_middle_and_kept_at_the_ends():
-    income = np.exp(np.linspace(0, 4, 100))
+    income = np.exp(stats.norm.ppf(np.arange(0.5, 100) / 100))
     found = read(pd.DataFrame({"year": 2000, "fifth": range(1, 101), "s": income / income.sum(), "mean": 3}))
     assert len(found.share) <= 32 and found.share[[0, -1]] == pytest.approx(0.01)
     assert found.share @ found.mean == pytest.approx(1)

@@ -11,6 +11,7 @@ import panelbayes as pb
 from panelbayes.models.wage import choices, latents, likelihood, particles, paths, scores
 from panelbayes.models.wage.joint import CollapsedDynamics
 from panelbayes.models.wage.latents import Fresh
+from panelbayes.models.wage.modes import WageTarget
 from panelbayes.models.wage.records import Given, Labels, Parameters
 from panelbayes.models.wage.target import Collapsed
 from tests import trials
@@ -26,7 +27,11 @@ def set_up(data, components, **options):
     wage = tight_model(data, components=components, **options)
     graph, rng = wage.definition.view(), np.random.default_rng(2)
     state = {name: np.array(x[0]) for name, x in graph.draw(graph.free, 1, rng).items()}
-    return wage.definition.sampler(graph)[0], state, trials.rng(2)
+    return WageTarget(graph, wage.definition.layout.panel, wage.definition.structure), state, trials.rng(2)
+
+
+def copied(data, count):
+    return data.iloc[np.tile(np.arange(len(data)), count)].assign(id=np.arange(count).repeat(len(data)))
 
 
 def outcomes(panel, i):
@@ -195,7 +200,7 @@ def test_imputation_is_the_dense_gaussian_conditional(options):
 @pytest.mark.parametrize("herded", [False, True])
 def test_scans_visit_the_labels_in_their_exact_proportions(herded):
     data = table(units=1, periods=3, missing=0, seed=4).assign(y=[0.4, 2.5, 1.1])
-    copies = pd.concat([data.assign(id=i) for i in range(trials.size(4000))])
+    copies = copied(data, trials.size(4000))
     target, state, rng = set_up(copies, 2, **UNCENSORED)
     panel, p = target.panel, Parameters.of(state)
     given = Given(panel, p, paths.means(panel, p), Labels.zeros(panel))
@@ -220,7 +225,7 @@ def test_the_conditional_filter_is_unbiased_for_the_inverse_likelihood(options):
     data = pd.concat(
         [data.assign(year=2000 + t, x=t % 2, y=y) for t, y in enumerate([0.4, 2.0, np.nan, 1.2, 0.1])]
     )
-    copies = pd.concat([data.assign(id=i) for i in range(trials.size(6000))])
+    copies = copied(data, trials.size(6000))
     target, state, rng = set_up(copies, 2, **options)
     p = Parameters.of(state)
     (given, _), exact = (
