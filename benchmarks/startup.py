@@ -11,7 +11,7 @@ MODELS = {
     "unit='idcode', time='year')",
     "SUR": "pb.SUR(['log(emp) ~ log(wage)', 'log(capital) ~ log(wage)'], pb.datasets.empl_uk(), unit='firm')",
     "GroupedIncome": "pb.GroupedIncome(pb.datasets.earnings_brackets().query('gender == \"male\"'), "
-    "time='year', upper='upper', count='count', family='fisk', step=2)",
+    "time='year', upper='upper', count='count', family='fisk', step=2, misfit=False)",
     "StochasticVolatility": "pb.StochasticVolatility('pound', pb.datasets.exchange_rates()[:250])",
     "DynamicFactor": "pb.DynamicFactor(pb.datasets.pwt().query('country < \"C\" and year > 1990'), "
     "group='country', series='series', time='year', value='growth')",

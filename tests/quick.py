@@ -1,4 +1,4 @@
-"""Cut every fit to a few draws and nlswork to 600 women, so that documents and notebooks can be run as tests."""
+"""Cut every fit to a few draws and nlswork to 600 women, so that documents and notebooks run as tests."""
 
 from panelbayes import datasets
 from panelbayes.core import sampling
