@@ -9,7 +9,6 @@ from pathlib import Path
 import numba
 import pytest
 
-from panelbayes.cli import main
 from panelbayes.inference.compiled import cache_folder
 
 ROOT = Path(__file__).parents[1]
@@ -26,8 +25,7 @@ def call(*command, **options):
 
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):
-    """A git repository of the working tree, with the samplers compiled in the checkout."""
-    assert main([*DEMO, "--output", str(tmp_path_factory.mktemp("demo"))]) == 0
+    """A git repository of the working tree."""
     folder = tmp_path_factory.mktemp("source")
     shutil.copytree(ROOT / "panelbayes", folder / "panelbayes", ignore=shutil.ignore_patterns("__pycache__"))
     for path in filter(Path.is_file, ROOT.iterdir()):
@@ -40,7 +38,7 @@ def source(tmp_path_factory):
 
 
 def lend_compiled_kernels(target, source):
-    """Compiling afresh would add a minute. Numba names a cache's folder after the path of its source."""
+    """Those that earlier tests compiled. Numba names a cache's folder after the path of its source."""
     subfolder = numba.core.caching._CacheLocator.get_suitable_cache_subpath
     cache = target / "panelbayes" / "__pycache__" / cache_folder().name
     for installed in (target / "panelbayes").rglob("*.py"):
