@@ -220,8 +220,7 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
         raise InputError(
             f"The checkpoint {checkpoint} is of another fit ({listing(differing)} differ). "
             "Delete it or choose another path."
-            + f" Release 0.1.0 made it, whose default was {meant}."
-            * bool(meant)
+            + (f" Release 0.1.0 made it, whose default was {meant}." if meant else "")
         )
     if release != __version__:
         _other_release(release, f"The draws in {checkpoint}")

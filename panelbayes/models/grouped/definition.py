@@ -318,7 +318,9 @@ class GroupedDefinition(StateSpace):
     def findings(self, trace: Trace) -> list[Finding]:
         draws = trace.draws(400)
         h, surveys = self.paths(draws), self.surveys
-        found = findings.missing_means(self.layout, h[:, self.space.cells]) + self._variance_bound(trace)
+        found = findings.missing_means(self.layout, h[:, self.space.cells])
+        if self.groups:
+            found += findings.variance_bound(self.layout, h)
         found += findings.unmeasured_tail(self.layout) + findings.weak_shapes(
             self.layout, h[:, self.layout.rows]
         )
@@ -327,10 +329,9 @@ class GroupedDefinition(StateSpace):
             found += findings.lack_of_fit(surveys, h[::8, self.layout.rows], precision[::8])
         return super().findings(trace) + found
 
-    def _variance_bound(self, trace: Trace) -> list[Finding]:
-        return findings.variance_bound(self.layout, self.paths(trace.draws(400))) if self.groups else []
-
     def alert(self, trace: Trace) -> None:
         super().alert(trace)
-        for finding in self._variance_bound(trace):
+        if not self.groups:
+            return
+        for finding in findings.variance_bound(self.layout, self.paths(trace.draws(400))):
             warn(f"{finding.message} {finding.advice}", DataWarning)
