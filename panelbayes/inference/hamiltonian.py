@@ -25,6 +25,7 @@ TARGET_ACCEPTANCE = 0.8
 _MAX_BOUNCES = 50
 _MAX_LEAPS = 24
 _STEP_JITTER, _LENGTH_JITTER = (0.8, 1.2), (0.85, 1.15)  # factors that keep a path from being periodic
+_LEAP_REFUSALS = 0.04  # the share of lone leaps that may fail
 _LEVEL_STEP = 0.01  # the advance of the level that decides on a lone leap
 _CAREFUL, _SHORTEST = 0.05, 0.1  # the share of lone leaps that are shortened, for narrow places, and how far
 
@@ -152,12 +153,26 @@ def new_memory(information: np.ndarray, free: np.ndarray, tune: int) -> Memory:
     return memory | {"calls": np.array(0), "tune": np.array(max(tune, 1))}
 
 
+def leap_surplus(chance: float) -> float:
+    """By how much the log step of lone leaps may grow, given their mean acceptance: refusals go as its cube.
+
+    The acceptance less its goal, which is near one, would shorten a step far sooner than restore it.
+    """
+    return math.log(1.2 / (0.2 + (1 - chance) / _LEAP_REFUSALS)) / 3
+
+
+def adapt_step(memory: Memory, surplus: float) -> None:
+    """surplus: the acceptance less its goal, or `leap_surplus`."""
+    settled = max(0, int(memory["calls"]) - int(memory["tune"]) // 4)
+    log_step = memory["log_step"] + surplus * _GAIN / math.sqrt(1 + settled / _GAIN_CALLS)  # Robbins-Monro
+    memory["log_step"][...] = min(_MOST_LOG_STEP, max(_LEAST_LOG_STEP, log_step))
+
+
 def adapt(
     memory: Memory,
-    chance: float,
+    surplus: float,
     information: Callable[[bool], np.ndarray],
     free: np.ndarray,
-    target: float = TARGET_ACCEPTANCE,
     every: int = 5,
 ) -> None:
     """One warm-up update of the step size, and now and then of the metric.
@@ -166,11 +181,9 @@ def adapt(
     It is then an average of `information(True)`, taken `every` so often, and at the end it is left alone.
     """
     memory["calls"] += 1
+    adapt_step(memory, surplus)
     calls, tune = int(memory["calls"]), int(memory["tune"])
     settled = calls - tune // 4
-    gain = _GAIN / math.sqrt(1 + max(0, settled) / _GAIN_CALLS)  # Robbins and Monro
-    log_step = memory["log_step"] + gain * (chance - target)
-    memory["log_step"][...] = min(_MOST_LOG_STEP, max(_LEAST_LOG_STEP, log_step))
     if settled < 0 and (calls < _EARLY_CALLS or calls % _EARLY_EVERY == 0):
         fresh, weight = information(False), _EARLY_WEIGHT
     elif settled >= 0 and settled % every == 0 and calls < FREEZE * tune:

@@ -263,9 +263,8 @@ class MixtureBlock:
         if passed:
             self._store(state, moved)
         if tuning:
-            hamiltonian.adapt(
-                memory, acceptance, lambda _: self._information(moved, points), self.free, _TARGET_ACCEPTANCE
-            )
+            surplus = acceptance - _TARGET_ACCEPTANCE
+            hamiltonian.adapt(memory, surplus, lambda _: self._information(moved, points), self.free)
         return float(passed)
 
     def _search(self, q: np.ndarray, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -62,3 +62,14 @@ def test_hamiltonian_paths_bounce_off_bounds_and_hold_fixed_coordinates():
     mean = stats.truncnorm.mean(0, 1.5)
     assert np.mean(draws, axis=0) == pytest.approx([mean, 0.8 * mean, 7], abs=0.03)
     assert np.var(draws, axis=0)[0] == pytest.approx(stats.truncnorm.var(0, 1.5), abs=0.01)
+
+
+def test_the_step_of_lone_leaps_recovers_from_a_spell_of_refusals():
+    """Late in warm-up, twenty updates fail altogether. Else 4% of leaps fail at a step of 0.5."""
+    memory = hamiltonian.new_memory(np.eye(1), np.ones(1, bool), 150)
+    for call in range(150):
+        refused = 1.0 if 40 <= call < 60 else min(1.0, 0.04 * (np.exp(memory["log_step"]) / 0.5) ** 3)
+        hamiltonian.adapt(
+            memory, hamiltonian.leap_surplus(1 - refused), lambda _: np.eye(1), np.ones(1, bool)
+        )
+    assert np.exp(memory["log_step"]) == pytest.approx(0.5, rel=0.02)

@@ -18,7 +18,6 @@ from panelbayes.models.wage.target import Collapsed, Posterior
 
 # Of a path, in radians. Labels hold the parameters near where they were, and overshooting works against that.
 _FREE_LENGTH, _HELD_LENGTH = 1.6, 2.4
-_LEAP_ACCEPTANCE = 0.96
 
 
 class Sides(NamedTuple):
@@ -70,6 +69,7 @@ class CollapsedDynamics(WageStep):
             keys, clock, memory = list(memory), {"calls": np.array(tune // 4 + 1), "tune": memory["tune"]}, {}
             for side, pilot in enumerate(self.sides.memories):
                 memory |= prefixed(f"side{side}_", {key: np.array((pilot | clock)[key]) for key in keys})
+            memory["arriving"] = np.array(tune // 4)  # updates in which a far start must not teach it either
         memory |= prefixed("law_", target.effect.new_memory(state, *self._of_effects(given, found), tune))
         for g, _, estimate, variance in self._of_residuals(given, found):
             memory |= prefixed(f"first{g}_", self.first[g].new_memory(state, estimate, variance, tune))
@@ -109,7 +109,9 @@ class CollapsedDynamics(WageStep):
     ) -> tuple[Given, float]:
         """Move the vector, by one path or in rounds. Returns where it ends, and the mean acceptance."""
         density, q = self.density(state, given), self.vector(state)
+        learning = tuning and not memory.get("arriving", 0)
         if (sides := self.sides) is not None:
+            memory["arriving"] -= tuning and not learning
             memory, side = part(f"side{sides.of(q)}_", memory), sides.of(q)
             density.inside = lambda x: sides.of(x) == side
         affordable = memory["tune"] >= len(q)  # the curvature costs a gradient a coordinate
@@ -121,15 +123,17 @@ class CollapsedDynamics(WageStep):
 
         with np.errstate(all="ignore"):
             if self.rounds and self.correction is None:
-                q, acceptance = self.rounds.run(density, q, memory, rng, tuning)
-                options = _LEAP_ACCEPTANCE, 1 + 2 * len(q) // int(memory["rounds"])
+                q, acceptance = self.rounds.run(density, q, memory, rng, learning)
+                surplus, every = hamiltonian.leap_surplus(acceptance), 1 + 2 * len(q) // int(memory["rounds"])
             else:
                 # A correction may refuse most long paths, since they do not feel the added terms.
                 length = self._length * (rng.uniform(0.3, 1) ** 2 if self.correction else 1)
                 q, acceptance = hamiltonian.move(density, q, memory, self.bounds, rng, length)
-                options = hamiltonian.TARGET_ACCEPTANCE, 2 * len(q)
-            if tuning and self.free.any():
-                hamiltonian.adapt(memory, acceptance, information, self.free, *options)
+                surplus, every = acceptance - hamiltonian.TARGET_ACCEPTANCE, 2 * len(q)
+            if learning and self.free.any():
+                hamiltonian.adapt(memory, surplus, information, self.free, every)
+            elif tuning:
+                hamiltonian.adapt_step(memory, surplus)
             given = density.given(q)
         self.store(state, q)
         return given, acceptance
