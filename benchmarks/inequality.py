@@ -60,19 +60,23 @@ def run(folder, case):
     fit = model.fit(scaled(1000), scaled(model.definition.tune), random_seed=1, progressbar=False)
     seconds, table = time.perf_counter() - start, fit.summary()
     print(
-        f"{case}: {seconds:.0f} s, {fit.run.record['cpu_seconds']:.0f} CPU s, "
-        f"R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f}, "
+        f"{case}: {seconds:.0f} s, {fit.run.record['cpu_seconds']:.0f} CPU s, {fit.run.settings.sweeps} "
+        f"sweeps a draw, R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f}, "
         f"{'converged' if fit.run.converged else 'NOT CONVERGED'}"
     )
     found = fit.inequality(scaled(1000), poverty_line=1.9 if "headcount" in data else None)
     found = found.sel(unit=xr.DataArray(scored["unit"].values), time=xr.DataArray(scored["year"].values))
-    print(line("Gini", found["gini"].values.reshape(-1, len(scored)), scored["gini"].values))
+
+    def score(title, measure, column, chosen):
+        draws, chosen = found[measure].values.reshape(-1, len(scored)), chosen.to_numpy()
+        print(line(title, draws[:, chosen], scored[column].to_numpy()[chosen]))
+
+    score("Gini", "gini", "gini", scored["gini"].notna())
+    for unit in scored["unit"].unique() if scored["unit"].nunique() <= 2 else ():
+        score(f"Gini of {unit}", "gini", "gini", scored["unit"] == unit)
     if "headcount" in data:
-        rates, poor = (
-            found["absolute_poverty_rate"].values.reshape(-1, len(scored)),
-            scored["headcount"] > 0.02,
-        )
-        print(line("Poverty rates over 2%", rates[:, poor], scored["headcount"][poor].values))
+        score("Poverty rates over 2%", "absolute_poverty_rate", "headcount", scored["headcount"] > 0.02)
+        score("Mean log deviation", "mld", "mld", scored["mld"].notna())
     if case.endswith("-held"):
         known = {unit: own[["year", "gini"]].values.T for unit, own in surveys.groupby("unit")}
         errors = [np.interp(row.year, *known[row.unit]) - row.gini for row in scored.itertuples()]

@@ -117,7 +117,7 @@ class Incomes:
         layout, given = self.layout, self.misfit
         if given is None or not len((own := of_unit(given.surveys, n)).period):
             return lambda h, period: None
-        first, span = given.surveys.units[n], range(max(layout.grid.length, self.periods.max() + 1))
+        first, span = given.surveys.units[n], max(layout.grid.length, self.periods.max() + 1)
         features, rng = (
             given.surveys.start[first] + np.arange(len(own.codes)),
             np.random.default_rng([given.seed, n]),
@@ -127,7 +127,9 @@ class Incomes:
         def reshape(h: np.ndarray, period: int) -> Cells:
             s = int(np.abs(own.period - period).argmin())
             source = None if own.period[s] == period else Family.of(layout, given.h[:, first + s])
-            cells = truth.reshaped(Family.of(layout, h), found[:, period], own, s, source)
+            cells = truth.reshaped(
+                Family.of(layout, h), found[:, period], given.values[:, n, 0], own, s, source
+            )
             return Cells(layout.reference * cells.edges, cells.mass, layout.reference * cells.means)
 
         return reshape

@@ -21,6 +21,8 @@ from panelbayes.models.grouped.misfit import Chains
 from panelbayes.models.grouped.surveys import CENTRE, SLOT, SURVEY, WEIGHT, Surveys
 
 PLAIN, LOG, LOGIT = range(3)  # the scales on which parameters move
+_FREEDOM = 8.0  # of the walk's Student-t guess
+_CAREFUL, _SHORTEST = 0.4, 0.15  # the share of its steps that are shortened, for the tails, and how far
 
 
 class Block(NamedTuple):
@@ -176,18 +178,41 @@ def log_posterior(block: Block, guide: Guide, priors: np.ndarray, x: np.ndarray)
     return total if math.isfinite(total) else -np.inf
 
 
+class Steps(NamedTuple):
+    """Around a Student-t guess at the posterior, in whose standard coordinates z the walk's start is held."""
+
+    axes: np.ndarray  # (parameters, free) x moves by axes @ z
+    start: np.ndarray  # (free,) z
+    sizes: np.ndarray  # (free,) at 1 a step forgets its coordinate
+    number: int
+
+
 @kernel
 def walk(
-    rng: np.random.Generator, block: Block, guide: Guide, priors: np.ndarray, x: np.ndarray, steps: np.ndarray
+    rng: np.random.Generator, block: Block, guide: Guide, priors: np.ndarray, x: np.ndarray, steps: Steps
 ) -> tuple[np.ndarray, float, float]:
-    """Metropolis with these steps: the last point, the gain in `log_posterior`, and the acceptance rate."""
+    """Metropolis: the last point, the gain in `log_posterior`, and the acceptance rate.
+
+    A proposal is an autoregression that keeps the guess, so on a nearly Gaussian posterior a few are enough.
+    """
     first = value = log_posterior(block, guide, priors, x)
-    accepted = 0
-    for step in range(len(steps)):
-        found = log_posterior(block, guide, priors, x + steps[step])
-        if -rng.standard_exponential() < found - value:
-            x, value, accepted = x + steps[step], found, accepted + 1
-    return x, value - first, accepted / len(steps)
+    z, power, accepted = steps.start, (_FREEDOM + len(steps.start)) / 2, 0
+    for _ in range(steps.number):
+        here = there = _FREEDOM
+        for j in range(len(z)):
+            here += z[j] ** 2
+        spread, ahead, moved = math.sqrt(here / 2 / rng.standard_gamma(power)), z.copy(), x.copy()
+        care = _SHORTEST ** rng.random() if rng.random() < _CAREFUL else 1.0
+        for j in range(len(z)):
+            size = care * steps.sizes[j]
+            ahead[j] = math.sqrt(1 - size * size) * z[j] + size * spread * rng.standard_normal()
+            there += ahead[j] ** 2
+            for i in range(len(x)):
+                moved[i] += steps.axes[i, j] * (ahead[j] - z[j])
+        found = log_posterior(block, guide, priors, moved)
+        if -rng.standard_exponential() < found - value + power * math.log(there / here):
+            x, z, value, accepted = moved, ahead, found, accepted + 1
+    return x, value - first, accepted / steps.number
 
 
 class Transport(NamedTuple):

@@ -149,7 +149,7 @@ def refresh(
 
 
 def in_every_period(
-    rng: np.random.Generator, surveys: Surveys, values: np.ndarray, seen: np.ndarray, periods: range
+    rng: np.random.Generator, surveys: Surveys, values: np.ndarray, seen: np.ndarray, periods: int
 ) -> np.ndarray:
     """One unit's misfit as (draws, periods, slots + 1), from (draws, features) and (draws, 4) of NAMES.
 
@@ -158,12 +158,12 @@ def in_every_period(
     when, slot, count = surveys.period[surveys.codes[:, SURVEY]], surveys.codes[:, SLOT], surveys.slots + 1
     tail = surveys.limits & (np.arange(count) == surveys.slots - 1)
     square, phi = np.where(tail, values[:, 1:2], values[:, :1]) ** 2, values[:, 2:3]
-    begin, out = int(when.min(initial=periods.start)), np.empty((len(values), len(periods), count))
+    out = np.empty((len(values), periods, count))
     last, seen = np.zeros(square.shape), np.pad(seen, ((0, 0), (0, 1)))
-    for t in range(begin, periods.stop):
+    for t in range(periods):
         following, ahead = np.full(count, len(when)), np.flatnonzero(when >= t)
         np.minimum.at(following, slot[ahead], ahead)
-        kept, reach = phi * (t > begin), phi ** (np.append(when, t)[following] - t) * (following < len(when))
+        kept, reach = phi * (t > 0), phi ** (np.append(when, t)[following] - t) * (following < len(when))
         gain = (1 - kept**2) * reach / (1 - (kept * reach) ** 2)
         spread = np.sqrt(square * (1 - kept**2) * np.maximum(1 - gain * reach, 0))
         last = (
@@ -171,6 +171,5 @@ def in_every_period(
             + gain * (seen[:, following] - reach * kept * last)
             + spread * rng.standard_normal(last.shape)
         )
-        if t >= periods.start:
-            out[:, t - periods.start] = last
+        out[:, t] = last
     return out

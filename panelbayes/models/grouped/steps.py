@@ -20,10 +20,9 @@ from panelbayes.models.grouped.linear import Guide
 from panelbayes.models.grouped.surveys import SURVEY
 from panelbayes.models.grouped.target import FIRST_SPREAD, Part, SurveyTarget
 
-_EFFORT = adaptation.Effort(
-    2, 3, 1
-)  # little, since the states hold the parameters back more than the walk does
+_EFFORT = adaptation.Effort(1, 2, 0)  # little: the states hold the parameters back more than the walk does
 _PROBE_EVERY, _PROBE, _CAUTION = 8, 0.2, 6.0  # sweeps of warm-up; a difference in sds; see `_shaped`
+_OUTLYING = 2.0  # a probe's slope counts for at most this many times the usual one
 _FIRST_WEIGHT = 10  # updates for which a new linearisation counts in the averages
 
 
@@ -145,11 +144,8 @@ class _Turn:
         def attempt(root: np.ndarray, steps: int) -> tuple[float, float]:
             nonlocal height
             # 1. Walk on the linear model's posterior, with the states and the misfit integrated out.
-            x, noise = (
-                approximation.on_scales(self.theta, block.scales),
-                rng.standard_normal((steps, len(root))),
-            )
-            x, gained, rate = linear.walk(rng, block, guide, table, x, noise @ root.T)
+            x = approximation.on_scales(self.theta, block.scales)
+            x, gained, rate = linear.walk(rng, block, guide, table, x, self._steps(x, root, steps))
             if rate == 0:
                 return 0.0, 0.0
             # 2. Carry both along. 3. Accept on what the linear model left out.
@@ -160,6 +156,22 @@ class _Turn:
             return rate, chance
 
         return adaptation.carry(attempt, _EFFORT, self.memory, self.g, rng, tuning)
+
+    def _guess(self) -> np.ndarray:
+        """A root of the free parameters' covariance, as warm-up has learnt it."""
+        free = self.part.block.free
+        return adaptation.roots(self.memory["covariance"][self.g][None], free)[0][np.ix_(free, free)]
+
+    def _steps(self, x: np.ndarray, root: np.ndarray, count: int) -> linear.Steps:
+        """Like those of a random walk with this root, but none is longer than the posterior is wide."""
+        free, guess, axes = (
+            self.part.block.free,
+            self._guess(),
+            np.zeros((len(x), self.part.block.free.sum())),
+        )
+        turn, sizes, _ = np.linalg.svd(np.linalg.solve(guess, root[np.ix_(free, free)]))
+        axes[free], start = guess @ turn, np.linalg.solve(guess, (x - self.memory["mean"][self.g])[free])
+        return linear.Steps(axes, start @ turn, np.minimum(sizes, 1.0), count)
 
     def _held(self, table: np.ndarray) -> tuple[np.ndarray, float]:
         """u, and the log density with it held."""
@@ -188,6 +200,9 @@ class _Turn:
         missed, slope = exact - (rough[1:] - rough[0]), np.zeros(len(x))
         if np.isfinite(missed).all():
             slope[free] = np.linalg.solve(steps[:, free], missed)
+            guess = self._guess()  # one probe in a narrow place would else shorten the steps for good
+            usual = math.sqrt(1 + np.trace(guess.T @ memory["stiffness"][g][np.ix_(free, free)] @ guess))
+            slope /= max(1.0, float(np.linalg.norm(slope[free] @ guess)) / (_OUTLYING * usual))
             weight = 2 / (2 + float(memory["calls"]) / _PROBE_EVERY)
             memory["pull"][g] += weight * slope
             memory["stiffness"][g] += weight * (

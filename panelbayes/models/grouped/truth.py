@@ -14,6 +14,9 @@ from panelbayes.models.grouped.surveys import CENTRE, KIND, LOADING, PLACE, SLOT
 
 _TENTHS = np.arange(1, 10) / 10
 _INNER_LOADING, _END_LOADING = 0.5, 3.0  # on the logit of an unknown limit's place; the ends extrapolate
+# In 52 countries' tenths, the logit of the lowest mean's place lay 0.1 below the family's, with an sd of 0.2:
+# some people report next to nothing. A table that the family fits better than those gets less of both.
+_BOTTOM_SHIFT, _BOTTOM_SD, _USUAL_MISFIT = -0.1, 0.2, 0.065
 _WEAK = 1.0  # the precision of a prior for a feature
 _LEAST_STRETCH, _MOST_STRETCH = 0.05, 20.0  # by which an overall mean can multiply the top group's excess
 _EDGE = 0.02  # how near a limit it can then push another group's mean, as a share of the width
@@ -45,8 +48,10 @@ def unsmoothed(
     return out
 
 
-def reshaped(family: Family, misfit: np.ndarray, surveys: Surveys, s: int, source: Family | None) -> Cells:
-    """misfit: (n, slots + 1). The family's b is over the reference level, and so are the incomes.
+def reshaped(
+    family: Family, misfit: np.ndarray, sd: np.ndarray, surveys: Surveys, s: int, source: Family | None
+) -> Cells:
+    """misfit: (n, slots + 1), with this sd. The family's b and the incomes are over the reference level.
 
     In a period without a survey, `source` is the family in survey s, whose brackets keep their ranks.
     """
@@ -74,12 +79,12 @@ def reshaped(family: Family, misfit: np.ndarray, surveys: Surveys, s: int, sourc
         rises = np.cumsum(np.pad(np.diff(logs) * np.exp(misfit[:, slots[1:]]), ((0, 0), (1, 0))), axis=1)
         level = logs[:, anchor] + sv.LEVEL_LOADING * misfit[:, 0] - rises[:, anchor]
         moved = np.pad(np.exp(level[:, None] + rises), ((0, 0), (1, 0)))
-    # Means between limits that no survey measures all lean one way, as heaps at round numbers make them.
-    leaning = misfit[:, (surveys.slots - 1) // 2 + slots] if surveys.positions else misfit[:, -1:]
-    leant, stretch = (
-        special.expit(special.logit(position) + sv.position_loadings(np.arange(len(edges))) * leaning),
-        np.exp(misfit[:, -2]),
-    )
+    if surveys.positions:
+        leaning = sv.position_loadings(np.arange(len(edges))) * misfit[:, (surveys.slots - 1) // 2 + slots]
+    else:  # they all lean one way, as heaps at round numbers make them
+        leaning = sv.position_loadings(np.arange(len(edges))) * misfit[:, -1:]
+        leaning[:, 0] = (_BOTTOM_SHIFT * sd + _BOTTOM_SD * misfit[:, -1]) / np.maximum(sd, _USUAL_MISFIT)
+    leant, stretch = special.expit(special.logit(position) + leaning), np.exp(misfit[:, -2])
     if codes[-1, KIND] == sv.OVERALL:  # the top group takes up the rest of the mean, as far as it can
         inner, top = shares[..., :-1] * np.diff(moved), shares[..., -1] * moved[:, -1] * excess
         mean = (shares * moved).sum(axis=1) + (inner * position).sum(axis=1) + top

@@ -125,7 +125,7 @@ def test_the_misfit_between_and_beyond_surveys_is_a_stationary_autoregression():
     law, seen = misfit.chains(own, values), np.zeros((count, len(own.codes)))
     for f, last in enumerate(law.previous):
         seen[:, f] = law.phi[f] * seen[:, last] + np.sqrt(law.variance[f]) * rng.standard_normal(count)
-    found = misfit.in_every_period(rng, own, np.tile(values, (count, 1)), seen, range(7))
+    found = misfit.in_every_period(rng, own, np.tile(values, (count, 1)), seen, 7)
     np.testing.assert_allclose(
         found[:, own.period[own.codes[:, surveys.SURVEY]], own.codes[:, surveys.SLOT]], seen
     )
@@ -170,7 +170,10 @@ def test_a_misfit_that_meets_the_figures_gives_back_the_table(design, options):
     by_slot = np.zeros((1, own.slots + 1))
     by_slot[0, own.codes[:, surveys.SLOT]] = own.terms[:, surveys.CENTRE] - family_features(own, h)[:, 0]
     by_slot[0, -1] = 0.2
-    cells, below = truth.reshaped(Family.of(own, h), by_slot, own, 0, None), np.r_[0, table.share.cumsum()]
+    cells, below = (
+        truth.reshaped(Family.of(own, h), by_slot, np.zeros(len(h)), own, 0, None),
+        np.r_[0, table.share.cumsum()],
+    )
     assert cells.mean() == pytest.approx(1.2, rel=1e-3)
     if design != "shares":
         assert cells.below(table.upper[:-1])[0, 0] == pytest.approx(below[1:-1], abs=1e-4)
