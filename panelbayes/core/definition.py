@@ -19,12 +19,17 @@ class Definition(Declaration, Subject):
     """Priors and a graph as a `Declaration`, likelihood and simulation as a `Subject`, and a sampler."""
 
     tune = 500  # default warm-up, in draws
-    sweeps = 1  # default sweeps per kept draw
+    sweeps = 1  # for each draw of warm-up, and at least for each kept one
+    cost = 1.0  # of a sweep, roughly in milliseconds, which caps the sweeps that warm-up may choose
     reported: Sequence[str] = ()  # identified variables, for summaries and for judging convergence
 
     @abstractmethod
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
         """The kernels' density and the steps of one sweep, with hyperparameters read from `graph`."""
+
+    def reserve(self, graph: Graph) -> tuple[list[GibbsStep], float] | None:
+        """Tempered steps, which need no correction, and their `cost`, for warm-up to turn to."""
+        return None
 
     @abstractmethod
     def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:

@@ -106,7 +106,7 @@ class Model[D: Definition, F: Fit]:
         sampler : {"gibbs", "nuts"}, default "gibbs"
             The model's own steps, or PyMC's NUTS on the same graph.
         sweeps : int, optional
-            Sweeps for each kept draw. Each model has its own default.
+            Sweeps for each kept draw. By default warm-up chooses them, and `diagnose` says what it chose.
         var_names : list of str, optional
             Latent variables to keep as well as the parameters.
         checkpoint : path, optional

@@ -15,16 +15,18 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from panelbayes.core import warm_up
 from panelbayes.core.definition import Definition
 from panelbayes.core.identity import first_fingerprint
 from panelbayes.core.trace import Settings, Trace
 from panelbayes.core.trees import dataset
+from panelbayes.diagnostics.convergence import scalars
 from panelbayes.errors import InputError, SamplerWarning, choice, listing, warn, whole
 from panelbayes.inference.assembly import assemble, starting_state
 from panelbayes.inference.chains import Arrays, Plan, Segment, new_chain
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.runner import Job, read_checkpoint, run
-from panelbayes.inference.steps import Target
+from panelbayes.inference.steps import GenericNUTS, Target
 from panelbayes.inference.workers import Workers
 from panelbayes.machine import require_memory
 from panelbayes.version import __version__
@@ -84,7 +86,8 @@ def sample[K](models: Mapping[K, Definition], given: Mapping[str, Any]) -> Itera
             yield key, _nuts(model, settings, workers, options.progressbar)
             continue
         label = " / ".join(map(str, key)) if isinstance(key, tuple) else str(key)
-        batch.append((key, model, settings, _job(model, settings, label, path)))
+        job = _job(model, settings, label, path, options.sweeps is None)
+        batch.append((key, model, settings, job))
         size = sum(entry[1].data.size * 8 for entry in batch)
         if position == len(models) or (size > _BATCH_BYTES and options.client is None):
             for j in run([entry[3] for entry in batch], workers, options.progressbar):
@@ -98,6 +101,8 @@ def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progre
     if not trace.chains:
         raise InputError("Only a fit by sampler='gibbs' can be extended.")
     plan, graph, _ = _plan(model, settings)
+    if trace.chains[0].reserve and (reserve := model.reserve(graph)):
+        plan = dataclasses.replace(plan, steps=reserve[0])
     if [step.name for step in plan.steps] != trace.record["steps"] or not _same_graph(model, trace, graph):
         raise InputError(
             "The graph or its steps are not those this fit was sampled with, so the chains would go on in "
@@ -188,18 +193,37 @@ def _starts(graph: Graph, target: Target, settings: Settings) -> Iterator[tuple[
         yield starting_state(graph, target, rng), rng
 
 
-def _job(model: Definition, settings: Settings, label: str, checkpoint: Path | None) -> Job:
+def _with_choices(model: Definition, plan: Plan, graph: Graph) -> Plan:
+    """Leave to warm-up how much a draw does, unless it is cut short or the steps' cost is unknown."""
+    if plan.tune < model.tune or any(x.correction or isinstance(x, GenericNUTS) for x in plan.steps):
+        return plan
+    plan = dataclasses.replace(plan, most=warm_up.most_sweeps(plan.sweeps, model.cost))
+    if (found := model.reserve(graph)) is None or found[1] * plan.sweeps > warm_up.BUDGET:
+        return plan
+    reserve = dataclasses.replace(plan, steps=found[0], most=warm_up.most_sweeps(plan.sweeps, found[1]))
+    return dataclasses.replace(plan, reserve=reserve)
+
+
+def _job(model: Definition, settings: Settings, label: str, checkpoint: Path | None, chooses: bool) -> Job:
     plan, graph, target = _plan(model, settings)
+    plan = _with_choices(model, plan, graph) if chooses else plan
+
+    def monitored(draws: Arrays) -> np.ndarray:
+        return scalars(model.monitored(_trace(model, graph, settings, draws, xr.Dataset(), {}))).values
+
+    judge = warm_up.Judge(plan, monitored)
     identity = ""
     if checkpoint is not None:
         wanted = dataclasses.asdict(settings) | {"model or data": model.digest(), "version": __version__}
         del wanted["draws"]  # a checkpoint may go on to more of them
-        identity = json.dumps(wanted | {"steps": [step.name for step in plan.steps]})
+        identity = json.dumps(
+            wanted | {"steps": [step.name for step in plan.steps], "choice of sweeps": plan.most > 0}
+        )
         if checkpoint.exists():
-            return _resumed(model, Job(plan, [], label, checkpoint, identity), checkpoint)
+            return _resumed(model, Job(plan, [], label, checkpoint, identity, judge=judge), checkpoint)
     with threadpool_limits(1):
         chains = [new_chain(plan, state, rng) for state, rng in _starts(graph, target, settings)]
-    job = Job(plan, chains, label, checkpoint, identity)
+    job = Job(plan, chains, label, checkpoint, identity, judge=judge)
     job.write_checkpoint()  # a path that cannot be written fails now, not an hour in
     return job
 
@@ -228,10 +252,13 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
 
 
 def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
-    results, steps = job.results(), job.plan.steps
+    results, plan, chain = job.results(), job.plan.of(job.chains[0]), job.chains[0]
+    steps, settings = plan.steps, dataclasses.replace(settings, sweeps=chain.sweeps or settings.sweeps)
     draws = {name: np.stack([result.draws[name] for result in results]) for name in results[0].draws}
     stats = {name: np.stack([result.stats[name] for result in results]) for name in results[0].stats}
     record = {"steps": [step.name for step in steps], "cpu_seconds": sum(c.seconds for c in job.chains)}
+    if plan.most:
+        record["warm_up"] = {"sweeps": settings.sweeps, "most": plan.most, "tempering": chain.reserve}
     trace = _trace(model, steps[0].graph, settings, draws, dataset(stats, None), record)
     return dataclasses.replace(trace, chains=job.chains)
 
@@ -270,7 +297,8 @@ def _trace(
 ) -> Trace:
     flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
     derived = graph.derived(flat, skip=set(model.latent) - set(settings.var_names))
-    draws |= {name: x.reshape(settings.chains, settings.draws, *x.shape[1:]) for name, x in derived.items()}
+    shape = next(iter(draws.values())).shape[:2]
+    draws = draws | {name: x.reshape(*shape, *x.shape[1:]) for name, x in derived.items()}
     groups = {"posterior": dataset(draws, graph.model), "sample_stats": stats}
     if observed := graph.observed():
         groups["observed_data"] = dataset(observed, graph.model, ())

@@ -13,6 +13,7 @@ from panelbayes.display.intervals import central
 
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400
+MIN_ESS = 100  # below which even R-hat and ESS are noise
 
 
 def scalars(posterior: xr.Dataset) -> xr.DataArray:
@@ -42,6 +43,13 @@ def summarise(draws: xr.DataArray, probability: float) -> pd.DataFrame:
 def r_hat(draws: xr.DataArray) -> np.ndarray:
     """Of each of the `scalars`."""
     return _diagnostic(draws, az.rhat) if len(draws) > 1 else np.full(draws.shape[2], np.nan)
+
+
+def least_ess(values: np.ndarray) -> float:
+    """Of (chain, draw, scalar), in the two respects that R-hat tests: place and spread. NaN if none moves."""
+    draws = xr.DataArray(values)
+    found = np.concatenate([_diagnostic(draws, az.ess, method=method) for method in ("bulk", "folded")])
+    return float(np.fmin.reduce(found, initial=np.nan))
 
 
 def _diagnostic(draws: xr.DataArray, function: Callable[..., Any], **options: Any) -> np.ndarray:

@@ -5,19 +5,15 @@ import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import pandas as pd
-from scipy.ndimage import gaussian_filter1d
 
-from panelbayes.diagnostics import convergence, sensitivity
-from panelbayes.diagnostics.convergence import ESS_LIMIT, R_HAT_LIMIT
+from panelbayes.diagnostics import convergence, mixing, sensitivity
+from panelbayes.diagnostics.convergence import MIN_ESS
 from panelbayes.diagnostics.findings import Diagnosis, Finding
 from panelbayes.diagnostics.protocols import Sampled
 from panelbayes.errors import listing
 
 _LEVELS = ("problem", "caution", "ok")
 _MIN_DRAWS = 20  # in a chain, for any check to mean something
-_MIN_ESS = 100  # below which even R-hat and ESS are noise
-_MODE_GAP = 4.0  # between chains, in their own standard deviations
 _LOW_ACCEPTANCE = 0.1
 _MANY_DIVERGENCES = 0.01
 _TAMER_PRIORS = "Use priors of the default families, or tighter ones."
@@ -26,7 +22,7 @@ _ONE_SIDED = 0.01  # of a prior's mass, on the other side of zero
 
 def diagnose(run: Sampled, sampling: list[Finding]) -> Diagnosis:
     """The findings on sampling, and those on the priors if the draws describe the posterior."""
-    found = sampling + (sensitivity.findings(run) if run.summary["ess_bulk"].median() >= _MIN_ESS else [])
+    found = sampling + (sensitivity.findings(run) if run.summary["ess_bulk"].median() >= MIN_ESS else [])
     return Diagnosis(tuple(sorted(found, key=lambda finding: _LEVELS.index(finding.level))))
 
 
@@ -66,81 +62,7 @@ def _chain_findings(run: Sampled, own: Callable[[], list[Finding]]) -> list[Find
         return [Finding("problem", "Undefined draws", message, "Give tighter priors, or simplify the model.")]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
-        mixing = [*_agreement(run, draws, summary), *_precision(run, summary), *_modes(draws, summary)]
-        return [*mixing, *_stuck(run), *_step_statistics(run), *own()]
-
-
-def _more_draws(run: Sampled, factor: float) -> str:
-    """Advice to make the chains about `factor` times as long."""
-    draws = run.idata["posterior"].sizes["draw"]
-    more = int(-(-draws * (np.clip(factor, 2, 20) - 1) // 100) * 100)
-    if _by_nuts(run):
-        return f"Fit again with draws={draws + more}."
-    return f"Take {more:,} more draws in each chain, with fit.extend({more})."
-
-
-def _by_nuts(run: Sampled) -> bool:
-    return run.record["steps"] == ["NUTS"]
-
-
-def _agreement(run: Sampled, draws: np.ndarray, summary: pd.DataFrame) -> Iterator[Finding]:
-    r_hat = summary["r_hat"].dropna()
-    if len(draws) == 1:
-        message = "One chain cannot show that the sampler has forgotten its start or found every mode."
-        yield Finding("problem", "R-hat", message, "Fit again with chains=4.")
-    elif len(high := r_hat[r_hat > R_HAT_LIMIT].sort_values(ascending=False)):
-        named = listing((f"{name} ({value:.3f})" for name, value in high.items()), 3)
-        message = f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {named}."
-        longer = _more_draws(run, 1.5 * (high.iloc[0] - 1) / (R_HAT_LIMIT - 1))
-        advice = longer if high.iloc[0] < 1.1 else "Fit again with a larger tune and more draws."
-        yield Finding("problem", "R-hat", message, advice)
-    elif len(r_hat):
-        message = f"The {len(draws)} chains agree: the largest R-hat is {r_hat.max():.3f}."
-        yield Finding("ok", "R-hat", message)
-
-
-def _precision(run: Sampled, summary: pd.DataFrame) -> Iterator[Finding]:
-    ess, topic = summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna(), "Effective sample size"
-    if ess.empty:
-        return
-    name = ess.idxmin()
-    message = f"The draws of {name}, the slowest parameter, are worth {ess.min():,.0f} independent ones"
-    if ess.min() >= ESS_LIMIT:
-        yield Finding("ok", topic, message + ".")
-    else:
-        message += f"; reliable intervals need {ESS_LIMIT}."
-        advice = _more_draws(run, 1.25 * ESS_LIMIT / ess.min())
-        yield Finding("problem" if ess.min() < _MIN_ESS else "caution", topic, message, advice)
-
-
-def _modes(draws: np.ndarray, summary: pd.DataFrame) -> Iterator[Finding]:
-    """Chains that have each settled, far apart; else a posterior with two peaks that all chains visit."""
-    means, half = draws.mean(axis=1), draws.shape[1] // 2
-    drift = np.abs(draws[:, :half].mean(axis=1) - draws[:, half:].mean(axis=1)).max(axis=0)
-    spread = np.sqrt(draws.var(axis=1).mean(axis=0))
-    gap = np.where((drift < spread) & (summary["r_hat"] > 1.1), np.ptp(means, axis=0) / spread, 0)
-    if gap.max() > _MODE_GAP:
-        j = int(gap.argmax())
-        centres = listing((f"{mean:.3g}" for mean in means[:, j]), 8)
-        name = summary.index[j]
-        message = f"The chains have settled in different places: their means of {name} are {centres}."
-        advice = "More draws are unlikely to help. Simplify the model, or rule a mode out with a prior."
-        yield Finding("problem", "Separate modes", message, advice)
-        return
-    mixed = np.flatnonzero((summary["ess_bulk"] >= _MIN_ESS) & (summary["r_hat"] < 1.05))
-    if twin := [summary.index[j] for j in mixed if _has_two_peaks(draws[..., j].ravel())]:
-        message = f"The posterior of {listing(twin, 3)} has more than one peak. The chains move between them."
-        yield Finding("caution", "Separate modes", message, "Show the distribution; a mean would mislead.")
-
-
-def _has_two_peaks(values: np.ndarray) -> bool:
-    """Whether a deep valley has at least 5% of the draws on each side."""
-    if len(values) < 400 or len(np.unique(values)) < 100:
-        return False
-    counts = np.histogram(values, 40, tuple(np.quantile(values, [0.005, 0.995])))[0]
-    density, share = gaussian_filter1d(counts.astype(float), 1.0), counts.cumsum() / counts.sum()
-    peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    return bool(np.any((density < 0.25 * peak) & (peak > 10) & (share > 0.05) & (share < 0.95)))
+        return [*mixing.findings(run, draws), *_stuck(run), *_step_statistics(run), *own()]
 
 
 def _stuck(run: Sampled) -> Iterator[Finding]:
@@ -170,5 +92,5 @@ def _step_statistics(run: Sampled) -> Iterator[Finding]:
         elif name.endswith("diverging") and rate > 0:
             count = np.nansum(values)
             message = f"NUTS diverged in {count:,.0f} draws ({rate:.1%}), so it may miss a region."
-            cure = "Fit with sampler='gibbs'." if _by_nuts(run) else _TAMER_PRIORS
+            cure = "Fit with sampler='gibbs'." if mixing.by_nuts(run) else _TAMER_PRIORS
             yield Finding("problem" if rate > _MANY_DIVERGENCES else "caution", "Divergences", message, cure)

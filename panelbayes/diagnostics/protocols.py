@@ -64,6 +64,10 @@ class Subject(Protocol):
         """Autoregressive coefficients whose signs, reversed together, fit data at these intervals as well."""
         return ()
 
+    def crossing(self, steps: Sequence[str]) -> str:
+        """The call that lets chains cross between modes, if the model has one beyond these steps."""
+        return ""
+
 
 class Sampled(Protocol):
     """A posterior under examination. `core.run` has the meaning of each member."""
@@ -71,6 +75,8 @@ class Sampled(Protocol):
     idata: xr.DataTree
     record: dict[str, Any]
 
+    @property
+    def settings(self) -> Any: ...
     @property
     def definition(self) -> Subject: ...
     @property

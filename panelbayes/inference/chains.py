@@ -18,6 +18,8 @@ from panelbayes.inference.steps import GibbsStep, Memory
 
 type Arrays = dict[str, np.ndarray]
 
+SETTLED = -1  # the `trial` of a chain whose sweeps are decided
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -28,6 +30,11 @@ class Plan:
     tune: int
     draws: int
     sweeps: int
+    most: int = 0  # sweeps that warm-up may choose for a kept draw
+    reserve: "Plan | None" = None  # dearer steps, for chains that even those would not mix
+
+    def of(self, chain: "Chain") -> "Plan":
+        return self.reserve if chain.reserve and self.reserve else self
 
 
 @dataclass
@@ -37,9 +44,19 @@ class Chain:
     rng: np.random.Generator
     done: int = 0  # iterations, warm-up included
     seconds: float = 0.0  # of CPU time
+    trial: int = SETTLED  # iterations between warm-up and the draws, after which it waits to be judged
+    sweeps: int = 0  # of a kept draw, if warm-up has chosen more than the plan's
+    reserve: bool = False
+
+    def waits(self, plan: Plan) -> bool:
+        return self.done == plan.tune and self.trial == 0
+
+    def can_move(self, plan: Plan) -> bool:
+        return self.done < plan.tune + plan.draws and not self.waits(plan)
 
     def to_arrays(self) -> Arrays:
-        position = json.dumps([self.rng.bit_generator.state, len(self.memory), self.done, self.seconds])
+        counters = self.done, self.seconds, self.trial, self.sweeps, self.reserve
+        position = json.dumps([self.rng.bit_generator.state, len(self.memory), *counters])
         memory = {f"{i}:{key}": np.asarray(x) for i, own in enumerate(self.memory) for key, x in own.items()}
         state = {f"state:{name}": np.asarray(x) for name, x in self.state.items()}
         return {"position": np.frombuffer(position.encode(), np.uint8), **state, **memory}
@@ -47,9 +64,9 @@ class Chain:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Chain":
         rng = np.random.default_rng()
-        rng.bit_generator.state, steps, done, seconds = json.loads(arrays["position"].tobytes())
+        rng.bit_generator.state, steps, *counters = json.loads(arrays["position"].tobytes())
         memory = [section(arrays, str(i)) for i in range(steps)]
-        return cls(section(arrays, "state"), memory, rng, done, seconds)
+        return cls(section(arrays, "state"), memory, rng, *counters)
 
 
 @dataclass
@@ -82,25 +99,32 @@ def generator(random_seed: Any) -> np.random.Generator:
 
 
 def new_chain(plan: Plan, state: State, rng: np.random.Generator) -> Chain:
-    return Chain(state, [step.new_memory(state, plan.tune * plan.sweeps) for step in plan.steps], rng)
+    memory = [step.new_memory(state, plan.tune * plan.sweeps) for step in plan.steps]
+    return Chain(state, memory, rng, trial=0 if plan.most > plan.sweeps or plan.reserve else SETTLED)
 
 
 def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
-    """Run a copy of `start` for at least one iteration, until it ends or `seconds` have passed."""
-    chain = Chain.from_arrays(start.to_arrays())
+    """Run a copy of `start` for at least one iteration, until it ends or waits, or `seconds` have passed.
+
+    A chain that is still to be judged records its trial and the second half of its warm-up.
+    """
+    plan, chain = plan.of(start), Chain.from_arrays(start.to_arrays())
     state, rng = chain.state, chain.rng
     moves = [(step.transition, memory) for step, memory in zip(plan.steps, chain.memory, strict=True)]
     blank = {name: np.full(shape, np.nan) for step in plan.steps for name, shape in step.recorded.items()}
     states, statistics = [], []
     deadline, clock = time.monotonic() + seconds, time.thread_time()
-    while chain.done < plan.tune + plan.draws:
+    while chain.can_move(plan):
         tuning, stats = chain.done < plan.tune, dict(blank)
-        for _ in range(plan.sweeps):
+        for _ in range(chain.sweeps or plan.sweeps):
             for transition, memory in moves:
                 if reported := transition(state, memory, rng, tuning):
                     stats.update(reported)
-        chain.done += 1
-        if not tuning:
+        if tuning or chain.trial == SETTLED:
+            chain.done += 1
+        else:
+            chain.trial -= 1
+        if not tuning or (chain.trial != SETTLED and 2 * chain.done > plan.tune):
             states.append([state[name] for name in plan.keep])
             statistics.append([np.array(stats[n], float) if blank[n].ndim else stats[n] for n in blank])
         if time.monotonic() > deadline:

@@ -4,7 +4,7 @@ import queue
 import re
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -29,12 +29,32 @@ class Job:
     checkpoint: Path | None = None
     identity: str = ""  # stored in the checkpoint, so that no other fit resumes from it
     segments: list[list[Segment]] = field(default_factory=list)
+    # From waiting chains and what they recorded: how they go on, and whether those records are kept.
+    judge: Callable[[list[Chain], list[Segment]], tuple[list[Chain], bool]] | None = None
 
     def __post_init__(self) -> None:
         self.segments = self.segments or [[] for _ in self.chains]
 
     def unfinished(self) -> list[int]:
         return [c for c, chain in enumerate(self.chains) if chain.done < self.plan.tune + self.plan.draws]
+
+    @property
+    def waits(self) -> bool:
+        return all(chain.waits(self.plan) for chain in self.chains)
+
+    def ready(self) -> list[int]:
+        """The chains that can move. If all are waiting, they are judged first."""
+        if self.judge is not None and self.waits:
+            chains, kept = self.judge(self.chains, self.results())
+            self.chains, self.segments = chains, [own if kept else [] for own in self.segments]
+        return [c for c, chain in enumerate(self.chains) if chain.can_move(self.plan)]
+
+    @property
+    def description(self) -> str:
+        if any(chain.trial > 0 for chain in self.chains):
+            return f"{self.label} (testing how the chains mix)"
+        sweeps = self.chains[0].sweeps
+        return f"{self.label} ({sweeps} sweeps a draw)" if sweeps else self.label
 
     def results(self) -> list[Segment]:
         return [Segment.join(segments) for segments in self.segments]
@@ -64,14 +84,15 @@ def read_checkpoint(path: Path) -> tuple[str, list[Chain], list[list[Segment]]]:
 
 def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[int]:
     """Advance all chains to their end, yielding each job's position as it finishes."""
-    waiting = deque((j, c) for j, job in enumerate(jobs) for c in job.unfinished())
+    waiting = deque((j, c) for j, job in enumerate(jobs) for c in job.ready())
     yield from (j for j, job in enumerate(jobs) if not job.unfinished())
     if not waiting:
         return
     finished: queue.SimpleQueue[tuple[int, int, Any]] = queue.SimpleQueue()
     running, due = 0, time.monotonic() + _CHECKPOINT_SECONDS
     plans, samples = [job.plan for job in jobs], [job.chains[0] for job in jobs]
-    with workers.open(plans, samples, len(waiting)) as pool, progress_bar(progressbar) as progress:
+    count = sum(len(job.unfinished()) for job in jobs)
+    with workers.open(plans, samples, count) as pool, progress_bar(progressbar) as progress:
         totals = [len(job.chains) * (job.plan.tune + job.plan.draws) for job in jobs]
         bars = [progress.add_task(job.label, total=n) for job, n in zip(jobs, totals, strict=True)]
         try:
@@ -86,10 +107,11 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
                 job, (chain, segment) = jobs[j], future.result()
                 # One assignment, so that an interrupt cannot part a chain from its draws.
                 job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
-                progress.update(bars[j], completed=sum(chain.done for chain in job.chains), refresh=True)
-                if c in job.unfinished():
-                    waiting.insert(sum(other <= j for other, _ in waiting), (j, c))
-                elif not job.unfinished():
+                for again in job.ready() if job.waits else [c] * chain.can_move(job.plan):
+                    waiting.insert(sum(other <= j for other, _ in waiting), (j, again))
+                done = sum(chain.done for chain in job.chains)
+                progress.update(bars[j], completed=done, description=job.description, refresh=True)
+                if not job.unfinished():
                     job.write_checkpoint()
                     yield j
                 if time.monotonic() > due:

@@ -80,7 +80,7 @@ def _processes(plans: list[Plan], samples: list[Chain], size: int, mp_ctx: Any) 
         mp_ctx = multiprocessing.get_context(mp_ctx or ("fork" if sys.platform == "linux" else "spawn"))
     for plan, chain in zip(plans, samples, strict=True):  # compile once here, not in every worker
         spare = Chain.from_arrays(chain.to_arrays())
-        for step, memory in zip(plan.steps, spare.memory, strict=True):
+        for step, memory in zip(plan.of(chain).steps, spare.memory, strict=True):
             step.update(spare.state, memory, spare.rng, True)
     payload = plans if mp_ctx.get_start_method() == "fork" else cloudpickle.dumps(plans)
     executor = ProcessPoolExecutor(size, mp_ctx, _start_worker, (payload,))

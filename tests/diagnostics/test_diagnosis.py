@@ -30,6 +30,10 @@ def levels(fit):
     return {f.topic: f.level for f in fit.diagnose().findings if f.level != "ok"}
 
 
+def calls(fit):
+    return [f.advice for f in fit.run.findings if f.advice]
+
+
 def test_a_healthy_fit_passes(fit):
     diagnosis = fit.diagnose()
     assert diagnosis.ok and not levels(fit)
@@ -41,7 +45,8 @@ def test_slow_chains_are_told_to_go_on(fit):
     slow = planted(fit, mu=lfilter([1], [1, -0.97], NOISE))
     assert levels(slow)["Effective sample size"] == "problem"
     assert "Separate modes" not in levels(slow)
-    assert "fit.extend(" in str(slow.diagnose())
+    (call,) = calls(slow)
+    assert "fit.extend(" in call
     assert "Not converged" in slow._repr_html_() and "Not converged" not in fit._repr_html_()
 
 
@@ -49,10 +54,20 @@ def test_chains_in_separate_modes(fit):
     apart = planted(fit, mu=NOISE + np.array([[0], [0], [8], [8]]))
     assert levels(apart)["Separate modes"] == levels(apart)["R-hat"] == "problem"
     assert str(apart.diagnose()).startswith("Do not trust")
+    (call,) = calls(apart)
+    assert call.startswith("More draws are unlikely to help")
+    apart.run.definition = copy.copy(apart.run.definition)
+    apart.run.definition.crossing = lambda steps: "Temper it."
+    apart.idata = apart.idata  # forgets the findings
+    assert calls(apart) == ["Temper it."]
 
 
 def test_two_peaks_that_all_chains_visit_are_a_caution(fit):
-    assert levels(planted(fit, mu=NOISE + 8 * (NOISE[::-1, ::-1] > 0.5)))["Separate modes"] == "caution"
+    high = NOISE[::-1, ::-1] > 0.5
+    twin = planted(fit, mu=10 + NOISE / 100 + 8 * high)
+    assert levels(twin)["Separate modes"] == "caution"
+    (message,) = (f.message for f in twin.diagnose().findings if f.topic == "Separate modes")
+    assert f"{1 - high.mean():.0%} of it has mu near 10; {high.mean():.0%} of it has mu near 18." in message
     assert "Separate modes" not in levels(planted(fit, mu=np.exp(2 * NOISE)))
 
 

@@ -50,6 +50,11 @@ class FactorDefinition(Definition):
         if self._tempering is None:
             self._tempering = self.options["priors"].get("base") == "paper" and world + local > 0
         self.sweeps = max(5 if self._tempering else 1, world, local)
+        self._pass_cost = (
+            0.1 + 6e-4 * self.layout.x.size * max(world + local, 1) * (1 + max(lags, error_lags)) / 4
+        )
+        rungs = steps.default_rungs(self.layout) if self._tempering is True else int(self._tempering)
+        self._rungs, self.cost = rungs, self._pass_cost * max(rungs, 1)
         self.finish(self.layout.notes)
 
     def default_priors(self, paper: bool) -> Mapping[str, Setting]:
@@ -59,10 +64,20 @@ class FactorDefinition(Definition):
         graph.build(self.layout, self.variable)
 
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
-        target, rungs = FactorTarget(graph, self.layout), self._tempering
-        if rungs is True:
-            rungs = steps.default_rungs(target.panel)
-        return target, steps.sweep(graph, target, int(rungs))
+        target = FactorTarget(graph, self.layout)
+        return target, steps.sweep(graph, target, self._rungs)
+
+    def reserve(self, graph: Graph) -> tuple[list[GibbsStep], float] | None:
+        if self.options["tempering"] is not None or self._rungs or not self.layout.blocks:
+            return None
+        target, rungs = FactorTarget(graph, self.layout), steps.default_rungs(self.layout)
+        step = steps.TemperedSweep(graph, target, steps.possible_moves(graph, target), rungs)
+        return [step], rungs * self._pass_cost
+
+    def crossing(self, steps: Sequence[str]) -> str:
+        if "TemperedSweep" in steps or not self.layout.blocks or self.changes():
+            return ""
+        return "Fit model.variant(tempering=True), which crosses between modes at many times the cost."
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout

@@ -25,7 +25,7 @@ class DynamicFactor(Model[FactorDefinition, FactorFit["DynamicFactor"]]):
     standardize : bool, default True
         Give each series mean zero and variance one first. Results come back in the data's units.
     tempering : bool or int, optional
-        On, off, or a number of rungs. By default it is on only with the paper's priors.
+        On, off, or a number of rungs. By default it is on with the paper's priors, or if warm-up needs it.
     step : int or str, optional
         The length of a period: a number, such as 2 for a survey held every second year, or "year",
         "quarter", "month", "week" or "day".

@@ -12,6 +12,7 @@ from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.inference.tempering import Ladder, swap
+from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.parameters import (
     draw_constants,
     draw_loadings,
@@ -161,10 +162,10 @@ def possible_moves(graph: Graph, target: FactorTarget) -> list[str]:
     ]
 
 
-def default_rungs(panel: Panel) -> int:
+def default_rungs(layout: Layout) -> int:
     """The likelihood's spread, and so the number of rungs needed, grows as the root of the unknowns."""
-    n, periods = panel.x.shape
-    unknowns = len(panel.reach) * periods + panel.columns.size + 2 * n + (panel.seen == 0).sum()
+    n, periods = layout.x.shape
+    unknowns = len(layout.factor_names) * periods + layout.columns.size + 2 * n + np.isnan(layout.x).sum()
     return int(np.clip(math.sqrt(unknowns), 4, _MAX_RUNGS))
 
 

@@ -65,6 +65,7 @@ class SURDefinition(Definition):
         # Imputation slows the chain by the share of information that is missing.
         overlap = min(system.coverage, together.min(initial=len(layout.y)) / len(layout.y))
         self.sweeps = round(1 / max(overlap, 1 / _MAX_SWEEPS))
+        self.cost = 0.1 * system.size**2 + 2e-3 * (~system.seen).sum()
         read = [name for outcome in layout.outcomes for name in formula_columns(outcome, self.data)]
         self.finish(notes, read + [name for design in layout.designs for name in design.columns])
 
@@ -170,7 +171,7 @@ class SURDefinition(Definition):
             message = (
                 "Nearly all rows that bear on some coefficient lack their outcome, which slows sampling."
             )
-            advice = "If ESS is low, raise sweeps in fit()."
+            advice = "Drop the rows without it, if the other equations can spare them."
             found.append(Finding("caution", "Missing outcomes", message, advice))
         return found
 

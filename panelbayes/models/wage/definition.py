@@ -19,7 +19,7 @@ from panelbayes.inference.mixture import NO_NOISE, SCALE
 from panelbayes.inference.steps import GibbsStep, Target
 from panelbayes.models.wage import choices, findings, graph, latents, likelihood, modes, paths
 from panelbayes.models.wage.layout import Specification, lay_out
-from panelbayes.models.wage.records import LAWS, NONE, Latents, Parameters, Structure
+from panelbayes.models.wage.records import LAWS, NONE, Latents, Panel, Parameters, Structure
 from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, LATENT, SCALES, SPREADS, graph_values
 
 _MAX_COMPONENTS, _MAX_TYPES = 20, 10
@@ -45,6 +45,7 @@ class WageDefinition(Definition):
         shapes = [f"{name}_{part}" for name in mixtures for part in ("weights", "means", "scales")]
         papers = self.structure.is_papers(self.layout.panel)  # else warm-up decides how much a sweep does
         self.tune, self.sweeps = (150, 2 if papers else 1) if mixtures else (200, 1)
+        self.cost = _cost(self.layout.panel, self.structure)
         self.finish(self.layout.notes, (name for d in self.layout.equations.designs for name in d.columns))
         shapes += ["type_weights", "type_scales"] * (self.structure.types > 1)
         shapes += ["rho_first_by_shock", "rho_by_shock"] * self.structure.by_shock
@@ -220,3 +221,10 @@ def _structure(transitory: bool, components: Any, types: Any, persistence: Any) 
             "add components={'shock': 2}."
         )
     return Structure(sizes, int(types), by_shock)
+
+
+def _cost(panel: Panel, structure: Structure) -> float:
+    """Of a sweep. Beyond the paper's model, labels and top codes make it dozens of rounds."""
+    labelled = max(*structure.components.values(), structure.types) > 1 or len(panel.code) > 0
+    once = (1.5 + 1e-4 * panel.cells * (1 + panel.x.shape[1] / 30)) * (2 if labelled else 1)
+    return once * (20 if labelled and not structure.is_papers(panel) else 1)

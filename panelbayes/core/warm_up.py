@@ -1,0 +1,62 @@
+"""How much work a kept draw needs, judged from the chains' own warm-up.
+
+The second half of warm-up tells how fast they mix. If that may be too slow, they go on in a trial, whose
+length doubles until the answer is clear. Nothing here depends on the clock or on the number of draws.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelbayes.diagnostics import convergence
+from panelbayes.inference.chains import SETTLED, Arrays, Chain, Plan, Segment, new_chain
+
+BUDGET = 100.0  # milliseconds for a kept draw, by `Definition.cost`: seven CPU minutes for a default fit
+MOST_SWEEPS = 64
+# Effective draws for each kept one. Under a quarter, R-hat passes 1.01 by chance too often.
+_ENOUGH, _AIM = 0.25, 0.4
+_CLEAR = 100  # effective draws, from which a trial's rate is taken as known
+_APART = 12  # fewer at the end of a trial mean chains in separate modes, which more sweeps would not join
+_TRIAL = 100  # its greatest length, in draws with the most sweeps
+
+
+def most_sweeps(sweeps: int, cost: float) -> int:
+    """The cap, for a sweep of this cost."""
+    return max(sweeps, min(MOST_SWEEPS, int(BUDGET / cost)))
+
+
+@dataclass(frozen=True)
+class Judge:
+    """A `runner.Job`'s judge. monitored: from draws by chain to the (chain, draw, scalar) that must mix."""
+
+    plan: Plan
+    monitored: Callable[[Arrays], np.ndarray]
+
+    def __call__(self, chains: list[Chain], watched: list[Segment]) -> tuple[list[Chain], bool]:
+        """The chains as they should go on, and whether what was watched still counts."""
+        plan, length = self.plan.of(chains[0]), len(watched[0].draws[self.plan.keep[0]])
+        begin = length // 4 if length > plan.tune else 0  # a slow chain may still be arriving
+        draws = {name: np.stack([x.draws[name][begin:] for x in watched]) for name in plan.keep}
+        effective = convergence.least_ess(self.monitored(draws))
+        rate, longest = effective / (len(chains) * (length - begin)), _TRIAL * plan.most // plan.sweeps
+        if not rate < _ENOUGH:
+            return _with(chains, trial=SETTLED), False
+        if effective < _CLEAR and length < longest:
+            return _with(chains, trial=min(length, longest - length)), True
+        needed = math.ceil(plan.sweeps * _AIM / rate)
+        if plan.reserve is not None and needed * _ENOUGH / _AIM > plan.most:
+            return [_begun_again(plan.reserve, chain) for chain in chains], False
+        hopeless = effective < _APART * len(chains) / 4 and length >= _TRIAL * 4
+        return _with(chains, trial=SETTLED, sweeps=0 if hopeless else min(needed, plan.most)), False
+
+
+def _with(chains: list[Chain], **changes: int) -> list[Chain]:
+    return [dataclasses.replace(chain, **changes) for chain in chains]  # type: ignore[arg-type]
+
+
+def _begun_again(plan: Plan, chain: Chain) -> Chain:
+    """From where it is, with the steps that were held in reserve."""
+    return dataclasses.replace(new_chain(plan, chain.state, chain.rng), seconds=chain.seconds, reserve=True)

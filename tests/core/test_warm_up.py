@@ -1,0 +1,110 @@
+"""Warm-up's choice of sweeps, on a normal sample whose step for the mean runs only now and then."""
+
+import numpy as np
+import pytest
+
+import panelbayes as pb
+from panelbayes.core import warm_up
+from panelbayes.inference import runner, workers
+from tests import toy
+
+RUN = {"cores": 1, "random_seed": 1, "progressbar": False}
+
+
+class Lazy(toy.SampleDefinition):
+    rate, rescue = 0.05, None
+
+    def sampler(self, graph):
+        target, steps = super().sampler(graph)
+        steps[0].rate = self.rate
+        return target, steps
+
+    def reserve(self, graph):
+        if self.rescue is not None:
+            steps = super().sampler(graph)[1]
+            steps[0].name = "Tempered"
+            return steps, self.rescue
+
+
+def lazy(**attributes):
+    model = toy.sample()
+    model.definition.__class__ = Lazy
+    vars(model.definition).update(attributes)
+    return model
+
+
+def said(fit):
+    return [f.message for f in fit.diagnose().findings if f.topic == "Warm-up"]
+
+
+def assert_same(a, b):
+    assert a.idata["posterior"].equals(b.idata["posterior"]) and a.run.settings == b.run.settings
+
+
+@pytest.fixture(scope="module")
+def slow():
+    return lazy().fit(300, **RUN)
+
+
+def test_an_easy_fit_does_no_more_than_it_would_be_told_to():
+    chosen, told = toy.sample().fit(100, **RUN), toy.sample().fit(100, sweeps=1, **RUN)
+    assert_same(chosen, told)
+    assert said(chosen) == ["It chose 1 sweep a draw, of the 64 that the cap on cost allows."]
+    assert said(told) == []
+
+
+def test_a_slow_fit_gets_the_sweeps_that_theory_says(slow):
+    """A step that runs one time in twenty gives an effective draw in 39 sweeps. The aim is 0.4 a draw."""
+    assert slow.run.settings.sweeps == pytest.approx(0.4 * 39, rel=0.5)
+    assert slow.idata["posterior"].sizes["draw"] == 300 and slow.summary()["ess_bulk"].min() > 250
+    assert f"It chose {slow.run.settings.sweeps} sweeps" in said(slow)[0]
+
+
+def test_the_cap_and_the_users_own_settings_hold():
+    capped = lazy(cost=warm_up.BUDGET / 3).fit(30, **RUN)
+    assert said(capped) == ["It chose 3 sweeps a draw, as many as the cap on cost allows."]
+    assert lazy().fit(30, sweeps=2, **RUN).run.settings.sweeps == 2
+    assert lazy().fit(30, tune=10, **RUN).run.settings.sweeps == 1
+
+
+def test_the_draws_depend_neither_on_cores_nor_on_their_number(slow, tmp_path):
+    assert_same(lazy().fit(300, **RUN | {"cores": 2}), slow)
+    assert_same(lazy().fit(5, **RUN).extend(295, cores=1, progressbar=False), slow)
+
+
+@pytest.mark.parametrize("rescue", [None, 1.0])
+def test_a_fit_resumes_from_any_point_of_its_trial(rescue, tmp_path, monkeypatch):
+    model, options = lazy(rescue=rescue, cost=25.0), RUN | {"draws": 20, "chains": 2}
+    whole, advance, calls = model.fit(**options), workers.advance, []
+
+    def interrupted(plan, chain, seconds):
+        calls.append(chain.trial)
+        if len(calls) % 70 == 0:
+            raise KeyboardInterrupt
+        return advance(plan, chain, 0.0)
+
+    monkeypatch.setattr(workers, "advance", interrupted)
+    for _ in range(100):
+        try:
+            assert_same(model.fit(**options, checkpoint=tmp_path / "run"), whole)
+            break
+        except KeyboardInterrupt:
+            continue
+    assert max(calls[69::70]) > 0 and runner.read_checkpoint(tmp_path / "run")[1][0].done == 70
+    with pytest.raises(pb.InputError, match="choice of sweeps"):
+        model.fit(**options, sweeps=1, checkpoint=tmp_path / "run")
+
+
+def test_steps_in_reserve_take_over_only_if_sweeps_cannot_do_and_they_are_affordable():
+    assert "Tempered" not in lazy(rescue=1.0).fit(5, **RUN).run.record["steps"]
+    assert "Tempered" not in lazy(rescue=2 * warm_up.BUDGET, cost=50.0).fit(5, **RUN).run.record["steps"]
+    model = lazy(rescue=1.0, cost=50.0)
+    fit = model.fit(**RUN)
+    assert "Tempered" in fit.run.record["steps"] and fit.diagnose().ok
+    assert said(fit)[0].startswith("It chose tempering, and 1 sweep a draw")
+    assert_same(model.fit(10, **RUN).extend(990, cores=1, progressbar=False), fit)
+
+
+def test_chains_that_never_meet_are_not_given_the_whole_cap():
+    fit = lazy(rate=1e-9, cost=10.0).fit(30, **RUN)
+    assert fit.run.settings.sweeps == 1 and np.ptp(fit.idata["posterior"]["mu"].values, axis=1).max() == 0
