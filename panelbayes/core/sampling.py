@@ -256,7 +256,8 @@ def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
     steps, settings = plan.steps, dataclasses.replace(settings, sweeps=chain.sweeps or settings.sweeps)
     draws = {name: np.stack([result.draws[name] for result in results]) for name in results[0].draws}
     stats = {name: np.stack([result.stats[name] for result in results]) for name in results[0].stats}
-    record = {"steps": [step.name for step in steps], "cpu_seconds": sum(c.seconds for c in job.chains)}
+    record: dict[str, Any] = {"steps": [step.name for step in steps]}
+    record["cpu_seconds"] = sum(c.seconds for c in job.chains)
     if plan.most:
         record["warm_up"] = {"sweeps": settings.sweeps, "most": plan.most, "tempering": chain.reserve}
     trace = _trace(model, steps[0].graph, settings, draws, dataset(stats, None), record)

@@ -1,0 +1,44 @@
+"""Do default fits of real data converge, and how long do they take?
+
+    python -m benchmarks.defaults [--seeds 1 2 3] [PATTERN ...]
+
+A pattern picks the cases whose names hold it.
+"""
+
+import argparse
+import time
+import warnings
+
+from benchmarks.cases import CASES
+from benchmarks.harness import scaled
+
+
+def run(name, seed):
+    """Print one line, and return whether the fit passed."""
+    start = time.perf_counter()
+    fit = CASES[name]().fit(scaled(1000), random_seed=seed, progressbar=False)
+    seconds, table, chosen = time.perf_counter() - start, fit.run.summary, fit.run.record["warm_up"]
+    problems = [finding.topic for finding in fit.diagnose().findings if finding.level == "problem"]
+    print(
+        f"{name}, seed {seed}: {seconds:.0f} s, {fit.run.record['cpu_seconds']:.0f} CPU s, "
+        f"{chosen['sweeps']} of {chosen['most']} sweeps{', tempered' * chosen['tempering']}, "
+        f"R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f} ({table['ess_bulk'].idxmin()})"
+        + (f", FAILED: {', '.join(problems)}" if problems else ""),
+        flush=True,
+    )
+    return not problems
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("patterns", nargs="*", default=[""])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    asked = parser.parse_args()
+    warnings.simplefilter("ignore")
+    names = [name for name in CASES if any(pattern in name for pattern in asked.patterns)]
+    passed = [run(name, seed) for seed in asked.seeds for name in names]
+    print(f"{sum(passed)} of {len(passed)} fits passed.")
+
+
+if __name__ == "__main__":
+    main()
