@@ -103,7 +103,8 @@ def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progre
     plan, graph, _ = _plan(model, settings)
     if trace.chains[0].reserve and (reserve := model.reserve(graph)):
         plan = dataclasses.replace(plan, steps=reserve[0])
-    if [step.name for step in plan.steps] != trace.record["steps"] or not _same_graph(model, trace, graph):
+    release, other_steps = trace.record["versions"]["panelbayes"], plan.names != trace.record["steps"]
+    if (other_steps and release == __version__) or not _same_graph(model, trace, graph):
         raise InputError(
             "The graph or its steps are not those this fit was sampled with, so the chains would go on in "
             "another posterior. Repeat any change to fit.model.graph that was made before fitting, values "
@@ -112,13 +113,19 @@ def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progre
     posterior, stats = (trace.idata.children[group].to_dataset() for group in ("posterior", "sample_stats"))
     if posterior.sizes["chain"] != settings.chains or posterior.sizes["draw"] != trace.settings.draws:
         raise InputError("fit.idata has been cut, so its chains cannot be continued.")
-    recorded = [name for step in plan.steps for name in step.recorded]
     segments = [
-        [Segment({n: posterior[n].values[c] for n in plan.keep}, {n: stats[n].values[c] for n in recorded})]
+        [
+            Segment(
+                {n: posterior[n].values[c] for n in plan.keep},
+                {str(n): x.values[c] for n, x in stats.items()},
+            )
+        ]
         for c in range(settings.chains)
     ]
     job, notes = Job(plan, list(trace.chains), segments=segments), trace.record["notes"]
-    if (release := trace.record["versions"]["panelbayes"]) != __version__:
+    if other_steps:
+        job.take_over()
+    if release != __version__:
         notes = [*notes, _other_release(release, f"The first {trace.settings.draws:,} draws of each chain")]
     list(run([job], workers, progressbar))
     longer = _finish(model, settings, job)
@@ -216,9 +223,7 @@ def _job(model: Definition, settings: Settings, label: str, checkpoint: Path | N
     if checkpoint is not None:
         wanted = dataclasses.asdict(settings) | {"model or data": model.digest(), "version": __version__}
         del wanted["draws"]  # a checkpoint may go on to more of them
-        identity = json.dumps(
-            wanted | {"steps": [step.name for step in plan.steps], "choice of sweeps": plan.most > 0}
-        )
+        identity = json.dumps(wanted | {"steps": plan.names, "choice of sweeps": plan.most > 0})
         if checkpoint.exists():
             return _resumed(model, Job(plan, [], label, checkpoint, identity, judge=judge), checkpoint)
     with threadpool_limits(1):
@@ -234,6 +239,7 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
     release = stored.pop("version", None)
     if release == "0.1.0" and not model.changes():
         wanted["model or data"] = first_fingerprint(model.name, model.first_options(), model.data)
+    other_steps = release != __version__ and stored.pop("steps") != wanted["steps"]
     differing = [key for key, value in stored.items() if wanted.get(key) != value]
     if any(chain.done > job.plan.tune + job.plan.draws for chain in chains):
         differing.append("draws")
@@ -248,7 +254,10 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
         )
     if release != __version__:
         _other_release(release, f"The draws in {checkpoint}")
-    return dataclasses.replace(job, chains=chains, segments=segments)
+    job = dataclasses.replace(job, chains=chains, segments=segments)
+    if other_steps:
+        job.take_over()
+    return job
 
 
 def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
@@ -256,7 +265,7 @@ def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
     steps, settings = plan.steps, dataclasses.replace(settings, sweeps=chain.sweeps or settings.sweeps)
     draws = {name: np.stack([result.draws[name] for result in results]) for name in results[0].draws}
     stats = {name: np.stack([result.stats[name] for result in results]) for name in results[0].stats}
-    record: dict[str, Any] = {"steps": [step.name for step in steps]}
+    record: dict[str, Any] = {"steps": plan.names}
     record["cpu_seconds"] = sum(c.seconds for c in job.chains)
     if plan.most:
         record["warm_up"] = {"sweeps": settings.sweeps, "most": plan.most, "tempering": chain.reserve}

@@ -38,6 +38,11 @@ class StateSpace(Definition):
         choice("path_sampler", self.options["path_sampler"], steps.PATH_SAMPLERS)
         whole("particles", self.options["particles"], 2)
 
+    def cost_with_path(self, once: float) -> float:
+        """The `cost` of a sweep, from that of the joint move."""
+        each = {"joint": 0.0, "bootstrap": 0.03, "peis": 0.1}[self.options["path_sampler"]]
+        return once * (1 + each * (self.options["particles"] + 30))
+
     @abstractmethod
     def target(self, graph: Graph) -> PathTarget:
         """The density, with this model's observations."""

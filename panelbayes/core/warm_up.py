@@ -24,8 +24,8 @@ _TRIAL = 100  # its greatest length, in draws with the most sweeps
 
 
 def most_sweeps(sweeps: int, cost: float) -> int:
-    """The cap, for a sweep of this cost."""
-    return max(sweeps, min(MOST_SWEEPS, int(BUDGET / cost)))
+    """The cap, for a sweep of this cost. Even a dear one may get half as many again."""
+    return max(3 * sweeps // 2, min(MOST_SWEEPS, int(BUDGET / cost)))
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Judge:
         needed = math.ceil(plan.sweeps * _AIM / rate)
         if plan.reserve is not None and needed * _ENOUGH / _AIM > plan.most:
             return [_begun_again(plan.reserve, chain) for chain in chains], False
-        hopeless = effective < _APART * len(chains) / 4 and length >= _TRIAL * 4
+        hopeless = effective < _APART * len(chains) / 4
         return _with(chains, trial=SETTLED, sweeps=0 if hopeless else min(needed, plan.most)), False
 
 

@@ -33,6 +33,10 @@ class Plan:
     most: int = 0  # sweeps that warm-up may choose for a kept draw
     reserve: "Plan | None" = None  # dearer steps, for chains that even those would not mix
 
+    @property
+    def names(self) -> list[str]:
+        return [step.name for step in self.steps]
+
     def of(self, chain: "Chain") -> "Plan":
         return self.reserve if chain.reserve and self.reserve else self
 
@@ -47,6 +51,7 @@ class Chain:
     trial: int = SETTLED  # iterations between warm-up and the draws, after which it waits to be judged
     sweeps: int = 0  # of a kept draw, if warm-up has chosen more than the plan's
     reserve: bool = False
+    again: int = 0  # iterations of a second warm-up that come before its next draw
 
     def waits(self, plan: Plan) -> bool:
         return self.done == plan.tune and self.trial == 0
@@ -55,7 +60,7 @@ class Chain:
         return self.done < plan.tune + plan.draws and not self.waits(plan)
 
     def to_arrays(self) -> Arrays:
-        counters = self.done, self.seconds, self.trial, self.sweeps, self.reserve
+        counters = self.done, self.seconds, self.trial, self.sweeps, self.reserve, self.again
         position = json.dumps([self.rng.bit_generator.state, len(self.memory), *counters])
         memory = {f"{i}:{key}": np.asarray(x) for i, own in enumerate(self.memory) for key, x in own.items()}
         state = {f"state:{name}": np.asarray(x) for name, x in self.state.items()}
@@ -103,6 +108,18 @@ def new_chain(plan: Plan, state: State, rng: np.random.Generator) -> Chain:
     return Chain(state, memory, rng, trial=0 if plan.most > plan.sweeps or plan.reserve else SETTLED)
 
 
+def with_other_steps(plan: Plan, chain: Chain, made: list[Segment]) -> tuple[Chain, list[Segment]]:
+    """A chain of an earlier release, which had other steps. It keeps its draws and warms up anew."""
+    new, whole = new_chain(plan, chain.state, chain.rng), Segment.join(made)
+    new.seconds, new.trial = chain.seconds, SETTLED
+    if chain.done <= plan.tune:
+        return new, []
+    new.done, new.again = chain.done, plan.tune
+    shapes = {name: (chain.done - plan.tune, *x) for step in plan.steps for name, x in step.recorded.items()}
+    stats = {name: whole.stats.get(name, np.full(shape, np.nan)) for name, shape in shapes.items()}
+    return new, [Segment(whole.draws, stats)]
+
+
 def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
     """Run a copy of `start` for at least one iteration, until it ends or waits, or `seconds` have passed.
 
@@ -115,12 +132,14 @@ def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
     states, statistics = [], []
     deadline, clock = time.monotonic() + seconds, time.thread_time()
     while chain.can_move(plan):
-        tuning, stats = chain.done < plan.tune, dict(blank)
+        tuning, stats = chain.done < plan.tune or chain.again > 0, dict(blank)
         for _ in range(chain.sweeps or plan.sweeps):
             for transition, memory in moves:
                 if reported := transition(state, memory, rng, tuning):
                     stats.update(reported)
-        if tuning or chain.trial == SETTLED:
+        if chain.again:
+            chain.again -= 1
+        elif tuning or chain.trial == SETTLED:
             chain.done += 1
         else:
             chain.trial -= 1

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from panelbayes.files import atomic
-from panelbayes.inference.chains import Chain, Plan, Segment, section
+from panelbayes.inference.chains import Chain, Plan, Segment, section, with_other_steps
 from panelbayes.inference.progress import progress_bar
 from panelbayes.inference.workers import Workers
 
@@ -55,6 +55,11 @@ class Job:
             return f"{self.label} (testing how the chains mix)"
         sweeps = self.chains[0].sweeps
         return f"{self.label} ({sweeps} sweeps a draw)" if sweeps else self.label
+
+    def take_over(self) -> None:
+        """The chains are from other steps."""
+        for c, old in enumerate(zip(self.chains, self.segments, strict=True)):
+            self.chains[c], self.segments[c] = with_other_steps(self.plan, *old)
 
     def results(self) -> list[Segment]:
         return [Segment.join(segments) for segments in self.segments]

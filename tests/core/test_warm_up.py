@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.core import warm_up
+from panelbayes.core import sampling, warm_up
 from panelbayes.inference import runner, workers
 from tests import toy
 
@@ -103,6 +103,21 @@ def test_steps_in_reserve_take_over_only_if_sweeps_cannot_do_and_they_are_afford
     assert "Tempered" in fit.run.record["steps"] and fit.diagnose().ok
     assert said(fit)[0].startswith("It chose tempering, and 1 sweep a draw")
     assert_same(model.fit(10, **RUN).extend(990, cores=1, progressbar=False), fit)
+
+
+@pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
+def test_chains_of_an_earlier_release_go_on_with_other_steps(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sampling, "__version__", "0.0.9")
+        retired = type("Retired", (toy.ConjugateMean,), {"statistics": {"gone": ()}})
+        patch.setattr(toy, "ConjugateMean", retired)
+        old = toy.sample().fit(30, **RUN, checkpoint=tmp_path / "run")
+    monkeypatch.setattr(toy.ConjugateMean, "statistics", {"new": ()})
+    extended = old.extend(200, cores=1, progressbar=False)
+    assert_same(toy.sample().fit(230, **RUN, checkpoint=tmp_path / "run"), extended)
+    mu = extended.idata["posterior"]["mu"].values
+    assert np.array_equal(mu[:, :30], old.idata["posterior"]["mu"]) and mu.shape == (4, 230)
+    assert list(extended.idata["sample_stats"].data_vars) == ["new"] and extended.diagnose().ok
 
 
 def test_chains_that_never_meet_are_not_given_the_whole_cap():

@@ -13,7 +13,7 @@ CAREFUL, CAREFUL_DIVISOR = 0.25, 3  # some path moves take shorter steps, which 
 _PATH_ACCEPTANCE, _LEAST_LOG_STEP, _MOST_LOG_STEP = 0.8, -8.0, 0.7
 
 _SHORT_DIVISOR = 10
-_WALK_ACCEPTANCE, _MOST_LOG_SIZE = 0.25, 1.5  # of one cheap step
+_WALK_ACCEPTANCE = 0.25  # of one cheap step
 _CARRIED, _LEAST_LOG_REACH = 0.4, -4  # the acceptance of the exact correction, at which the reach aims
 
 # From a step's Cholesky factor and a count of cheap steps, their acceptance and that of the correction.
@@ -26,6 +26,7 @@ class Effort(NamedTuple):
     steps: int = 5  # cheap ones, for each parameter
     rounds: int = 6  # the most exact corrections among which they are shared
     short: int = 2  # further rounds with less reach, again for the tails
+    most_log_size: float = 1.5  # of a cheap step
 
 
 def new_path_memory(units: int, tune: int) -> Memory:
@@ -78,7 +79,7 @@ def carry(
     if tuning:  # the size of a cheap step follows its own acceptance, and the reach that of the corrections
         if reach >= 1 or walked < _WALK_ACCEPTANCE:
             log_size = memory["log_size"][g] + _gain(memory) * (walked - _WALK_ACCEPTANCE)
-            memory["log_size"][g] = min(_MOST_LOG_SIZE, log_size)
+            memory["log_size"][g] = min(effort.most_log_size, log_size)
         log_reach = math.log(reach) + 2 * _gain(memory) * (carried - _CARRIED)
         memory["log_reach"][g] = min(math.log(max(budget, 1)), max(_LEAST_LOG_REACH, log_reach))
     return carried if chances else 0.0

@@ -168,14 +168,13 @@ class JointParametersAndPath(LaplacePath):
         return super().new_memory(state, tune) | own
 
     def _move(self, state: State, turn: Turn) -> Stats:
-        path_first, stats, chances = turn.rng.random() < 0.5, dict[str, float](), [math.nan]
-        if path_first:
-            stats |= super()._move(state, turn)
-        if self.target.free.any():
-            chances = [self._carry(g, table, turn) for g, table in enumerate(self.target.priors(state))]
-        if not path_first:
-            stats |= super()._move(state, turn)
-        return stats | {"joint_acceptance": sum(chances) / len(chances)}
+        moves = [super()._move, self._carry_all][:: 1 if turn.rng.random() < 0.5 else -1]
+        return {name: x for move in moves for name, x in move(state, turn).items()}
+
+    def _carry_all(self, state: State, turn: Turn) -> Stats:
+        tables = self.target.priors(state) if self.target.free.any() else ()
+        chances = [self._carry(g, table, turn) for g, table in enumerate(tables)]
+        return {"joint_acceptance": sum(chances) / len(chances) if chances else math.nan}
 
     def _carry(self, g: int, table: np.ndarray, turn: Turn) -> float:
         """Move group g's parameters with u held."""
@@ -212,3 +211,12 @@ class JointParametersAndPath(LaplacePath):
 
     def _unbounded(self, theta: np.ndarray) -> np.ndarray:
         return np.log(theta, out=theta.copy(), where=self.target.logged)
+
+
+class ParametersWithPath(JointParametersAndPath):
+    """The parameters' move alone, beside particles that renew the path. Given it they would crawl."""
+
+    statistics = {"joint_acceptance": ()}
+
+    def _move(self, state: State, turn: Turn) -> Stats:
+        return self._carry_all(state, turn)

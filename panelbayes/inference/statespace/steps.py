@@ -9,7 +9,7 @@ from panelbayes.inference import priors
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.statespace import gaussian, observation
 from panelbayes.inference.statespace.gaussian import DRIFT, SD, Sites
-from panelbayes.inference.statespace.joint import JointParametersAndPath, LaplacePath, PathStep
+from panelbayes.inference.statespace.joint import JointParametersAndPath, ParametersWithPath, PathStep
 from panelbayes.inference.statespace.parameters import level_shift, regress
 from panelbayes.inference.statespace.particles import Proposal, conditional_sweep
 from panelbayes.inference.statespace.target import HYPER, PathTarget
@@ -152,8 +152,9 @@ def sweep(
         steps.append(kind(graph, target, particles))
     if joint is not None or path_sampler == "joint":
         steps.append(joint or JointParametersAndPath(graph, target))
-    elif len(space.moving) < space.states:  # particles cannot move a constant state
-        steps.append(LaplacePath(graph, target))
+    else:
+        constants = len(space.moving) < space.states  # which particles cannot move
+        steps.append((JointParametersAndPath if constants else ParametersWithPath)(graph, target))
     steps.append(TransitionRegression(graph, target))
     if space.scaled:
         steps.append(CentredScale(graph, target))

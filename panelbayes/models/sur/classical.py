@@ -25,6 +25,10 @@ TWO_MAXIMA = (
     "The likelihood has another maximum, {:.1f} lower. Slopes within and between units disagree, so the "
     "effects are probably correlated with the regressors."
 )
+_RIDGE = (
+    "The regressors of equation {0!r} include the outcome of {1!r} and all its regressors, so the data "
+    "cannot tell the coefficients of {0!r} from its correlations with {1!r}."
+)
 _ONLY_SUM = "Units seen once identify only cov_total, the sum of cov_effect and cov_error."
 
 
@@ -129,7 +133,7 @@ class Classical:
                 f"The likelihood has no maximum: {sample.rows:,} rows are so few that it rises without bound "
                 "as the error covariance becomes singular. fit() works, and so may errors='diagonal'."
             )
-        notes = [TWO_MAXIMA.format(best.height - other.height) for other in others[:1]]
+        notes = [TWO_MAXIMA.format(best.height - other.height) for other in others[:1]] + self.ridges()
         error, effect = best.covariances
         if self._structure(sample)["effect"] != "none" and linalg.eigvalsh(effect, error)[0] < _BOUNDARY:
             notes.append(_ON_BOUNDARY)
@@ -137,13 +141,20 @@ class Classical:
         estimate = self._estimate(method, sample, Solution(best.eta, best.spread), best.covariances, notes)
         return _finished(estimate, best.converged, best.iterations)
 
+    def ridges(self) -> list[str]:
+        """Notes on the equations that can take up any multiple of another at no cost in likelihood."""
+        if "diagonal" in self.structure.values():
+            return []
+        names = self.layout.names
+        return [_RIDGE.format(names[g], names[h]) for g, h in self.system.unidentified()]
+
     def maxima(self, sample: Sample, tolerance: float, limit: int) -> list[Maximum]:
         """The local maxima reached from least squares and from the within estimates, the highest first.
 
         They differ when the slopes within units are far from those between them.
         """
         found, size = [self._switch(sample, self._first(sample), tolerance, limit)], self.system.size
-        if self._structure(sample)["effect"] == "none":
+        if self._structure(sample)["effect"] == "none" or self.ridges():
             return found
         for within in [np.ones(size), *np.eye(size)]:  # all equations, then each alone
             eta = _solve(*sample.normal_equations(Covariances(np.eye(size), np.diag(1e6 * within))))[0]

@@ -22,8 +22,10 @@ from panelbayes.models.sur import graph, steps
 from panelbayes.models.sur.classical import TWO_MAXIMA, Classical
 from panelbayes.models.sur.layout import lay_out
 from panelbayes.models.sur.likelihood import Maximum, Sample
+from panelbayes.models.sur.marginal import RIDGE
 from panelbayes.models.sur.restrictions import solve, texts
 from panelbayes.models.sur.system import System, bounds, split
+from panelbayes.models.sur.target import MISSING, Coordinates, SystemTarget
 from panelbayes.models.sur.units import Point, Rows
 
 _CHUNK = 4e6  # draws x units x equations handled at once
@@ -34,7 +36,7 @@ _LITTLE_COVERAGE = 0.05
 
 class SURDefinition(Definition):
     tune = 200
-    latent = (steps.MISSING, "y")
+    latent = (MISSING, "y")
     reported = ("beta", "effect_sd", "effect_corr", "error_sd", "error_corr")
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
@@ -51,7 +53,7 @@ class SURDefinition(Definition):
         rules = solve(written, shared, layout.terms, layout.labels)
         system = self.system = System(layout.x, layout.y, layout.unit, rules)
         system.check(layout.names, effects != "none")
-        self.coordinates = steps.Coordinates(system)
+        self.coordinates = Coordinates(system)
         # So that one prior on the coefficients serves variants with any restrictions.
         self.options["priors"] = {
             self.coordinates.coefficients if name in ("beta", "beta_free") else name: value
@@ -65,7 +67,9 @@ class SURDefinition(Definition):
         # Imputation slows the chain by the share of information that is missing.
         overlap = min(system.coverage, together.min(initial=len(layout.y)) / len(layout.y))
         self.sweeps = round(1 / max(overlap, 1 / _MAX_SWEEPS))
-        self.cost = 0.1 * system.size**2 + 2e-3 * (~system.seen).sum()
+        self.cost = (
+            0.1 * system.size**2 + 2e-3 * (~system.seen).sum() + 2 * (system.explained() > RIDGE).sum()
+        )
         read = [name for outcome in layout.outcomes for name in formula_columns(outcome, self.data)]
         self.finish(notes, read + [name for design in layout.designs for name in design.columns])
 
@@ -80,7 +84,7 @@ class SURDefinition(Definition):
         graph.build(self.layout, self.system, self.structure, self.variable)
 
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
-        target = steps.SystemTarget(graph, self.system, self.maxima)
+        target = SystemTarget(graph, self.system, self.maxima)
         return target, steps.sweep(graph, target)
 
     def describe(self) -> dict[str, Any]:
@@ -118,8 +122,8 @@ class SURDefinition(Definition):
         return np.array(found) + 2 * jacobian, at_mean + 2 * jacobian
 
     def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        target = steps.SystemTarget(self.view(), self.system)
-        return {steps.MISSING: np.array([target.impute(state, rng) for state in each(draws)])}
+        target = SystemTarget(self.view(), self.system)
+        return {MISSING: np.array([target.impute(state, rng) for state in each(draws)])}
 
     def outcome(self) -> np.ndarray:
         return self.layout.y
@@ -164,6 +168,12 @@ class SURDefinition(Definition):
                 )
                 advice = "Compare with effects='diagonal' and effects='none'."
                 found.append(Finding("caution", "Vanishing effect", message, advice))
+        for message in self.classical().ridges():
+            advice = (
+                "Those estimates rest on the priors. Give the other equation a regressor of its own, or use "
+                "effects='diagonal' with errors='diagonal'."
+            )
+            found.append(Finding("caution", "Unidentified equation", message, advice))
         if len(self.maxima) > 1:
             message = TWO_MAXIMA.format(self.maxima[0].height - self.maxima[1].height)
             found.append(Finding("caution", "Two modes", message, "Add the units' means of the regressors."))

@@ -16,6 +16,7 @@ from panelbayes.errors import InputError, listing
 from panelbayes.models.sur.restrictions import Restrictions
 
 _EXACT = 1e-12  # a residual this small, relative to the outcome, is rounding error
+_WHOLE = 1 - 1e-8  # an explained share
 
 
 class Moments(NamedTuple):
@@ -123,6 +124,24 @@ class System:
         if not self.restrictions.count:
             return precision, shift
         return self.basis.T @ precision @ self.basis, shift @ self.basis
+
+    def explained(self) -> np.ndarray:
+        """(G, G): the share of equation h's least-squares residual that equation g's regressors explain."""
+        products, squares = self.z.T @ self.z[:, -self.size :], (self.z[:, -self.size :] ** 2).sum(axis=0)
+        own = (products[self.column[self.equation == g]] for g in range(self.size))  # orthonormal columns
+        return np.array([(x**2).sum(axis=0) / squares for x in own]) * (1 - np.eye(self.size))
+
+    def unidentified(self) -> list[tuple[int, int]]:
+        """The pairs (g, h) in which g's regressors hold h's outcome and all of h's regressors."""
+        if self.restrictions.count:
+            return []
+        pairs, columns = np.argwhere(self.explained() > _WHOLE), self.z[:, self.column]
+        return [
+            (int(g), int(h))
+            for g, h in pairs
+            if ((columns[:, self.equation == g].T @ columns[:, self.equation == h]) ** 2).sum(axis=0).min()
+            > _WHOLE
+        ]
 
     def check(self, names: Sequence[str], effects: bool) -> None:
         """Refuse data on which the likelihood has no bound, or effects cannot be told from errors."""

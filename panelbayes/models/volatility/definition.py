@@ -70,7 +70,7 @@ class VolatilityDefinition(StateSpace):
             stationary=flag("stationary", options["stationary"]),
             scaled=True,
         )
-        self.cost = 1 + 1e-3 * len(self.y)
+        self.cost = self.cost_with_path(1 + 1e-3 * len(self.y))
         self.finish(notes, self.design.columns if self.design else ())
 
     def future(self, data: Any) -> tuple[pd.DataFrame, pd.Index | None]:

@@ -12,8 +12,8 @@ from scipy import stats
 import panelbayes as pb
 from panelbayes.inference import covariance
 from panelbayes.models.sur import slices
-from panelbayes.models.sur.steps import MISSING
 from panelbayes.models.sur.system import Moments, System
+from panelbayes.models.sur.target import MISSING
 from tests import agreement, geweke, trials
 from tests.models.sur import panels
 from tests.models.sur.calibration import PRIORS, example
