@@ -19,7 +19,8 @@ MOST_SWEEPS = 64
 # Effective draws for each kept one. Under a quarter, R-hat passes 1.01 by chance too often.
 _ENOUGH, _AIM = 0.25, 0.4
 _CLEAR = 100  # effective draws, from which a trial's rate is taken as known
-_APART = 12  # fewer at the end of a trial mean chains in separate modes, which more sweeps would not join
+_APART = 3  # fewer for each chain, at the end of a trial, mean separate modes that more sweeps would not join
+_PATIENCE = 800  # iterations, after which such chains turn to any steps in reserve
 _TRIAL = 100  # its greatest length, in draws with the most sweeps
 
 
@@ -44,13 +45,15 @@ class Judge:
         rate, longest = effective / (len(chains) * (length - begin)), _TRIAL * plan.most // plan.sweeps
         if not rate < _ENOUGH:
             return _with(chains, trial=SETTLED), False
+        apart = effective < _APART * len(chains)
+        if plan.reserve is not None and apart:
+            longest = min(longest, _PATIENCE)
         if effective < _CLEAR and length < longest:
             return _with(chains, trial=min(length, longest - length)), True
-        needed = math.ceil(plan.sweeps * _AIM / rate)
-        if plan.reserve is not None and needed * _ENOUGH / _AIM > plan.most:
+        if plan.reserve is not None and (apart or rate * plan.most / plan.sweeps < _ENOUGH):
             return [_begun_again(plan.reserve, chain) for chain in chains], False
-        hopeless = effective < _APART * len(chains) / 4
-        return _with(chains, trial=SETTLED, sweeps=0 if hopeless else min(needed, plan.most)), False
+        sweeps = 0 if apart else min(math.ceil(plan.sweeps * _AIM / rate), plan.most)
+        return _with(chains, trial=SETTLED, sweeps=sweeps), False
 
 
 def _with(chains: list[Chain], **changes: int) -> list[Chain]:
