@@ -35,6 +35,9 @@ _POSITION_LOADING, _BOTTOM_LOADING = 0.5, 2.0
 LEVEL_LOADING, _LEAST_LOADING = 0.3, 0.01  # the second is for the means between limits, in an overall mean
 # A spacing's squared coefficient of variation, times a group's members, in the middle and at the two ends.
 _INNER_SPACING, _END_SPACING = 0.6, 0.9
+# Heaps and rounding move a mean between its limits about twice as much, in variance, as the limits' own
+# errors would suggest. An estimated precision must not take that for a small sample.
+_HEAPING = 2.0
 _TOP_SQUARE = 0.6  # that of the top group's incomes
 _USUAL_WIDTH = 2.0  # the slope of log income in the rank, at the median, if no two quantiles tell it
 _EDGE = 1e-3  # how near a limit a mean is taken to be, at most, as a share of the width
@@ -163,9 +166,8 @@ def _with_limits(table: Table, reference: float, slots: int) -> list[_Part]:
 
     given, width = ~np.isnan(table.mean), table.upper - lower
     x = np.clip((table.mean - lower) / width, _EDGE, 1 - _EDGE)  # a uniform's logit has a variance of 4 / 3
-    terms = _normal(
-        np.log(x / (1 - x)), 0.75 * members, position_loadings(table.place), 1 / (x * (1 - x) * width)
-    )
+    precision = 0.75 * members / np.where(table.sized[survey], 1.0, _HEAPING)
+    terms = _normal(np.log(x / (1 - x)), precision, position_loadings(table.place), 1 / (x * (1 - x) * width))
     parts.append((POSITION, NORMAL, given & ~top, (slots - 1) // 2 + table.slot, terms))
 
     # How heavy the tail is comes from the Pareto slope below it, so that no variance need exist.
