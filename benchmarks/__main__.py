@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-ALL = ("factor", "volatility", "startup", "forecast", "sur", "register", "grouped", "wage")
+ALL = ("factor", "volatility", "startup", "forecast", "sur", "particles", "register", "grouped", "wage")
 
 if __name__ == "__main__":
     failed = [name for name in ALL if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]

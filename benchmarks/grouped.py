@@ -65,11 +65,6 @@ def main():
         "NUTS, our graph": harness.nuts_on_our_graph(model, ["phi", "beta", "sigma"], **run),
     }
     harness.show("GB2 brackets: 53 years of 50,000 households", results, 400)
-    others = {
-        name: harness.ours(model.variant(path_sampler=name), draws=300, tune=100, chains=2, sweeps=1)
-        for name in ("peis", "bootstrap")
-    }
-    harness.show("GB2 brackets, by path sampler", {"joint": joint, **others})
 
 
 if __name__ == "__main__":

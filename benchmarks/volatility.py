@@ -38,11 +38,6 @@ def main():
     results = {"panelbayes": joint, "NUTS, non-centred": harness.nuts(peer(y), NAMES, tune=500)}
     results["NUTS on our graph"] = harness.nuts_on_our_graph(model, NAMES, tune=500, chains=1)
     harness.show(f"Stochastic volatility: {len(y):,} daily returns of the pound", results, 30)
-    others = {
-        name: harness.ours(model.variant(path_sampler=name), NAMES, draws=400, tune=100, chains=2)
-        for name in ("peis", "bootstrap")
-    }
-    harness.show("Stochastic volatility, by path sampler", {"joint": joint, **others})
 
 
 if __name__ == "__main__":

@@ -239,7 +239,7 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
     release = stored.pop("version", None)
     if release == "0.1.0" and not model.changes():
         wanted["model or data"] = first_fingerprint(model.name, model.first_options(), model.data)
-    other_steps = release != __version__ and stored.pop("steps") != wanted["steps"]
+    other_steps = release != __version__ and stored.pop("steps", None) != wanted["steps"]  # 0.1.0 kept none
     differing = [key for key, value in stored.items() if wanted.get(key) != value]
     if any(chain.done > job.plan.tune + job.plan.draws for chain in chains):
         differing.append("draws")

@@ -80,7 +80,8 @@ class StateSpace(Definition):
 
     def findings(self, trace: Trace) -> list[Finding]:
         rates = self.update_rates(trace)
-        if rates is None or trace.settings.draws * trace.settings.sweeps < _MIN_SWEEPS:
+        counted = [float(own["sweeps"]) for chain in trace.chains for own in chain.memory if "moved" in own]
+        if rates is None or min(counted) < _MIN_SWEEPS:
             return []
         rate = rates.min("chain").to_series().dropna()
         if rate.min() >= _STUCK:

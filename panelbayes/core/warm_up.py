@@ -48,7 +48,7 @@ class Judge:
         apart = effective < _APART * len(chains)
         if plan.reserve is not None and apart:
             longest = min(longest, _PATIENCE)
-        if effective < _CLEAR and length < longest:
+        if (apart or effective < _CLEAR) and length < longest:
             return _with(chains, trial=min(length, longest - length)), True
         if plan.reserve is not None and (apart or rate * plan.most / plan.sweeps < _ENOUGH):
             return [_begun_again(plan.reserve, chain) for chain in chains], False

@@ -163,6 +163,7 @@ def require_comparable(fits: Any) -> None:
         raise InputError(
             f"{first!r} and {name!r} were fitted to different observations ({reason}), so their criteria "
             "cannot be compared. A regressor with blanks can cause this: drop its blank rows from both."
+            + (" So can groups that only one joins: join them in the table." if "upper" in found else "")
         )
 
 

@@ -75,7 +75,7 @@ class FactorDefinition(Definition):
         return [step], rungs * self._pass_cost
 
     def crossing(self, steps: Sequence[str]) -> str:
-        if "TemperedSweep" in steps or not self.layout.blocks or self.changes():
+        if {"TemperedSweep", "GenericNUTS"} & set(steps) or not self.layout.blocks or self.changes():
             return ""
         return "Fit model.variant(tempering=True), which crosses between modes at many times the cost."
 

@@ -22,9 +22,8 @@ from panelbayes.models.sur import graph, steps
 from panelbayes.models.sur.classical import TWO_MAXIMA, Classical
 from panelbayes.models.sur.layout import lay_out
 from panelbayes.models.sur.likelihood import Maximum, Sample
-from panelbayes.models.sur.marginal import RIDGE
 from panelbayes.models.sur.restrictions import solve, texts
-from panelbayes.models.sur.system import System, bounds, split
+from panelbayes.models.sur.system import RIDGE, System, bounds, split
 from panelbayes.models.sur.target import MISSING, Coordinates, SystemTarget
 from panelbayes.models.sur.units import Point, Rows
 

@@ -19,10 +19,9 @@ from panelbayes.inference.covariance import fill_partials
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.sur import kernels
-from panelbayes.models.sur.system import Moments
+from panelbayes.models.sur.system import RIDGE, Moments
 from panelbayes.models.sur.target import COVARIANCES, SystemTarget
 
-RIDGE = 0.5  # the share of one equation's residual that another's regressors hold, from which they shear
 _SHEARS, _SHORTEST, _LONGEST = 4, 0.03, 3.0  # tries for each pair, and their sizes in standard deviations
 _FREEDOM = 4  # of the Student-t laws
 

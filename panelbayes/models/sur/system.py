@@ -16,7 +16,10 @@ from panelbayes.errors import InputError, listing
 from panelbayes.models.sur.restrictions import Restrictions
 
 _EXACT = 1e-12  # a residual this small, relative to the outcome, is rounding error
-_WHOLE = 1 - 1e-8  # an explained share
+RIDGE = (
+    0.5  # the share of one equation's residual that another's regressors explain, from which they are tied
+)
+_NONE = 1e-8  # an unexplained share
 
 
 class Moments(NamedTuple):
@@ -135,13 +138,15 @@ class System:
         """The pairs (g, h) in which g's regressors hold h's outcome and all of h's regressors."""
         if self.restrictions.count:
             return []
-        pairs, columns = np.argwhere(self.explained() > _WHOLE), self.z[:, self.column]
-        return [
-            (int(g), int(h))
-            for g, h in pairs
-            if ((columns[:, self.equation == g].T @ columns[:, self.equation == h]) ** 2).sum(axis=0).min()
-            > _WHOLE
-        ]
+        found = []
+        for g, h in np.argwhere(self.explained() > RIDGE).tolist():
+            rows = self.z[self.seen[:, g]]
+            own, other = (rows[:, self.column[self.equation == k]] for k in (g, h))
+            other = np.column_stack([other, rows[:, h - self.size]])
+            left = other - own @ np.linalg.lstsq(own, other)[0]
+            if self.seen[self.seen[:, g], h].all() and ((left**2).sum(0) <= _NONE * (other**2).sum(0)).all():
+                found.append((g, h))
+        return found
 
     def check(self, names: Sequence[str], effects: bool) -> None:
         """Refuse data on which the likelihood has no bound, or effects cannot be told from errors."""

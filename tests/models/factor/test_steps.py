@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import panelbayes as pb
+from panelbayes.core import warm_up
 from panelbayes.inference import banded
 from panelbayes.models.factor.simulation import simulate_errors
 from panelbayes.models.factor.steps import MOVES, FactorSweep
@@ -136,6 +137,17 @@ def test_the_papers_priors_turn_tempering_on():
     assert [step.name for step in model.variant(tempering=False).steps()] == ["FactorSweep"]
     whole, half = fit(model, 12, 10), fit(model, 6, 10)
     assert whole.idata["posterior"].equals(half.extend(6, cores=1, progressbar=False).idata["posterior"])
+
+
+def test_warm_up_turns_to_tempering_only_if_that_was_left_open(monkeypatch):
+    monkeypatch.setattr(warm_up, "_ENOUGH", 1e6)  # no rate will do
+    model = tight(simulate((2, 2), 8))
+    chosen, refused = (fit(x, 6, None) for x in (model, model.variant(tempering=False)))
+    assert chosen.run.record["steps"] == ["TemperedSweep"] and chosen.run.record["warm_up"]["tempering"]
+    assert chosen.extend(3, cores=1, progressbar=False).idata["sample_stats"]["swap_rate"].shape[:2] == (2, 9)
+    assert refused.run.record["steps"] == ["FactorSweep"]
+    assert "tempering=True" in model.definition.crossing(refused.run.record["steps"])
+    assert model.definition.crossing(chosen.run.record["steps"]) == ""
 
 
 def test_pm_sample_takes_the_steps():

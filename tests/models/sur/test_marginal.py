@@ -101,6 +101,13 @@ def test_an_unidentified_equation_mixes_and_is_named():
     assert model.mle().notes[0] == finding.message
 
 
+def test_a_blank_regressor_does_not_hide_it():
+    data = panels.table(40)
+    with pytest.warns(pb.DataWarning):
+        model = pb.SUR(["a ~ b + x + w", "b ~ x"], data.assign(w=data["w"].mask(data.index == 5)), unit="id")
+    assert len(model.definition.classical().ridges()) == 1
+
+
 @pytest.mark.parametrize(
     "options",
     [{"formulas": ["a ~ b + x", "b ~ x + w"]}, {"errors": "diagonal"}, {"restrictions": "a:x = 0"}],

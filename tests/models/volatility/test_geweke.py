@@ -10,14 +10,14 @@ from tests.models.volatility.calibration import PRIORS
 pytestmark = [pytest.mark.long, trials.statistical]
 
 
-def scores(replicates=200, periods=30, **options):
+def scores(replicates=200, periods=30, carry=True, **options):
     data = {"y": np.resize([0.3, -1.0, np.nan, 0.5, 2.0, -0.1], periods), "z": np.cos(np.arange(periods))}
     priors = PRIORS | {
         "sigma": pb.Prior("Gamma", alpha=8, beta=8),
         "beta": pb.Prior("Normal", mu=0.2, sigma=0.4),
     }
     model = pb.StochasticVolatility("y", data, regressors="z", priors=priors, particles=3, **options)
-    sweep = model.steps()
+    sweep = [step for step in model.steps() if carry or step.name != "ParametersWithPath"]
     graph, target = sweep[0].graph, sweep[0].target
 
     def redraw(state, rng):
@@ -53,7 +53,7 @@ def test_particles_that_forget_the_reference_are_noticed(monkeypatch):
         exact(rng, data, proposal, h, *others)
 
     monkeypatch.setattr(steps, "conditional_sweep", wrong)
-    geweke.assert_fails(scores(1200, path_sampler="bootstrap"))
+    geweke.assert_fails(scores(1200, path_sampler="bootstrap", carry=False))
 
 
 def test_peis_weights_that_ignore_the_proposal_are_noticed(monkeypatch):
@@ -63,7 +63,7 @@ def test_peis_weights_that_ignore_the_proposal_are_noticed(monkeypatch):
         exact(rng, data, proposal._replace(sites=gaussian.Sites(*(0 * x for x in proposal.sites))), *others)
 
     monkeypatch.setattr(steps, "conditional_sweep", wrong)
-    geweke.assert_fails(scores(800, path_sampler="peis"))
+    geweke.assert_fails(scores(800, path_sampler="peis", carry=False))
 
 
 def test_a_regression_with_the_wrong_priors_is_noticed(monkeypatch):
@@ -73,7 +73,7 @@ def test_a_regression_with_the_wrong_priors_is_noticed(monkeypatch):
         exact(rng, group, theta, priors * [1, 1, 1.5, 1, 1, 1], x)
 
     monkeypatch.setattr(steps, "regress", wrong)
-    geweke.assert_fails(scores(500, 4, path_sampler="bootstrap", stationary=True))
+    geweke.assert_fails(scores(500, 4, path_sampler="bootstrap", carry=False, stationary=True))
 
 
 def test_a_scale_move_that_leaves_the_path_behind_is_noticed(monkeypatch):
@@ -85,9 +85,10 @@ def test_a_scale_move_that_leaves_the_path_behind_is_noticed(monkeypatch):
         state.update(path)
 
     monkeypatch.setattr(steps.CentredScale, "update", wrong)
-    geweke.assert_fails(scores(1800, path_sampler="bootstrap"))
+    geweke.assert_fails(scores(1800, path_sampler="bootstrap", carry=False))
 
 
-def test_an_excess_that_is_left_out_is_noticed(monkeypatch):
+@pytest.mark.parametrize("sampler", ["joint", "bootstrap"])
+def test_an_excess_that_is_left_out_is_noticed(sampler, monkeypatch):
     monkeypatch.setattr(frame.Frame, "excess", lambda self, law, path: 0.0)
-    geweke.assert_fails(scores(500))
+    geweke.assert_fails(scores(500, path_sampler=sampler))
