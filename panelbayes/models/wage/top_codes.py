@@ -103,11 +103,13 @@ def heap(y: np.ndarray, time: np.ndarray) -> list[str]:
     advice = (
         "If they were cut off there, say so in top_code; taken as they are, they understate the variances."
     )
-    if (count := _at_maximum(y)) >= enough:
+    count, by_period = _at_maximum(y), pd.Series(y).groupby(time)
+    periods = [n for _, part in by_period if (n := _at_maximum(part.values)) >= _PERIOD_HEAP]
+    if sum(periods) >= max(enough, count + _HEAP) and len(periods) > 1:
+        found = f"{sum(periods):,} outcomes in {len(periods)} periods equal their period's maximum."
+        return [f"{found} {advice} A code that changes can be a column."]
+    if count >= enough:
         return [f"{count:,} outcomes ({count / len(y):.1%}) equal the maximum, {y.max():g}. {advice}"]
-    periods = [n for _, part in pd.Series(y).groupby(time) if (n := _at_maximum(part.values)) >= _PERIOD_HEAP]
-    if sum(periods) >= enough and len(periods) > 1:
-        return [f"{sum(periods):,} outcomes in {len(periods)} periods equal their period's maximum. {advice}"]
     return []
 
 

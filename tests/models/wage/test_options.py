@@ -14,6 +14,7 @@ from panelbayes.cli import main
 from panelbayes.models.wage import likelihood, paths
 from panelbayes.models.wage.layout import lay_out
 from panelbayes.models.wage.records import Parameters
+from panelbayes.models.wage.simulation.covariates import Covariates
 from tests import trials
 from tests.models.wage.helpers import EVERY_OPTION, fit, model, table, tight_model
 
@@ -144,11 +145,23 @@ def test_lifetime_earnings_ask_what_an_unnamed_outcome_is(full):
     assert len(pb.simulation.group_plot({"all": full}, ["type_scales", "beta_shock[x]"]).axes) == 3
 
 
+def test_a_forecast_takes_the_average_years_variance_and_the_last_years_mean():
+    definition = model(data := table(60), "y ~ C(year)", variance="C(year)").definition
+    covariates, last = Covariates(definition.layout, definition.spec, data), data["year"].max()
+    rows = covariates.rows(pd.DataFrame({"year": [last, last + 1, last + 5]}), entering=False)
+    assert (rows.x == rows.x[0]).all() and rows.spreads["shock"][0, -1] == 1
+    assert np.allclose(rows.spreads["shock"][1:], 1 / (data["year"].nunique() - 1))
+
+
 def test_a_heap_at_the_maximum_gets_a_warning_and_clean_data_none():
     data = table(300)
     assert "top_code" not in notes(data) + notes(data.round({"y": 1})) + notes(data.round({"y": 0}))
     assert "equal the maximum, 2.5" in notes(data.assign(y=data["y"].clip(upper=2.5)))
     assert "their period's maximum" in notes(data.assign(y=data["y"].clip(upper=(data["year"] - 1996) / 3)))
+    raised = notes(
+        data.assign(y=data["y"].clip(upper=np.where(data["year"] < data["year"].median(), 2, 2.5)))
+    )
+    assert "their period's maximum" in raised and "can be a column" in raised
     coded = data.assign(y=(np.exp(data["y"]) * 1e4).clip(upper=99_999))
     assert "99999" in notes(coded) and notes(coded, top_code=99_999) == ""
     assert "top_code" not in " ".join(

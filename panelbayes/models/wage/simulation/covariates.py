@@ -30,10 +30,34 @@ class _HeldDummies(formulas.Design):
     fitted: np.ndarray
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        if len(frame):
-            latest = np.searchsorted(self.fitted, self.grid.positions(frame), "right") - 1
-            frame = frame.assign(**{self.grid.name: self.grid.labels(self.fitted[np.maximum(latest, 0)])})
-        return super().matrix(frame)
+        if not len(frame):
+            return super().matrix(frame)
+        latest = np.searchsorted(self.fitted, self.grid.positions(frame), "right") - 1
+        return self._at(frame, self.fitted[np.maximum(latest, 0)])
+
+    def _at(self, frame: pd.DataFrame, periods: np.ndarray) -> np.ndarray:
+        return super().matrix(frame.assign(**{self.grid.name: self.grid.labels(periods)}))
+
+
+@dataclass(frozen=True)
+class _AverageDummies(_HeldDummies):
+    """For variances: if the last period has a dummy of its own, later ones take the average of all.
+
+    In that period a shock cannot be told from a transitory error, so holding it would compound a guess.
+    """
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        found = super().matrix(frame)
+        if (
+            len(frame)
+            and len(self.fitted) > 1
+            and (late := self.grid.positions(frame) > self.fitted[-1]).any()
+        ):
+            each = (self._at(frame[late], np.full(late.sum(), period)) for period in self.fitted[-2::-1])
+            if not np.array_equal(before := next(each), found[late]):
+                found = found.copy()
+                found[late] = sum(each, before + found[late]) / len(self.fitted)
+        return found
 
 
 class Covariates:
@@ -50,7 +74,9 @@ class Covariates:
         first = self._hold(equations.first, self.spec.first or terms, layout.begins)
         periods = {"shock": later_periods, "transitory": np.r_[later_periods, layout.begins]}
         spreads: dict[str, Any] = {
-            name: replace(spread, design=self._hold(spread.design, str(spec.variance), periods[name]))
+            name: replace(
+                spread, design=self._hold(spread.design, str(spec.variance), periods[name], _AverageDummies)
+            )
             for name, spread in equations.spreads.items()
         }
         self.equations = replace(equations, later=later, first=first, **spreads)
@@ -111,12 +137,18 @@ class Covariates:
     def label(self, period: int) -> Any:
         return self.grid.labels(np.array([period]))[0]
 
-    def _hold(self, design: formulas.Design, terms: str, periods: np.ndarray) -> formulas.Design:
+    def _hold(
+        self,
+        design: formulas.Design,
+        terms: str,
+        periods: np.ndarray,
+        kind: type[_HeldDummies] = _HeldDummies,
+    ) -> formulas.Design:
         time = self.spec.time
         if time not in (design.levels or ()) and not formulas.in_dummies(time, terms):
             return design
         self.last_dummy = max(int(periods.max()), self.last_dummy or 0)
-        return _HeldDummies(**vars(design), grid=self.grid, fitted=np.unique(periods))
+        return kind(**vars(design), grid=self.grid, fitted=np.unique(periods))
 
 
 def quote(messages: list[str], notes: Counter[str]) -> None:

@@ -20,7 +20,7 @@ from panelbayes.models.wage.simulation.state import People
 
 SKIPPED = "Interpolated the covariates of {:,} skipped periods."
 BLANK = "Filled {:,} blank covariates from the same person's other rows."
-HELD = "{:,} rows lie after the last period dummy, and keep its value."
+HELD = "{:,} rows lie after the last period dummy. A mean keeps its value; a variance is an average period's."
 _CARRIED = "Carried the last covariates of {:,} people forward to the base year."
 _HORIZON = 1000
 _STATE = ["outcome", "error", "effect", "first_residual", "transitory", "type_scale"]
