@@ -80,7 +80,7 @@ def test_more_draws_continue_the_kept_chains_and_a_damaged_fit_is_made_again(run
 
 
 def test_an_interrupted_study_resumes(run, monkeypatch):
-    advance, calls = workers.advance, []
+    advance, calls, study = workers.advance, [], ONE_GROUP + "sweeps = 1\n"  # so a chain is one segment
 
     def interrupted(*arguments):
         calls.append(1)
@@ -89,8 +89,8 @@ def test_an_interrupted_study_resumes(run, monkeypatch):
         return advance(*arguments)
 
     monkeypatch.setattr(workers, "advance", interrupted)
-    assert run("fit", ONE_GROUP)[0] == 130
-    status, out, _ = run("fit", ONE_GROUP)
+    assert run("fit", study)[0] == 130
+    status, out, _ = run("fit", study)
     assert status == 0 and "Kept: free" in out
     assert len(calls) == 5  # only the last chain was left
 
