@@ -157,7 +157,7 @@ PLANTED = {
         "shares",
         collapsed,
         "place",
-        lambda f: lambda s, *a: f(s, *a) - 5 * np.log(s.law[1, 2]).sum(),
+        lambda f: lambda s, *a: f(s, *a) + 12 * np.log(s.chains.size[0]),
     ),
 }
 
