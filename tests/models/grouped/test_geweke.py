@@ -3,7 +3,8 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.inference.statespace import frame, gaussian, joint, observation, steps
-from panelbayes.models.grouped import collapsed, features, linear, outcome, surveys
+from panelbayes.models.grouped import features, linear, outcome, surveys
+from panelbayes.models.grouped.target import SurveyTarget
 from tests import geweke, trials
 from tests.models.grouped.calibration import surveyed, table, tight
 
@@ -145,6 +146,17 @@ def too_precise(exact):
     return lambda *given: (own := exact(*given))._replace(terms=own.terms * [9, 9, 9, 1, 1, 1])
 
 
+def shifted_precision(exact):
+    """In the walk and its correction alike. Warm-up would shorten a move whose correction alone is wrong."""
+
+    def wrong(*given):
+        tables = exact(*given)
+        tables[:, -1, 1] += 1.0
+        return tables
+
+    return wrong
+
+
 PLANTED = {
     "the surveys' errors": ("shares without a scale or a misfit", surveys, "describe", too_precise),
     "the periods between": (
@@ -153,12 +165,7 @@ PLANTED = {
         "fill_between",
         lambda f: lambda *a: f(*a[:3], 2 * a[3]),
     ),
-    "the carry": (
-        "shares",
-        collapsed,
-        "place",
-        lambda f: lambda s, *a: f(s, *a) + 12 * np.log(s.chains.size[0]),
-    ),
+    "the carry": ("shares", SurveyTarget, "all_priors", shifted_precision),
 }
 
 
