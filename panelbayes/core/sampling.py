@@ -113,13 +113,9 @@ def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progre
     posterior, stats = (trace.idata.children[group].to_dataset() for group in ("posterior", "sample_stats"))
     if posterior.sizes["chain"] != settings.chains or posterior.sizes["draw"] != trace.settings.draws:
         raise InputError("fit.idata has been cut, so its chains cannot be continued.")
+    recorded = [name for step in plan.steps for name in step.recorded if name in stats]
     segments = [
-        [
-            Segment(
-                {n: posterior[n].values[c] for n in plan.keep},
-                {str(n): x.values[c] for n, x in stats.items()},
-            )
-        ]
+        [Segment({n: posterior[n].values[c] for n in plan.keep}, {n: stats[n].values[c] for n in recorded})]
         for c in range(settings.chains)
     ]
     job, notes = Job(plan, list(trace.chains), segments=segments), trace.record["notes"]

@@ -112,7 +112,8 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
                 job, (chain, segment) = jobs[j], future.result()
                 # One assignment, so that an interrupt cannot part a chain from its draws.
                 job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
-                for again in job.ready() if job.waits else [c] * chain.can_move(job.plan):
+                judged = job.waits  # then all its chains go on, and else at most this one
+                for again in (k for k in job.ready() if judged or k == c):
                     waiting.insert(sum(other <= j for other, _ in waiting), (j, again))
                 done = sum(chain.done for chain in job.chains)
                 progress.update(bars[j], completed=done, description=job.description, refresh=True)
