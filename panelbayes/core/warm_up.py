@@ -20,8 +20,9 @@ MOST_SWEEPS = 64
 _ENOUGH, _AIM = 0.25, 0.4
 _CLEAR = 100  # effective draws, from which a trial's rate is taken as known
 _APART = 3  # fewer for each chain, at the end of a trial, mean separate modes that more sweeps would not join
-_PATIENCE = 800  # iterations, after which such chains turn to any steps in reserve
 _TRIAL = 100  # its greatest length, in draws with the most sweeps
+_ROOM = 4  # times its sweeps that a reserve must be allowed, to do better than chains that do cross
+_WARY = 4  # the cap over the fewest sweeps of a slow fit that may have hidden modes
 
 
 def most_sweeps(sweeps: int, cost: float) -> int:
@@ -35,6 +36,7 @@ class Judge:
 
     plan: Plan
     monitored: Callable[[Arrays], np.ndarray]
+    hidden_modes: bool = False
 
     def __call__(self, chains: list[Chain], watched: list[Segment]) -> tuple[list[Chain], bool]:
         """The chains as they should go on, and whether what was watched still counts."""
@@ -46,13 +48,13 @@ class Judge:
         if not rate < _ENOUGH:
             return _with(chains, trial=SETTLED), False
         apart = effective < _APART * len(chains)
-        if plan.reserve is not None and apart:
-            longest = min(longest, _PATIENCE)
         if (apart or effective < _CLEAR) and length < longest:
             return _with(chains, trial=min(length, longest - length)), True
-        if plan.reserve is not None and (apart or rate * plan.most / plan.sweeps < _ENOUGH):
+        capped = rate * plan.most / plan.sweeps < _ENOUGH
+        if plan.reserve is not None and (apart or (capped and plan.reserve.most >= _ROOM * plan.sweeps)):
             return [_begun_again(plan.reserve, chain) for chain in chains], False
-        sweeps = 0 if apart else min(math.ceil(plan.sweeps * _AIM / rate), plan.most)
+        fewest = plan.most // _WARY if self.hidden_modes else 0
+        sweeps = 0 if apart else min(max(math.ceil(plan.sweeps * _AIM / rate), fewest), plan.most)
         return _with(chains, trial=SETTLED, sweeps=sweeps), False
 
 

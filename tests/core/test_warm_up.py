@@ -60,6 +60,11 @@ def test_a_slow_fit_gets_the_sweeps_that_theory_says(slow):
     assert f"It chose {slow.run.settings.sweeps} sweeps" in said(slow)[0]
 
 
+def test_where_modes_may_hide_a_slow_fit_gets_a_quarter_of_the_cap_and_an_easy_one_no_more():
+    sweeps = [lazy(rate=rate, hidden_modes=True).fit(5, **RUN).run.settings.sweeps for rate in (0.2, 1.0)]
+    assert sweeps == [warm_up.MOST_SWEEPS // 4, 1]
+
+
 def test_the_cap_and_the_users_own_settings_hold():
     capped = lazy(cost=warm_up.BUDGET / 3).fit(30, **RUN)
     assert said(capped) == ["It chose 3 sweeps a draw, as many as the cap on cost allows."]
@@ -98,6 +103,9 @@ def test_a_fit_resumes_from_any_point_of_its_trial(rescue, tmp_path, monkeypatch
 def test_steps_in_reserve_take_over_only_if_sweeps_cannot_do_and_they_are_affordable():
     assert "Tempered" not in lazy(rescue=1.0).fit(5, **RUN).run.record["steps"]
     assert "Tempered" not in lazy(rescue=2 * warm_up.BUDGET, cost=50.0).fit(5, **RUN).run.record["steps"]
+    dear = {"rescue": warm_up.BUDGET / 2, "cost": 10.0}  # no better than chains that cross now and then
+    assert "Tempered" not in lazy(rate=0.025, **dear).fit(5, **RUN).run.record["steps"]
+    assert "Tempered" in lazy(rate=1e-9, **dear).fit(5, **RUN).run.record["steps"]
     model = lazy(rescue=1.0, cost=50.0)
     fit = model.fit(**RUN)
     assert "Tempered" in fit.run.record["steps"] and fit.diagnose().ok

@@ -31,6 +31,7 @@ class FactorDefinition(Definition):
     latent = ("factors", GAPS, "y")
     reported = ("world_share", "local_share", "idiosyncratic_share", "error_ar", "error_variance")
     tune = 200
+    hidden_modes = True
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         world, local, lags, error_lags = (whole(name, options[name], 0) for name in _SIZES)
@@ -46,15 +47,12 @@ class FactorDefinition(Definition):
         super().__init__(data, options)
         columns = options["group"], options["series"], options["time"], options["value"]
         self.layout = lay_out(self.data, columns, (world, local, lags, error_lags), standardize, step)
-        self._tempering = self.options["tempering"]
-        if self._tempering is None:
-            self._tempering = self.options["priors"].get("base") == "paper" and world + local > 0
-        self.sweeps = max(5 if self._tempering else 1, world, local)
-        self._pass_cost = (
-            0.1 + 6e-4 * self.layout.x.size * max(world + local, 1) * (1 + max(lags, error_lags)) / 4
-        )
-        rungs = steps.default_rungs(self.layout) if self._tempering is True else int(self._tempering)
-        self._rungs, self.cost = rungs, self._pass_cost * max(rungs, 1)
+        tempering = self.options["tempering"]
+        if tempering is None:
+            tempering = self.options["priors"].get("base") == "paper" and world + local > 0
+        self.sweeps = max(5 if tempering else 1, world, local)
+        self._rungs = steps.default_rungs(self.layout) if tempering is True else int(tempering)
+        self.cost = steps.cost(self.layout, self._rungs)
         self.finish(self.layout.notes)
 
     def default_priors(self, paper: bool) -> Mapping[str, Setting]:
@@ -72,7 +70,7 @@ class FactorDefinition(Definition):
             return None
         target, rungs = FactorTarget(graph, self.layout), steps.default_rungs(self.layout)
         step = steps.TemperedSweep(graph, target, steps.possible_moves(graph, target), rungs)
-        return [step], rungs * self._pass_cost
+        return [step], steps.cost(self.layout, rungs)
 
     def crossing(self, steps: Sequence[str]) -> str:
         if {"TemperedSweep", "GenericNUTS"} & set(steps) or not self.layout.blocks or self.changes():

@@ -13,6 +13,7 @@ from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.inference.tempering import Ladder, swap
 from panelbayes.models.factor.layout import Layout
+from panelbayes.models.factor.leaders import move_leaders
 from panelbayes.models.factor.parameters import (
     draw_constants,
     draw_loadings,
@@ -39,8 +40,11 @@ MOVES = {
     "Rotation": ("factors", *LOADINGS, "factor_constant", "factor_pacf"),
     "ConjugateConstants": ("factor_constant",),
     "FactorDynamics": ("factor_pacf",),
+    "Handover": ("factors", *LOADINGS, "error_variance", "error_pacf", "factor_pacf"),
+    "Slide": ("factors", "local_loading", "error_variance"),
 }
 FACTORS, BORROW, LOADING, GAP, ERROR_PACF, VARIANCE, SHEAR, SCALE, ROTATION, CONSTANT, FACTOR_PACF = range(11)
+HANDOVER, SLIDE = 11, 12  # in the first pass of a call only, and not on hot rungs
 
 _CYCLES = 10  # passes through the moves in one call, which spreads the cost of calling from Python
 _RELAX = 0.8  # over-relaxation of factors and loadings, which hold each other in place
@@ -63,7 +67,7 @@ def _run(rng: np.random.Generator, replicas: np.ndarray, panel: Panel, plan: Pla
     terms = np.zeros(powers.shape)
     # A pass that overshoots seldom survives a correction, and changes too little of what decides a swap.
     relax = _RELAX if cycles > 1 and order.shape[0] == 1 else 0.0
-    for _ in range(cycles):
+    for cycle in range(cycles):
         for rung in range(order.shape[0]):
             point, power = unpack(replicas[order[rung]], panel), powers[rung, 0]
             for move in moves:
@@ -85,6 +89,9 @@ def _run(rng: np.random.Generator, replicas: np.ndarray, panel: Panel, plan: Pla
                     rotate(rng, point, panel, backwards)
                 elif move == CONSTANT:
                     draw_constants(rng, point, panel)
+                elif move >= HANDOVER:
+                    if cycle == 0 and rung == 0:
+                        move_leaders(rng, point, panel, move == SLIDE, backwards)
                 else:
                     draw_pacf(rng, point, panel, power, move == ERROR_PACF, backwards)
             if order.shape[0] > 1:
@@ -150,9 +157,11 @@ def possible_moves(graph: Graph, target: FactorTarget) -> list[str]:
     """The moves that have something to change, and can hold whatever is fixed."""
     held = {"ConjugateLoadings": LOADINGS, "ScaleAndSign": ("factor_constant",)}
     held["Rotation"] = ("factor_constant", "factor_pacf")
+    held["Handover"] = ("error_pacf", "factor_pacf")
     layout = target.layout
     idle = {"Shear": layout.world + layout.local < 2, "Rotation": max(layout.world, layout.local) < 2}
     idle["Borrow"] = not (layout.world and layout.local)
+    idle["Handover"] = idle["Slide"] = not layout.local
     return [
         move
         for move, names in MOVES.items()
@@ -167,6 +176,12 @@ def default_rungs(layout: Layout) -> int:
     n, periods = layout.x.shape
     unknowns = len(layout.factor_names) * periods + layout.columns.size + 2 * n + np.isnan(layout.x).sum()
     return int(np.clip(math.sqrt(unknowns), 4, _MAX_RUNGS))
+
+
+def cost(layout: Layout, rungs: int) -> float:
+    """Rough milliseconds for a sweep. The moves of leaders add half a rung."""
+    work = layout.x.size * max(layout.world + layout.local, 1) * (1 + max(layout.lags, layout.error_lags))
+    return 0.1 + 1.9e-4 * work * (max(rungs, 1) + 0.5)
 
 
 def sweep(graph: Graph, target: FactorTarget, rungs: int) -> list[GibbsStep]:

@@ -6,10 +6,13 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import panelbayes as pb
 from panelbayes.core import warm_up
 from panelbayes.inference import banded
+from panelbayes.models.factor import leaders
+from panelbayes.models.factor.records import add_common, unpack
 from panelbayes.models.factor.simulation import simulate_errors
 from panelbayes.models.factor.steps import MOVES, FactorSweep
 from panelbayes.models.factor.target import parameters
@@ -101,12 +104,43 @@ def wrong_priors(target):
 
 @pytest.mark.long
 @trials.statistical
-@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize("move", [move for move in MOVES if move != "Handover"])
 def test_each_move_passes_alone_and_fails_with_a_planted_error(rich, move):
     model, draws = rich
     geweke.assert_passes(scores(model, draws, [move], sweeps=1))
     plant = wrong_variances if move.startswith("Banded") else wrong_priors
     geweke.assert_fails(scores(model, draws, [move], plant, sweeps=1))
+
+
+@pytest.mark.long
+@trials.statistical
+@pytest.mark.parametrize("options", [{}, {"lags": 2, "error_lags": 0}], ids=["one lag", "other lags"])
+def test_handovers_pass_alone_and_fail_with_a_planted_error(options):
+    """Their proposals need more periods than the other moves' panel has, and variances that may be small."""
+    priors = {"error_variance": pb.Prior("InverseGamma", alpha=3, beta=0.3)}
+    graph = (model := tight(simulate((2, 3), 16, gaps=True), priors=priors, **options)).definition.view()
+    draws = graph.draw(graph.free, trials.size(1000), trials.rng())
+    geweke.assert_passes(scores(model, draws, ["Handover"] * 40, sweeps=1))
+    geweke.assert_fails(scores(model, draws, ["Handover"] * 40, wrong_priors, sweeps=1))
+
+
+def test_the_density_without_a_local_factor_is_the_joint_one_over_the_factors(rich):
+    model, draws = rich
+    graph, k, gaps = model.definition.view(), 3, []
+    target, state = model.definition.sampler(graph)[0], graph.fixed | {x: draws[x][0] for x in draws}
+    for other in range(1, 4):
+        for name in "world_loading", "local_loading", "error_variance", "error_pacf":
+            state[name] = np.concatenate([draws[name][other, :3], state[name][3:]])
+        state["factor_pacf"][k] = draws["factor_pacf"][other, k]
+        point, panel = unpack(target.pack(state), target.panel), target.panel
+        add_common(point, panel, -1.0)
+        choice, group = leaders.choice_of(point, panel, k), leaders.group_of(point, panel, k)
+        density, band, shift = leaders.marginal(choice, group, point, panel)
+        lower = sum(np.diag(band[d:, d], -d) for d in range(band.shape[1]))
+        covariance = np.linalg.inv(lower + np.tril(lower, -1).T)
+        conditional = stats.multivariate_normal(covariance @ shift, covariance).logpdf(point.factors[k])
+        gaps.append(target.log_density(state) - conditional - density)
+    assert np.ptp(gaps) < 1e-8
 
 
 @pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (2, 2, 2, 3), (0, 1, 0, 1), (1, 0, 1, 0), (0, 0, 1, 1)])
