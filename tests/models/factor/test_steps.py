@@ -114,7 +114,9 @@ def test_each_move_passes_alone_and_fails_with_a_planted_error(rich, move):
 
 @pytest.mark.long
 @trials.statistical
-@pytest.mark.parametrize("options", [{}, {"lags": 2, "error_lags": 0}], ids=["one lag", "other lags"])
+@pytest.mark.parametrize(
+    "options", [{}, {"world": 0, "local": 2, "lags": 2, "error_lags": 0}], ids=["usual", "other"]
+)
 def test_handovers_pass_alone_and_fail_with_a_planted_error(options):
     """Their proposals need more periods than the other moves' panel has, and variances that may be small."""
     priors = {"error_variance": pb.Prior("InverseGamma", alpha=3, beta=0.3)}
@@ -127,7 +129,7 @@ def test_handovers_pass_alone_and_fail_with_a_planted_error(options):
 def test_the_density_without_a_local_factor_is_the_joint_one_over_the_factors(rich):
     model, draws = rich
     graph, k, gaps = model.definition.view(), 3, []
-    target, state = model.definition.sampler(graph)[0], graph.fixed | {x: draws[x][0] for x in draws}
+    target, state = model.definition.sampler(graph)[0], graph.fixed | {x: draws[x][0].copy() for x in draws}
     for other in range(1, 4):
         for name in "world_loading", "local_loading", "error_variance", "error_pacf":
             state[name] = np.concatenate([draws[name][other, :3], state[name][3:]])
