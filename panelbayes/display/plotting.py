@@ -45,5 +45,7 @@ def band(
     low, high = central(probability)
     lower, median, upper = pd.DataFrame(draws).quantile([low, 0.5, high]).to_numpy()  # which skips NaN
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    if len(x) == 1:
+        ax.vlines(x, lower, upper, color=colour)
     label = None if label is None else literal(label)
     ax.plot(x, median, color=colour, linewidth=1.3, label=label, marker="o" if len(x) == 1 else "")

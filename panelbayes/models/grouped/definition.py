@@ -324,10 +324,20 @@ class GroupedDefinition(StateSpace):
         found += findings.unmeasured_tail(self.layout) + findings.weak_shapes(
             self.layout, h[:, self.layout.rows]
         )
+        if self._shares_level() and len(self.layout.units) > 1:
+            phi = draws["phi"][..., self._moving.index("b")]
+            found += findings.pull_in_gaps(self.layout, phi, self.options["unit"])
         if not self.has_misfit:
             precision = self.misfit_parameters(draws)[:, self.layout.unit, -1]
             found += findings.lack_of_fit(surveys, h[::8, self.layout.rows], precision[::8])
         return super().findings(trace) + found
+
+    def _shares_level(self) -> bool:
+        """Whether b reverts to one level in all units."""
+        if not self.space.pooled or "b" not in self._moving:
+            return False
+        own = self.space.z[self.space.cells][:, self.space.owner == self._moving.index("b")]
+        return not np.ptp(own, axis=0).any()
 
     def alert(self, trace: Trace) -> None:
         super().alert(trace)

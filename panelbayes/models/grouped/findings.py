@@ -12,12 +12,13 @@ _Z, _INFLATED, _LASTING = 4.0, 1.3, 0.3  # a lack of fit: standard errors, and t
 _ENOUGH = 5.0  # the precision from which a feature's error is nearly normal
 _MOSTLY = 0.8  # the share of surveys whose interval for p or q must hold 1
 _NEGLIGIBLE = 1e-3  # a top group's share of people
+_PULL = 0.25  # of the way to the common level, from which a gap between surveys is worth a caution
 
 
 def missing_means(layout: Layout, h: np.ndarray) -> list[Finding]:
     if not (share := Family.of(layout, h).share_without_mean) > 0:
         return []
-    message = f"{share:.2%} of the drawn distributions have no mean (a q <= 1), and so no Gini."
+    message = f"{share:.2%} of the drawn distributions have no mean (a * q <= 1), and so no Gini."
     return [Finding("caution", "Moments", message, "Add top groups, or try a family with fewer parameters.")]
 
 
@@ -27,7 +28,7 @@ def variance_bound(layout: Layout, h: np.ndarray) -> list[Finding]:
     family = Family.of(layout, h[:, layout.rows[table.total(~np.isnan(table.mean)) > 0]])
     if layout.lognormal or not (pressed := int(((family.a * family.q < 2.05).mean(axis=0) > 0.05).sum())):
         return []
-    message = f"Group means need a q > 2, and in {pressed:,} periods the posterior presses on that bound."
+    message = f"Group means need a * q > 2, and in {pressed:,} periods the posterior presses on that bound."
     return [
         Finding("problem", "Tail", message, "The tail may be heavier: misfit=True needs only a finite mean.")
     ]
@@ -51,21 +52,40 @@ def unmeasured_tail(layout: Layout) -> list[Finding]:
 
 def weak_shapes(layout: Layout, h: np.ndarray) -> list[Finding]:
     """Whether the data cannot tell p or q from 1, at which the family has a smaller one inside it."""
-    found = []
+    found, weak = [], {}
     for name in sorted({"p", "q"} & set(layout.parameters)):
         lower, upper = np.quantile(h[..., layout.parameters.index(name)], [0.05, 0.95], axis=0)
         rest = {*layout.parameters, "b"} - {name}
         smaller = [family for family, own in FAMILIES.items() if set(own) == rest]
         if smaller and (share := np.mean((lower < 0) & (upper > 0))) >= _MOSTLY:
-            message = (
+            weak[smaller[0]] = (
                 f"{name} is weakly identified: its 90% interval typically runs from "
                 f"{np.exp(np.median(lower)):.2g} to {np.exp(np.median(upper)):.2g}, and holds 1 in "
                 f"{share:.0%} of surveys."
             )
-            found.append(
-                Finding("caution", "Family", message, f"A smaller family would do: family={smaller[0]!r}.")
-            )
+    if weak:
+        advice = "A smaller family would do: " + " or ".join(f"family={name!r}" for name in weak)
+        advice += ", and perhaps even 'fisk'." if len(weak) > 1 else "."
+        found.append(Finding("caution", "Family", " ".join(weak.values()), advice))
     return found
+
+
+def pull_in_gaps(layout: Layout, phi: np.ndarray, unit: str) -> list[Finding]:
+    """phi: draws of the persistence of a level whose intercept all units share."""
+    seen = layout.period[layout.rows]
+    following = np.where(np.diff(layout.unit, append=-1) == 0, np.roll(seen, -1), layout.grid.length)
+    gap = int((following - seen).max()) - 1
+    if (pull := 1 - np.median(np.abs(phi)) ** gap) < _PULL:
+        return []
+    message = (
+        f"Without a survey, a unit's incomes drift towards a level that all units share: {pull:.0%} of the "
+        f"way over the longest gap, of {gap:,} periods."
+    )
+    advice = (
+        "Rely on the periods with a survey; or add units or surveys; or let each unit have its own level, "
+        f"with regressors={{'b': {f'C({unit})'!r}}}."
+    )
+    return [Finding("caution", "Periods without a survey", message, advice)]
 
 
 def lack_of_fit(surveys: Surveys, h: np.ndarray, precision: np.ndarray) -> list[Finding]:

@@ -107,8 +107,9 @@ class Incomes:
     def warn_of_missing_means(self) -> None:
         if (share := Family.of(self.layout, self.h.values).share_without_mean) > 0:
             warn(
-                f"{share:.2%} of the drawn distributions have no mean (a q <= 1). Their mean, Gini and "
-                "all else that needs one are NaN; summaries that skip NaN are conditional on a mean.",
+                f"{share:.2%} of the drawn distributions have no mean (a * q <= 1). Their mean, Gini and "
+                "all else that needs one are NaN; summaries that skip NaN are conditional on a mean. Draws "
+                "near that bound have huge means, so read posterior medians.",
                 DataWarning,
             )
 

@@ -119,7 +119,10 @@ def log_medians(table: Table) -> np.ndarray:
 def _read(source: Source) -> tuple[Table, list[str]]:
     options = source.options
     if options["income_share"] is not None and options["mean"] is not None:
-        raise InputError("Give either income_share or mean, which say the same.")
+        raise InputError(
+            "Give either income_share or mean, which say the same of each group. "
+            "The mean of a whole survey is overall_mean."
+        )
     if options["upper"] is not None:
         if options["group"] is not None:
             tables.column(source.data, options["group"])

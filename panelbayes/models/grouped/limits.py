@@ -1,13 +1,15 @@
 """Reading a table whose groups have limits: brackets or quantiles, with any means."""
 
 import numpy as np
+import pandas as pd
 
 from panelbayes.errors import InputError
 from panelbayes.models.grouped.brackets import upper_limits
-from panelbayes.models.grouped.table import Source, Table, is_whole, unequal_counts
+from panelbayes.models.grouped.table import MISSING_GROUP, Source, Table, is_whole, skips, unequal_counts
 
 _ROUNDING = 0.25  # of a group's width, by which a mean made from a rounded share may miss its limits
 _AGREEMENT, _HIGHEST_TOP = 0.05, 100.0  # of two overall means; a top group's mean over its limit
+_HIGH_TOP, _WIDE_TOP = 8.0, 0.02  # the same that earns a warning, in a top group with this share of people
 
 
 def read(source: Source) -> tuple[Table, list[str]]:
@@ -51,8 +53,10 @@ def read(source: Source) -> tuple[Table, list[str]]:
         table = table._replace(mean=_means_from_shares(source, table))
     table = table._replace(mean=np.where(table.members > 0, table.mean, np.nan))
     _check_groups(source, table)
-    _check_overall_means(source, table)
-    notes, told = unequal_counts(table) if given is None else [], ~np.isnan(table.mean[table.top])
+    notes, told = _check_overall_means(source, table), ~np.isnan(table.mean[table.top])
+    if given is None:
+        _require_every_group(source, table)
+        notes += unequal_counts(table)
     blanks = table.total(np.isnan(table.mean) & (table.members > 0)) > 0
     if unused := (told & blanks & ~np.isnan(table.overall)).sum():
         notes.append(f"overall_mean is not used in {unused:,} periods that have the top group's mean.")
@@ -98,10 +102,24 @@ def _check_groups(source: Source, table: Table) -> None:
         lone = counted & ~np.isnan(table.mean) & (table.members < 1.5) & ~table.top
         source.refuse(table.line[lone], "A mean needs a group of two or more, which is not so")
     outside = (table.mean <= table.lower) | (table.mean > table.upper)
+    same = table.total(table.mean != table.mean[table.start[:-1]][table.survey]) == 0
+    if outside.any() and same.all():
+        raise InputError(
+            f"Column {source.options['mean']!r} has one value a period, but mean is each group's. "
+            "Pass the mean of a whole survey as overall_mean."
+        )
     source.refuse(table.line[outside], "A group's mean lies outside its limits")
 
 
-def _check_overall_means(source: Source, table: Table) -> None:
+def _require_every_group(source: Source, table: Table) -> None:
+    """Of groups that are taken to be of equal size, if they are numbered."""
+    if (name := source.options["group"]) is not None:
+        numbers = pd.to_numeric(source.data[name].iloc[table.line].astype(str), errors="coerce").to_numpy()
+        for own in np.split(np.arange(len(numbers)), table.start[1:-1]):
+            source.refuse(table.line[own[: len(own) * skips(numbers[own])]], MISSING_GROUP)
+
+
+def _check_overall_means(source: Source, table: Table) -> list[str]:
     """These catch a mean in other units than the limits, such as a month's beside a year's."""
     name, share, first = source.options["overall_mean"], table.share, table.line[table.start[:-1]]
     with np.errstate(invalid="ignore"):
@@ -120,6 +138,15 @@ def _check_overall_means(source: Source, table: Table) -> None:
         source.refuse(
             first[wrong], f"Column {name!r} must be in the units of the limits, but is too {side} for them"
         )
+    least = table.overall - table.total(np.where(table.top, 0, share * np.where(table.top, 0, table.upper)))
+    wide = (share[table.top] >= _WIDE_TOP) & np.isnan(table.mean[table.top])
+    ratios = least[wide] / (share * table.lower)[table.top][wide]
+    if not (high := ratios[ratios > _HIGH_TOP]).size:
+        return []
+    return [
+        f"In {len(high):,} periods, column {name!r} needs a top group whose mean is {high.min():.0f} or more "
+        "times its limit. Check that it is in the units of the limits: a year's income, say, or a month's."
+    ]
 
 
 def _are_income_shares(table: Table) -> bool:

@@ -25,8 +25,11 @@ def paths(series: Mapping[str, xr.DataArray], columns: int = 3, until: np.ndarra
     for ax, values in zip(axes, series.values(), strict=True):
         time = values["time"].values
         for n in range(values.sizes["unit"]):
-            band(ax, time, values.isel(unit=n).values.reshape(-1, len(time)), COLOURS[n % len(COLOURS)])
-        if time.dtype.kind == "i":
+            draws = values.isel(unit=n).values.reshape(-1, len(time))
+            band(ax, time if len(time) > 1 else [n], draws, COLOURS[n % len(COLOURS)])
+        if len(time) == 1:
+            ax.set(xticks=[], xlim=(-0.5, values.sizes["unit"] - 0.5))
+        elif time.dtype.kind == "i":
             ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if until is not None:
             ax.axvline(until, color="0.5", linestyle=":", linewidth=1)
@@ -85,16 +88,15 @@ def small_multiples(values: xr.DataArray, name: str, layout: Layout) -> Figure:
         band(ax, time, draws)
         ax.plot(time[seen], ax.lines[0].get_ydata()[seen], "o", color="0.1", markersize=2)
         if len(time) == 1:
-            ax.vlines(time, *np.nanquantile(draws, [0.05, 0.95]), color=COLOURS[0])
-        if time.dtype.kind == "i":
+            ax.set_xticks(time)
+        elif time.dtype.kind == "i":
             ax.xaxis.set_major_locator(MaxNLocator(3, integer=True, min_n_ticks=1))
         ax.set_title(ax.get_title("left"), fontsize=8, loc="left")
         ax.tick_params(
             "x", labelbottom=i >= len(units) - columns, labelrotation=30 * (time.dtype.kind != "i")
         )
-    figure.supylabel(
-        f"{_TITLES.get(name, name)}: median and 90% band, with a dot for each survey", fontsize=9
-    )
+    caption = f"{_TITLES.get(name, name)}: median and 90% band, with a dot for each survey"
+    figure.suptitle(caption, fontsize=9, wrap=True)
     return figure
 
 

@@ -176,7 +176,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         poverty_line: float | None = None,
         aversion: Sequence[float] = (0.5, 1.0),
     ) -> xr.Dataset:
-        """Draws of measures of inequality. Where a draw has no mean (a q <= 1), all that needs one is NaN.
+        """Draws of measures of inequality. Where a draw has no mean (a * q <= 1), all that needs one is NaN.
 
         Parameters
         ----------
@@ -374,7 +374,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         ----------
         population : str, mapping or table
             A column of the data; a number for each unit; or a table with the unit's column, `population`, and
-            the time column if it changes. Periods that are not given are interpolated.
+            the time column if it changes. It grows steadily between the given periods, and stays beyond them.
         units : list, optional
             Which to add up; by default all.
         draws : int or None, default 400
@@ -550,7 +550,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         Parameters
         ----------
         units : list, optional
-            Which to draw; by default the first three.
+            Which to draw; by default the first three that have such a survey.
         time : label, optional
             The period; by default each unit's last survey.
 
@@ -563,7 +563,9 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         --------
         >>> figure = fit.plot_fit(["female"], 1998)
         """
-        period = None if time is None else self._period(time)
+        period, layout = None if time is None else self._period(time), self._layout
+        if units is None and len(surveyed := layout.unit[layout.period[layout.rows] == period]):
+            units = list(layout.units[surveyed[:3]])
         return plots.fitted(self._incomes(400).of(self._chosen(units, 3)), period)
 
     def plot_units(
@@ -597,6 +599,8 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         names = {
             f"{n}[{k:g}]" if x.dim else n: n for n, x in known.items() for k in (x.labels if x.dim else [0])
         }
+        if poverty_line is None and str(measure).startswith("absolute_"):
+            raise InputError(f"{measure} needs a poverty_line, in the data's currency.")
         name = names[choice("measure", measure, names)]
         return plots.small_multiples(
             flattened(incomes.measure({name: known[name]}))[measure], measure, self._layout
@@ -606,7 +610,11 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         found = self._main(self._incomes(400).of(periods=[-1])).sel(top=0.1, line=0.6, drop=True)
         found = found.rename(top_share="top 10% share", poverty_rate="below 60% of median")
         medians = found.squeeze("time", drop=True).median(["chain", "draw"])
-        return {"Inequality in the last period (posterior medians)": medians.to_dataframe()}
+        table, layout = medians.to_dataframe(), self._layout
+        last = pd.Series(layout.period[layout.rows]).groupby(layout.units[layout.unit]).max()
+        if (last < layout.grid.length - 1).any():  # those rows are extrapolated
+            table["last survey"] = pd.Series(layout.grid.labels(last.to_numpy()).astype(str), last.index)
+        return {"Inequality in the last period (posterior medians)": table}
 
     def figures(self) -> dict[str, Figure]:
         found = {"Inequality": self.plot_inequality()}

@@ -5,7 +5,15 @@ import pandas as pd
 
 from panelbayes.data import tables
 from panelbayes.errors import InputError
-from panelbayes.models.grouped.table import SHARE_TOLERANCE, Source, Table, is_whole, unequal_counts
+from panelbayes.models.grouped.table import (
+    MISSING_GROUP,
+    SHARE_TOLERANCE,
+    Source,
+    Table,
+    is_whole,
+    skips,
+    unequal_counts,
+)
 
 _ROUNDING = (
     0.05  # by which income a head may fall from one group to the next, as a share of the survey's mean
@@ -96,12 +104,8 @@ def _survey(
         and (people[own[0]] == 0 or (weight is None and is_whole(value[own[-1]])))
     ):
         own = own[1:]  # the origin of a Lorenz curve
-    if weight is None and order is not None:
-        steps = np.diff(order[own])
-        if len(steps) and (np.ptp(steps) > 1e-6 * steps[0] or order[own[0]] > 1.000001 * steps[0]):
-            raise _UnreadableError(
-                "Groups of equal size need evenly spaced numbers. Add the missing group, or give share,"
-            )
+    if weight is None and order is not None and skips(order[own]):
+        raise _UnreadableError(MISSING_GROUP)
     people, income = people[own], value[own]
     if running:
         whole = 100.0 if people[-1] > 1 + SHARE_TOLERANCE else 1.0

@@ -9,6 +9,7 @@ from panelbayes.data import tables
 from panelbayes.errors import InputError, listing
 
 SHARE_TOLERANCE = 0.015
+MISSING_GROUP = "Groups of equal size need evenly spaced numbers. Add the missing group, or give share,"
 _MOST_GROUPS = 32
 
 
@@ -197,6 +198,12 @@ class Source(NamedTuple):
 def is_whole(total: Any) -> Any:
     """Whether shares that add to this are all there, as fractions or in per cent."""
     return (np.abs(total - 1) <= SHARE_TOLERANCE) | (np.abs(total / 100 - 1) <= SHARE_TOLERANCE)
+
+
+def skips(numbers: np.ndarray) -> bool:
+    """Whether a survey's groups, numbered in any order, leave one out. Blank numbers say nothing."""
+    steps = np.diff(np.sort(numbers))
+    return bool(len(steps) and (np.ptp(steps) > 1e-6 * steps[0] or numbers.min() > 1.000001 * steps[0]))
 
 
 def unequal_counts(table: Table) -> list[str]:

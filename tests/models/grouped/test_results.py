@@ -126,6 +126,22 @@ def test_a_saved_fit_gives_the_same_results_forecasts_and_figures(shares, tmp_pa
     assert loaded.to_arviz(draws=5)["log_likelihood"]["y"].shape == (1, 5, 6)
 
 
+def test_periods_without_a_survey_are_marked(shares):
+    (table,) = shares.tables().values()
+    assert table["last survey"].to_dict() == {"once": "2004", "poor": "2006", "rich": "2006"}
+    titles = [ax.get_title("left") for ax in shares.plot_fit(time=2001).axes[::2]]
+    assert titles == ["poor, 2001: share of income"]
+    with pytest.raises(pb.InputError, match="needs a poverty_line"):
+        shares.plot_units("absolute_poverty_rate")
+    for phi, regressors, expected in (0.7, "1", True), (1.0, "1", False), (0.7, {"b": "C(land)"}, False):
+        fit = shares.model.variant(priors={"phi": phi}, regressors=regressors).fit(
+            **QUICK | {"draws": 20, "tune": 5}
+        )
+        found = findings(fit).get("Periods without a survey")
+        assert (found is not None) == expected
+        assert not expected or ("51% of the way" in found.message and "C(land)" in found.advice)
+
+
 def test_without_a_mean_only_what_needs_no_scale():
     fit = pb.GroupedIncome(tenths().query("land == 'once'"), **SHARES).fit(
         **QUICK | {"draws": 20, "tune": 20}

@@ -14,6 +14,8 @@ FIFTHS = pd.DataFrame(
 )
 FIFTHS = FIFTHS.assign(lorenz=np.tile(INCOME.cumsum(), 2), p=FIFTHS["fifth"] / 5, mean=30.0)
 ORIGIN = pd.DataFrame({"year": [2000, 2001], "fifth": 0, "p": 0.0, "lorenz": 0.0, "mean": 30.0})
+LIMITS = FIFTHS.assign(u=[14, 20, 28, 42, np.nan] * 2)
+QUANTILES = {"upper": "u", "design": "quantiles", "income_share": None}
 LABELS = ["Lowest 20%", "Second 20%", "Third 20%", "Fourth 20%", "Highest 20%"] * 2
 
 
@@ -66,10 +68,12 @@ def test_every_form_of_shares_gives_the_same_groups(data, options):
         (FIFTHS.assign(s=0.2), {}, "two groups that differ"),
         (FIFTHS.assign(fifth=["Bottom 50%", "a", "b", "c", "Top 1%"] * 2), {}, "unequal size"),
         (FIFTHS, {"mean": "s"}, "either income_share or mean"),
+        (LIMITS.drop(index=2), QUANTILES, "missing group"),
+        (LIMITS, QUANTILES | {"mean": "mean", "overall_mean": None}, "whole survey as overall_mean"),
         (FIFTHS, {"income_share": None}, "limits as upper"),
         (FIFTHS, {"overall_mean": None, "regressors": {"b": "year"}}, "need overall_mean"),
         (
-            FIFTHS.assign(u=[14, 20, 28, 42, np.nan] * 2),
+            LIMITS,
             {"upper": "u", "overall_mean": None},
             "needs overall_mean",
         ),
@@ -107,11 +111,11 @@ def test_percentiles_are_joined_in_the_middle_and_kept_at_the_ends():
 
 
 def test_shares_of_income_beside_limits_become_means():
-    found = read(FIFTHS.assign(u=[14, 20, 28, 42, np.nan] * 2), upper="u")
+    found = read(LIMITS, upper="u")
     assert found.design == "quantiles"
     np.testing.assert_allclose(found.mean, np.tile(150 * INCOME, 2))
     with pytest.raises(pb.InputError, match="blank in row 3"):
-        read(FIFTHS.assign(u=[14, 20, 28, 42, np.nan] * 2, s=FIFTHS["s"].mask(FIFTHS.index == 3)), upper="u")
+        read(LIMITS.assign(s=FIFTHS["s"].mask(FIFTHS.index == 3)), upper="u")
 
 
 @pytest.mark.parametrize(("overall", "message"), [(0.1, "too low"), (1200, "too high")])
@@ -120,6 +124,13 @@ def test_a_mean_in_other_units_than_the_limits_is_refused(overall, message):
         pb.GroupedIncome(
             table().assign(m=overall), time="year", upper="upper", count="count", overall_mean="m"
         )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_years_mean_beside_a_months_limits_gets_a_warning():
+    read(LIMITS, **QUANTILES)
+    with pytest.warns(pb.DataWarning, match="units of the limits"):
+        read(LIMITS.assign(mean=12 * 30), **QUANTILES)
 
 
 @pytest.mark.parametrize(
