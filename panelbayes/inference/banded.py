@@ -7,17 +7,10 @@ shock t is the sum over j of `filter[min(t, p), j] * x[t - j]`.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel
-
-
-def _summing[F: Callable[..., Any]](function: F) -> F:
-    """An inlined kernel that may add in any order, so that its sums vectorise."""
-    return kernel(function, forceinline=True, fastmath={"reassoc", "contract"})
+from panelbayes.inference.compiled import inlined, kernel, summing
 
 
 @kernel
@@ -144,7 +137,7 @@ def ar_precisions(filters: np.ndarray, length: int) -> np.ndarray:
     return out
 
 
-@_summing
+@summing
 def shock_squares(filters: np.ndarray, i: int, x: np.ndarray) -> float:
     """The sum of the squared shocks of `x[i]` under `filters[i]`."""
     order, length, total = filters.shape[1] - 1, x.shape[1], 0.0
@@ -161,7 +154,7 @@ def shock_squares(filters: np.ndarray, i: int, x: np.ndarray) -> float:
     return total
 
 
-@_summing
+@summing
 def dot(x: np.ndarray, i: int, y: np.ndarray, j: int) -> float:
     """The inner product of `x[i]` and `y[j]`."""
     total = 0.0

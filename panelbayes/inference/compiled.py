@@ -25,7 +25,7 @@ signed: Any = np.int64
 boolean: Any = np.bool_
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILES = re.compile(rb"^@(?:kernel|inlined|fused|borrowing|density_of|overload)\b", re.MULTILINE)
+_COMPILES = re.compile(rb"^@(?:kernel|inlined|fused|summing|borrowing|density_of|overload)\b", re.MULTILINE)
 _IMPORTS = re.compile(rb"^from panelbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -54,6 +54,11 @@ def fused[F: Callable[..., Any]](function: F) -> F:
     return kernel(function, forceinline=True, fastmath={"contract"})
 
 
+def summing[F: Callable[..., Any]](function: F) -> F:
+    """`fused`, and free to add in any order, so that its sums vectorise."""
+    return kernel(function, forceinline=True, fastmath={"reassoc", "contract"})
+
+
 @functools.cache
 def cache_folder() -> Path | None:
     """In NUMBA_CACHE_DIR, the package or the user's cache, whichever can be written first. Else None."""
@@ -65,7 +70,7 @@ def cache_folder() -> Path | None:
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-            for stale in set(own.glob("panelbayes-kernels-*")) - {folder}:
+            for stale in set(own.glob("panelbayes-kernels-*")) - {own / name}:
                 shutil.rmtree(stale, ignore_errors=True)
             return folder
     return None

@@ -17,10 +17,10 @@ import numpy as np
 from scipy import optimize
 
 from panelbayes.inference import hamiltonian, mixture, priors
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import kernel, summing
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.hamiltonian import drift, kick
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, make_law
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, fast_exp, make_law
 from panelbayes.inference.priors import log_prior, prior_slope
 from panelbayes.inference.steps import Memory
 
@@ -65,36 +65,50 @@ def _law(q: np.ndarray) -> np.ndarray:
     return make_law(math.exp(q[0]), weights, q[size : 2 * size], q[2 * size :])
 
 
+@summing
+def _scores(law: np.ndarray, points: np.ndarray, sums: np.ndarray) -> float:
+    """The log-likelihood. `sums` gets its slopes in the log weights and the means, and twice those in the
+    variances. Components are the outer loop, so that the inner ones vectorise."""
+    size, n = law.shape[1], points.shape[0]
+    rows, share, precision = np.empty((4, n)), np.empty((size, n)), np.empty((size, n))
+    value, noise, top, mass = rows[0], rows[1], rows[2], rows[3]
+    for i in range(n):
+        value[i], noise[i], top[i], mass[i] = points[i, 0], points[i, 1], -np.inf, 0.0
+    for k in range(size):
+        own, tight, mean, variance = share[k], precision[k], law[MEAN, k], law[SCALE, k] ** 2
+        for i in range(n):
+            tight[i] = 1 / (variance + noise[i])
+            own[i] = -0.5 * tight[i] * (value[i] - mean) ** 2
+        for i in range(n):
+            top[i] = own[i] if own[i] > top[i] else top[i]
+    for k in range(size):
+        own, tight, weight = share[k], precision[k], law[WEIGHT, k]
+        for i in range(n):
+            own[i] = weight * math.sqrt(tight[i]) * fast_exp(own[i] - top[i])
+            mass[i] += own[i]
+    total = 0.0
+    for i in range(n):
+        total += points[i, 2] * (top[i] + math.log(mass[i]))
+        mass[i] = points[i, 2] / mass[i]
+    for k in range(size):
+        own, tight, mean = share[k], precision[k], law[MEAN, k]
+        by_weight, by_mean, by_variance = 0.0, 0.0, 0.0
+        for i in range(n):
+            count, slope = own[i] * mass[i], (value[i] - mean) * tight[i]
+            by_weight += count
+            by_mean += count * slope
+            by_variance += count * (slope * slope - tight[i])
+        sums[0, k], sums[1, k], sums[2, k] = by_weight, by_mean, by_variance
+    return total
+
+
 @kernel
 def _likelihood(q: np.ndarray, points: np.ndarray, gradient: np.ndarray) -> float:
     """The log-likelihood of weighted points up to a constant, and its gradient."""
     law = _law(q)
     size = law.shape[1]
-    work = np.zeros((6, size))
-    by_weight, by_mean, by_scale = work[0], work[1], work[2]
-    share, slope, precision = work[3], work[4], work[5]
-    total, noise = 0.0, -1.0
-    height = np.empty(size)
-    for i in range(points.shape[0]):
-        if points[i, 1] != noise:
-            noise = points[i, 1]
-            for k in range(size):
-                precision[k] = 1 / (law[SCALE, k] ** 2 + noise)
-                height[k] = law[WEIGHT, k] * math.sqrt(precision[k])
-        top, mass = -np.inf, 0.0
-        for k in range(size):
-            slope[k] = (points[i, 0] - law[MEAN, k]) * precision[k]
-            share[k] = -0.5 * slope[k] * (points[i, 0] - law[MEAN, k])
-            top = max(top, share[k])
-        for k in range(size):
-            share[k] = height[k] * (math.exp(share[k] - top) if share[k] < top else 1.0)
-            mass += share[k]
-        total += points[i, 2] * (top + math.log(mass))
-        for k in range(size):
-            count = points[i, 2] * share[k] / mass
-            by_weight[k] += count
-            by_mean[k] += count * slope[k]
-            by_scale[k] += count * (slope[k] ** 2 - precision[k])
+    sums = np.empty((3, size))
+    total, by_weight, by_mean, by_scale = _scores(law, points, sums), sums[0], sums[1], sums[2]
 
     # The chain rule through make_law. by_weight and by_scale become derivatives in logs.
     stretch, variance, unit = 0.0, math.exp(2 * q[0]), 0.0
