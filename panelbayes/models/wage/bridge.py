@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import Memory, Stats
@@ -22,6 +22,7 @@ from panelbayes.models.wage.target import Posterior
 
 _PARTICLES, _NOISE = (64, 128, 256, 512), 0.5  # the first with this variance of the log-likelihood is taken
 _TRIALS = 16  # jumps from each mode, which estimate their weights
+_ARRIVAL = 0.4  # the share of a pilot's states that may be still on their way
 _LEAST_RATE, _RATE_PER_ODDS = 0.05, 5.0  # of attempts from the heavier mode
 
 
@@ -54,8 +55,8 @@ class Bridge(NamedTuple):
 
 def build_bridge(joint: CollapsedDynamics, pilots: list[Pilot], rng: np.random.Generator) -> Bridge | None:
     """None if the pilots have come so near each other that the joint move can cross."""
-    pilots, free = sorted(pilots, key=lambda pilot: _gap(moments(pilot.memory)[0])), joint.free
-    centres, covariances = zip(*(moments(pilot.memory) for pilot in pilots), strict=True)
+    pilots, free = sorted(pilots, key=lambda pilot: _gap(_moments(joint, pilot)[0])), joint.free
+    centres, covariances = zip(*(_moments(joint, pilot) for pilot in pilots), strict=True)
     spreads = [math.sqrt(c[0, 0] + c[2, 2] - 2 * c[0, 2]) for c in covariances]
     if _gap(centres[1]) - _gap(centres[0]) < 2 * sum(spreads):
         return None
@@ -82,6 +83,17 @@ def build_bridge(joint: CollapsedDynamics, pilots: list[Pilot], rng: np.random.G
     return bridge._replace(
         rates=list(np.clip(_RATE_PER_ODDS * np.exp([log_odds, -log_odds]), _LEAST_RATE, 1))
     )
+
+
+def _moments(joint: CollapsedDynamics, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of a mode. A pilot without rounds has few states, so their covariance leans
+    on its metric, and the shapes, which the modes nearly share, are only shifted."""
+    if "visits" in pilot.memory:
+        return moments(pilot.memory)
+    visited = np.array([joint.vector(state) for state in pilot.states[int(_ARRIVAL * len(pilot.states)) :]])
+    size, root = len(pilot.memory["root"]), pilot.memory["root"]
+    own = (len(visited) * np.cov(visited[:, :size].T) + size * root @ root.T) / (len(visited) + size)
+    return visited.mean(axis=0), linalg.block_diag(own, np.eye(visited.shape[1] - size))
 
 
 def _gap(q: np.ndarray) -> float:
@@ -120,7 +132,7 @@ class ModeJump(WageStep):
     statistics = {"jump_accepted": ()}
 
     def __init__(self, graph: Graph, target: Posterior, bridge: Bridge | None) -> None:
-        self.joint, self.bridge = CollapsedDynamics(graph, target), bridge
+        self.joint, self.bridge = CollapsedDynamics(graph, target, shaped=True), bridge
         super().__init__(
             graph, target, [*target.joint, *(self.joint.shapes.names if self.joint.shapes else ())]
         )

@@ -43,9 +43,12 @@ class CollapsedDynamics(WageStep):
 
     statistics = {"joint_acceptance": (), "effect_law_acceptance": ()}
 
-    def __init__(self, graph: Graph, target: Posterior, sides: Sides | None = None) -> None:
+    def __init__(
+        self, graph: Graph, target: Posterior, sides: Sides | None = None, shaped: bool = False
+    ) -> None:
+        """shaped: the vector holds the shapes in the paper's model too."""
         self.sides = sides
-        self.shapes = shapes = None if target.is_papers else Shapes(graph)
+        self.shapes = shapes = Shapes(graph) if shaped or not target.is_papers else None
         self.first = target.first if target.is_transitory and target.first[0].size > 1 else []
         laws = [name for block in (target.effect, *self.first[:1]) for name in block.names[1:]]
         super().__init__(graph, target, [*target.joint, *laws, *(shapes.names if shapes else ())])

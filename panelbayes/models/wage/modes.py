@@ -37,7 +37,8 @@ from panelbayes.models.wage.target import LATENT, Collapsed, Posterior
 _SEARCH_STARTS = ((0.6, -0.1), (-0.1, 0.6))  # (gamma, rho)
 _SEARCH_SPELLS = 20_000  # a larger panel is searched on an even sample of its spells
 _PILOT_SWEEPS, _PILOT_ROUNDS, _PILOT_PARTICLES = 40, 4, 24
-_BRIDGE_SWEEPS = 100  # of the longer pilots, if both modes may hold mass
+_BRIDGE_SWEEPS = 100, 400  # of the longer pilots, if both modes may hold mass: with rounds, and without
+_HELD_CELLS = 300  # from which shock labels refuse the swap in the paper's model
 _FIRST_SCANS = 3  # of the labels of a starting point
 _CURVATURE_SIZE = 50  # parameters up to which a mode's Hessian is worth its cost
 _DISPERSION = 3.0  # of starting points, in posterior standard deviations
@@ -82,12 +83,12 @@ class WageTarget(Posterior):
     def bridge(self) -> Bridge | None:
         """If two modes may hold mass, and labels would keep a chain in its own."""
         joint = CollapsedDynamics(self.graph, self)
-        if joint.usable and joint.rounds and self.free[[0, 2]].all() and len(plausible(self.modes)) == 2:
+        held = joint.rounds or (self.components["shock"] > 1 and self.panel.cells >= _HELD_CELLS)
+        if joint.usable and held and self.free[[0, 2]].all() and len(plausible(self.modes)) == 2:
             with contextlib.suppress(*NUMERICAL), np.errstate(all="ignore"):
                 rng = np.random.default_rng(0)
-                return build_bridge(
-                    joint, [self._run(joint, m, _BRIDGE_SWEEPS, rng) for m in self.modes], rng
-                )
+                pilots = [self._run(joint, m, _BRIDGE_SWEEPS[joint.rounds is None], rng) for m in self.modes]
+                return build_bridge(CollapsedDynamics(self.graph, self, shaped=True), pilots, rng)
         return None
 
     def start(self, rng: np.random.Generator) -> State:
@@ -300,10 +301,10 @@ class GammaRhoSwap(WageStep):
 
 def sweep(graph: Graph, target: WageTarget) -> list[GibbsStep]:
     """The steps of one sweep."""
-    kinds: list[Any] = [ConjugateCoefficients, GammaRhoSwap]
+    joint = partial(CollapsedDynamics, sides=None if target.bridge is None else target.bridge.sides)
+    kinds: list[Any] = [ConjugateCoefficients, GammaRhoSwap, partial(ModeJump, bridge=target.bridge)]
     if target.is_papers:
-        kinds += [ConjugateDynamics, ExactImputation, CollapsedDynamics, ShockHandover]
+        kinds += [ConjugateDynamics, ExactImputation, joint, ShockHandover]
     else:
-        joint = partial(CollapsedDynamics, sides=None if target.bridge is None else target.bridge.sides)
-        kinds += [partial(ModeJump, bridge=target.bridge), LabelScan, joint]
+        kinds += [LabelScan, joint]
     return [kind(graph, target) for kind in (*kinds, ErrorLaws)]

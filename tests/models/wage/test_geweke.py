@@ -79,11 +79,13 @@ def set_up(components, units, fixed, options):
 def as_if_two_modes(graph, posterior):
     """A jump, with so few particles that its noise matters, and a joint move that adapts to each side."""
     step, rng = joint.CollapsedDynamics(graph, posterior), np.random.default_rng(0)
-    centre, size = step.vector(graph.initial_state | graph.fixed), step.free.sum()
+    shaped = joint.CollapsedDynamics(graph, posterior, shaped=True)
+    centre, size = shaped.vector(graph.initial_state | graph.fixed), shaped.free.sum()
     centres = [
         centre + d * np.isin(range(len(centre)), [0]) - d * np.isin(range(len(centre)), [2])
         for d in (-0.2, 0.2)
     ]
+    centres[1][len(posterior.free) :] += 0.1
     factors = [np.eye(size), np.diag(np.where(np.arange(size) % 7 == 3, 1.2, 1.0))]
     memory = step.new_memory(
         posterior._start_near(
@@ -282,9 +284,9 @@ def with_every_option(name):
     return scores([name], **sizes[name], options="common persistence" if name == "ErrorLaws" else "all")
 
 
-def test_two_modes_with_a_joint_move_in_each():
-    names = ["ModeJump", "CollapsedDynamics"]
-    geweke.assert_passes(scores(names, units=3, sweeps=6, options="no transitory error"))
+@pytest.mark.parametrize("options", ["paper", "no transitory error"])
+def test_two_modes_with_a_joint_move_in_each(options):
+    geweke.assert_passes(scores(["ModeJump", "CollapsedDynamics"], units=3, sweeps=6, options=options))
 
 
 @pytest.mark.parametrize("name", [*BEYOND, "ModeJump"])

@@ -217,13 +217,19 @@ def test_top_coded_wages_with_variances_by_year_give_back_their_parameters():
 
 @pytest.mark.long
 @trials.statistical
-def test_jumps_give_two_modes_the_weights_that_swaps_give_them():
-    """Without a regressor only the second period tells the modes apart. Types of one scale change nothing but
-    the sampler."""
+@pytest.mark.parametrize(
+    "idle",
+    [
+        {"types": 2, "priors": {"type_spacing": 1e-6, "type_weights": [0.5, 0.5]}},
+        {"components": {"shock": 2}, "priors": {"shock_spacing": 1e-6, "shock_shifts": 0.0}},
+    ],
+    ids=["types", "the paper's model"],
+)
+def test_jumps_give_two_modes_the_weights_that_swaps_give_them(idle):
+    """Without a regressor only the second period tells the modes apart. Types or components that are alike
+    change nothing but the sampler."""
     wage = model(table(50, 25, 0.1, gamma=0.75, rho=-0.3).query("year > 2006"), "y ~ 1")
-    jumping = fit(
-        wage.variant(types=2, priors={"type_spacing": 1e-6, "type_weights": [0.5, 0.5]}), 500, tune=50
-    )
+    jumping = fit(wage.variant(**idle), 500, tune=50)
     assert np.nansum(jumping.idata.sample_stats.get("jump_accepted", 0)) > 0
     assert_agree(jumping, fit(wage, 1500), ["gamma", "rho", "shock_sd"])
 
