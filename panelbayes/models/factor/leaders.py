@@ -53,6 +53,13 @@ class Choice(NamedTuple):
     factor_pacf: np.ndarray  # (1, P)
 
 
+class Regression(NamedTuple):
+    slopes: np.ndarray
+    pacf: np.ndarray  # (1, order), of its errors
+    moves_pacf: bool
+    variance: float
+
+
 @kernel
 def _shares(choice: Choice, column: int) -> np.ndarray:
     """Of each series, in what they all say of the factor."""
@@ -105,19 +112,13 @@ def _sample_pacf(rows: np.ndarray, slopes: np.ndarray, pacf: np.ndarray) -> None
 
 @kernel
 def _regress(
-    rng: np.random.Generator,
-    fresh: bool,
-    rows: np.ndarray,
-    prior: np.ndarray,
-    moves_pacf: bool,
-    slopes: np.ndarray,
-    pacf: np.ndarray,
-    variance: float,
+    rng: np.random.Generator, fresh: bool, rows: np.ndarray, prior: np.ndarray, own: Regression
 ) -> tuple[float, float]:
     """A proposal for the regression of the last row on the others, with autoregressive errors.
 
-    With `fresh` it overwrites `slopes` and `pacf` (1, order). Returns the log density and the variance.
+    With `fresh` it overwrites the slopes and the pacf. Returns the log density and the variance.
     """
+    slopes, pacf, moves_pacf, variance = own
     size, periods = slopes.shape[0], rows.shape[1]
     white, gram, centre = np.empty(rows.shape), np.empty((size, size)), np.empty(size)
     guess, total, squares = pacf.copy(), 0.0, 0.0
@@ -180,7 +181,7 @@ def _offer(
     for t in range(periods):
         rows[width - 1, t] = values[j, t]
     both = loadings[j, column] ** 2 + variance[j]
-    total, both = _regress(rng, fresh, rows, prior, moves_factor, slopes, factor_pacf, both)
+    total, both = _regress(rng, fresh, rows, prior, Regression(slopes, factor_pacf, moves_factor, both))
     if fresh:
         variance[j] = prior[B] / rng.standard_gamma(prior[A])
         if not variance[j] < both:
@@ -204,8 +205,8 @@ def _offer(
         if i != j and not math.isnan(total):
             for t in range(periods):
                 rows[width, t] = values[i, t]
-            own, pacf = panel.variance_prior[begin + i], error_pacf[i : i + 1]
-            part, variance[i] = _regress(rng, fresh, rows, own, moves_errors, loadings[i], pacf, variance[i])
+            own = Regression(loadings[i], error_pacf[i : i + 1], moves_errors, variance[i])
+            part, variance[i] = _regress(rng, fresh, rows, panel.variance_prior[begin + i], own)
             total += part
     return total
 
