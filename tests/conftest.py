@@ -8,6 +8,7 @@ import pytest
 for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
     os.environ.setdefault(name, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("PYTENSOR_FLAGS", "traceback__limit=0")  # else every variable records its stack
 gc.set_threshold(50_000, 20, 20)  # compilers leave millions of objects, which frequent collections would scan
 
 

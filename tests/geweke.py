@@ -12,6 +12,7 @@ from tests import trials
 
 LIMIT = 4.5
 CAUGHT = 8.0  # a planted error must pass the limit by far more than chance can take back
+_LOOK_EVERY, _PLAIN = 75, 10.0  # replicates between looks at the scores; one past this ends the run
 
 
 def z_scores(steps, prior_draws, redraw, features, *, sweeps=10, tune=0, seed=0):
@@ -46,18 +47,24 @@ def z_scores(steps, prior_draws, redraw, features, *, sweeps=10, tune=0, seed=0)
         return rng.standard_normal(x.shape) if key.endswith("momentum") else np.array(x)
 
     first, later = [], []
-    for state in states:
+    for done, state in enumerate(states, start=1):
         memories = [{key: own(key, x) for key, x in memory.items()} for memory in tuned]
         redraw(state, rng)
         values, layout = measure(state)
         first.append(values)
         later.append([])
-        for _ in range(sweeps):
+        for turn in range(sweeps):
             sweep(state, memories, False)
-            later[-1].append(measure(state)[0])
+            if turn >= sweeps // 2:
+                later[-1].append(measure(state)[0])
             redraw(state, rng)
+        if done % _LOOK_EVERY == 0 and _PLAIN < _scores(first, later, layout).abs().max() < np.inf:
+            break
+    return _scores(first, later, layout)
 
-    first, later = np.array(first), np.array(later)[:, sweeps // 2 :]
+
+def _scores(first, later, layout):
+    first, later = np.array(first), np.array(later)
     names = [f"{name}[{i}]" for name, values in layout.items() for i in range(len(values))]
     centre = np.concatenate([first, later[:, -1]]).mean(axis=0)
     scores = {}

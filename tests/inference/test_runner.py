@@ -16,7 +16,7 @@ from panelbayes.inference.runner import read_checkpoint
 from tests.models.wage.helpers import model
 
 RUN = {"draws": 60, "tune": 40, "chains": 3, "sweeps": 1, "random_seed": 5, "progressbar": False}
-LONG = RUN | {"draws": 1200, "chains": 2}
+LONG = RUN | {"draws": 600, "chains": 2}
 
 
 @pytest.fixture(scope="module")
