@@ -26,6 +26,7 @@ from panelbayes.models.wage.records import NONE, Given, Labels, Panel, Parameter
 from panelbayes.models.wage.steps import (
     ConjugateCoefficients,
     ConjugateDynamics,
+    EffectLeap,
     ErrorLaws,
     ExactImputation,
     LabelScan,
@@ -307,4 +308,4 @@ def sweep(graph: Graph, target: WageTarget) -> list[GibbsStep]:
         kinds += [ConjugateDynamics, ExactImputation, joint, ShockHandover]
     else:
         kinds += [LabelScan, joint]
-    return [kind(graph, target) for kind in (*kinds, ErrorLaws)]
+    return [kind(graph, target) for kind in (*kinds, EffectLeap, ErrorLaws)]

@@ -8,13 +8,16 @@ from scipy import special
 
 from panelbayes.inference import mixture, priors
 from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import MEAN, NO_NOISE, SCALE
 from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
-from panelbayes.models.wage import latents, paths, relabel
+from panelbayes.models.wage import choices, latents, paths, relabel
 from panelbayes.models.wage.latents import Fresh
-from panelbayes.models.wage.records import Given, Parameters
+from panelbayes.models.wage.records import NONE, Given, Parameters
 from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, LATENT, Posterior
+
+_LEAP_CELLS = 10_000  # a larger panel gets its leaps less often, since one spell moves its laws less
 
 
 class WageStep(GibbsStep):
@@ -90,6 +93,44 @@ class ShockHandover(WageStep):
         if not backward:
             relabel.gap_by_gap(rng, panel, p, shocks, gaps, False)
         state.update({"effect": effects} | ({"y_unobserved": gaps} if len(gaps) else {}))
+
+
+class EffectLeap(WageStep):
+    """A Metropolis proposal for each effect from afar, with all labels and types summed out.
+
+    An unusual spell may be a usual effect with wide shocks throughout, or a far one with narrow shocks, and
+    labels hold it to one of the two. Half of the proposals come from the effect's law. The others give a
+    random period a shock from the narrowest component.
+    """
+
+    def __init__(self, graph: Graph, target: Posterior) -> None:
+        super().__init__(graph, target, ())
+        self.usable &= target.components["shock"] > 1 and len(target.panel.y) > 0
+        self.rate = min(1.0, _LEAP_CELLS / target.panel.cells)
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
+        panel, old, (p, found) = self.target.panel, state["effect"], self.target.errors(state)
+        owner, lengths = panel.owner, np.diff(panel.start)
+        slopes = found.shocks - self.target.errors(state | {"effect": old + 1})[1].shocks
+        centres = old[owner] + (found.shocks[0] - p.shock[MEAN, 0]) / slopes[0]
+        widths = p.shock[SCALE, 0] / np.abs(slopes[0])
+
+        new, by_shock = mixture.draw(rng, p.effect, len(old)), (rng.random(len(old)) < 0.5) & (lengths > 0)
+        rows = panel.start[:-1][by_shock] + rng.integers(lengths[by_shock])
+        new[by_shock] = rng.normal(centres[rows], widths[rows])
+
+        def log_weight(effects: np.ndarray) -> np.ndarray:
+            """The posterior over the proposal, of which the effect's law is a factor and a term."""
+            moved = found._replace(shocks=found.shocks - slopes * (effects - old)[owner])
+            heights = np.exp(-0.5 * (((effects[owner] - centres) / widths) ** 2 + LOG_2PI)) / widths
+            narrow = np.log(np.bincount(owner, heights / lengths[owner], len(old)))
+            own = choices.components(effects[None], p.effect, 1.0, NONE)
+            shocks = np.logaddexp.reduce(paths.type_likelihoods(panel, p, moved))
+            return shocks + own - np.logaddexp(own, narrow)
+
+        with np.errstate(divide="ignore"):
+            accepted = -rng.standard_exponential(len(old)) < log_weight(new) - log_weight(old)
+        state["effect"] = np.where(accepted, new, old)
 
 
 class ConjugateCoefficients(WageStep):

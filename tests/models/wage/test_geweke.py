@@ -30,8 +30,15 @@ from tests.models.wage.paper_rule import PaperImputation
 pytestmark = [pytest.mark.long, trials.statistical]
 
 ALL = ["ConjugateCoefficients", "GammaRhoSwap", "ConjugateDynamics", "ExactImputation"]
-ALL += ["CollapsedDynamics", "ShockHandover", "ErrorLaws"]
-BEYOND = ["ConjugateCoefficients", "GammaRhoSwap", "LabelScan", "CollapsedDynamics", "ErrorLaws"]
+ALL += ["CollapsedDynamics", "ShockHandover", "EffectLeap", "ErrorLaws"]
+BEYOND = [
+    "ConjugateCoefficients",
+    "GammaRhoSwap",
+    "LabelScan",
+    "CollapsedDynamics",
+    "EffectLeap",
+    "ErrorLaws",
+]
 OPTIONS = {
     "paper": {},
     "all": EVERY_OPTION,  # as a whole sweep, "three types" covers it
@@ -85,7 +92,7 @@ def as_if_two_modes(graph, posterior):
         centre + d * np.isin(range(len(centre)), [0]) - d * np.isin(range(len(centre)), [2])
         for d in (-0.2, 0.2)
     ]
-    centres[1][len(posterior.free) :] += 0.1
+    centres[1][len(posterior.free) :] += 0.5 if posterior.is_papers else 0.1
     factors = [np.eye(size), np.diag(np.where(np.arange(size) % 7 == 3, 1.2, 1.0))]
     memory = step.new_memory(
         posterior._start_near(
@@ -173,6 +180,7 @@ def alone(name):
         "ExactImputation": {"units": 24},
         "CollapsedDynamics": {"units": 24, "sweeps": 12, "replicates": 450},
         "ShockHandover": {"units": 12, "replicates": 900},
+        "EffectLeap": {"units": 24, "sweeps": 8},
     }
     return scores([name], **sizes.get(name, {}))
 
@@ -232,6 +240,7 @@ PLANTED = {
         "gap_by_gap",
         lambda f: lambda r, x, p, *a: f(r, x, p._replace(rho=-p.rho), *a),
     ),
+    "EffectLeap": (steps, "LOG_2PI", lambda constant: 30.0),  # half of the proposal's density is lost
     "ErrorLaws": (mixture_update.MixtureBlock, "update", lambda f: scaled(f, 2, 1.2)),
     "GammaRhoSwap": (modes.GammaRhoSwap, "_swapped", lambda f: lambda s, q: (f(s, q)[0], -f(s, q)[1])),
 }
@@ -255,7 +264,14 @@ def test_the_papers_imputation_rule_is_noticed():
     geweke.assert_fails(scores(["PaperImputation"], components=1, sweeps=2, units=200))
 
 
-@pytest.mark.parametrize("options", list(OPTIONS)[2:])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "transitory",
+        "three types",
+        *(pytest.param(x, marks=pytest.mark.exhaustive) for x in list(OPTIONS)[4:]),
+    ],
+)
 def test_the_whole_sweep_beyond_the_paper(options):
     components = {"transitory": 1, "three types": 3}.get(options, 2)
     geweke.assert_passes(scores(BEYOND, components, sweeps=3, options=options))
@@ -279,6 +295,7 @@ def with_every_option(name):
         "LabelScan": {"units": 40},
         "ModeJump": {"units": 3, "sweeps": 10, "replicates": 600},
         "CollapsedDynamics": {"units": 12, "sweeps": 6},
+        "EffectLeap": {"units": 24},
         "ErrorLaws": {"units": 12},
     }
     return scores([name], **sizes[name], options="common persistence" if name == "ErrorLaws" else "all")
@@ -345,6 +362,32 @@ PLANTED_BEYOND = {
         changed(1, lambda p: p._replace(transitory=8 * p.transitory)),
     ),
 }
+
+
+def upside_down(log_prior):
+    def spoilt(*arguments):
+        value, slope = log_prior(*arguments)
+        return -3 * value if np.isfinite(value) else value, slope
+
+    return spoilt
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("error", [None, "the Jacobian", "the shapes' prior"])
+def test_a_jump_in_the_papers_model(error, monkeypatch):
+    planted = {
+        "the Jacobian": PLANTED_BEYOND["a jump's Jacobian"][1:],
+        "the shapes' prior": (shapes.Shapes, "log_prior", upside_down),
+    }
+    if error:
+        owner, attribute, spoil = planted[error]
+        monkeypatch.setattr(owner, attribute, spoil(getattr(owner, attribute)))
+    check = geweke.assert_fails if error else geweke.assert_passes
+    check(scores(["ModeJump"], units=3, sweeps=6, replicates=1200))
+
+
+def test_a_jump_with_fixed_parameters():
+    geweke.assert_passes(scores(["ModeJump"], units=3, sweeps=6, fixed=True))
 
 
 @pytest.mark.parametrize("error", PLANTED_BEYOND)
