@@ -34,8 +34,8 @@ def band_cholesky(band: np.ndarray) -> bool:
 
 
 @kernel
-def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, relax: float = 0.0) -> bool:
-    """`linalg.draw_gaussian` for a banded precision."""
+def half_solve(band: np.ndarray, shift: np.ndarray) -> bool:
+    """`band_cholesky`, and then `shift` overwritten with the factor's inverse times it."""
     if not band_cholesky(band):
         return False
     size, width = band.shape
@@ -44,12 +44,25 @@ def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, r
         for d in range(1, min(i + 1, width)):
             total -= band[i, d] * shift[i - d]
         shift[i] = total * band[i, 0]
+    return True
+
+
+@kernel
+def draw_half_solved(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, relax: float) -> None:
+    size, width = band.shape
     for i in range(size - 1, -1, -1):
         total = (1 + relax) * shift[i] + math.sqrt(1 - relax * relax) * rng.standard_normal()
         for d in range(1, min(size - i, width)):
             total -= band[i + d, d] * shift[i + d]
         shift[i] = total * band[i, 0]
-    return True
+
+
+@kernel
+def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, relax: float = 0.0) -> bool:
+    """`linalg.draw_gaussian` for a banded precision."""
+    if solved := half_solve(band, shift):
+        draw_half_solved(rng, band, shift, relax)
+    return solved
 
 
 @kernel

@@ -34,7 +34,8 @@ def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     folder, usual = cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)  # Numba reads it now, so other code keeps its own cache
     try:
-        return numba.njit(cache=folder is not None, error_model="numpy", **options)(function)
+        options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+        return numba.njit(cache=folder is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
 

@@ -17,9 +17,9 @@ import numpy as np
 from panelbayes.inference.banded import (
     ar_filters,
     ar_precisions,
-    band_cholesky,
     dot,
-    draw_banded,
+    draw_half_solved,
+    half_solve,
     whiten,
     whiten_transposed,
 )
@@ -253,7 +253,7 @@ def _residuals(choice: Choice, group: Group) -> np.ndarray:
 def marginal(
     choice: Choice, group: Group, point: Point, panel: Panel
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log posterior with the factor integrated out, and the factor's banded precision and shift."""
+    """The log posterior with the factor integrated out, and the factor's law after `half_solve`."""
     (loadings, variance, error_pacf, factor_pacf), k, left = choice, group.factor, _residuals(choice, group)
     (n, periods), lags, q = left.shape, panel.lags, panel.error_lags
     band, shift = np.zeros((lags + periods, max(lags, q) + 1)), np.empty(lags + periods)
@@ -286,14 +286,10 @@ def marginal(
         for a in range(loadings.shape[1]):
             total -= 0.5 * prior[1, series, a] * (loadings[i, a] - prior[0, series, a]) ** 2
 
-    root, solved = band.copy(), shift.copy()
-    if not band_cholesky(root):
+    if not half_solve(band, shift):
         return np.nan, band, shift
     for t in range(lags + periods):
-        for d in range(1, min(t + 1, root.shape[1])):
-            solved[t] -= root[t, d] * solved[t - d]
-        solved[t] *= root[t, 0]
-        total += 0.5 * solved[t] ** 2 + math.log(root[t, 0])
+        total += 0.5 * shift[t] ** 2 + math.log(band[t, 0])
     return total, band, shift
 
 
@@ -353,5 +349,6 @@ def move_leaders(rng: np.random.Generator, point: Point, panel: Panel, slides: b
                 proposed = marginal(new, group, point, panel)
                 if -rng.standard_exponential() < proposed[0] - density + ratio:
                     old, (density, band, path) = new, proposed
-        if draw_banded(rng, band, path):
+        if not math.isnan(density):
+            draw_half_solved(rng, band, path, 0.0)
             _write(old, path, group, point, panel)

@@ -138,9 +138,8 @@ def test_the_density_without_a_local_factor_is_the_joint_one_over_the_factors(ri
         add_common(point, panel, -1.0)
         choice, group = leaders.choice_of(point, panel, k), leaders.group_of(point, panel, k)
         density, band, shift = leaders.marginal(choice, group, point, panel)
-        lower = sum(np.diag(band[d:, d], -d) for d in range(band.shape[1]))
-        covariance = np.linalg.inv(lower + np.tril(lower, -1).T)
-        conditional = stats.multivariate_normal(covariance @ shift, covariance).logpdf(point.factors[k])
+        root = np.diag(1 / band[:, 0]) + sum(np.diag(band[d:, d], -d) for d in range(1, band.shape[1]))
+        conditional = stats.norm.logpdf(root.T @ point.factors[k], shift).sum() + np.log(np.diag(root)).sum()
         gaps.append(target.log_density(state) - conditional - density)
     assert np.ptp(gaps) < 1e-8
 
