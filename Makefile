@@ -1,16 +1,19 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long check benchmarks calibration notebooks
+.PHONY: demo test test-long test-exhaustive check benchmarks calibration notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/panelbayes demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not long"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not long and not exhaustive"
 
 test-long: $(VENV)/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m long
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "long and not exhaustive"
+
+test-exhaustive: $(VENV)/installed
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m exhaustive
 
 check: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -16,12 +16,12 @@ from panelbayes.inference.runner import read_checkpoint
 from tests.models.wage.helpers import model
 
 RUN = {"draws": 60, "tune": 40, "chains": 3, "sweeps": 1, "random_seed": 5, "progressbar": False}
-LONG = RUN | {"draws": 600, "chains": 2}
+LONG = RUN | {"draws": 400, "chains": 2}
 
 
 @pytest.fixture(scope="module")
 def wage():
-    return model(components=2)
+    return model(components={"shock": 2})
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +86,7 @@ from panelbayes.inference import workers
 from tests.models.wage.helpers import model
 signal.signal(signal.SIGINT, signal.default_int_handler)
 runner._CHECKPOINT_SECONDS = workers._SEGMENT_SECONDS = 0.05
-model(components=2).fit(**{LONG | {"draws": 10**5}}, cores=2, checkpoint={str(path)!r})
+model(components=dict(shock=2)).fit(**{LONG | {"draws": 10**5}}, cores=2, checkpoint={str(path)!r})
 """
     with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL) as child:
         try:

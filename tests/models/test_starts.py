@@ -149,7 +149,9 @@ def test_a_tiny_ragged_table_is_fitted_with_the_wage_options(seed):
     assert_fits(accepted(survey, seed))
 
 
-@pytest.mark.parametrize("seed", [1, 19, 23, 37, 42, 49, 51])
+@pytest.mark.parametrize(
+    "seed", [19, 37, 42, 51, *(pytest.param(k, marks=pytest.mark.exhaustive) for k in (1, 23, 49))]
+)
 def test_a_small_system_whose_likelihood_has_no_bound(seed):
     rng = np.random.default_rng(seed)
     units = int(rng.integers(6, 14))

@@ -26,7 +26,7 @@ def test_each_model_is_calibrated(name):
     assert result.passed, result
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_the_wage_papers_imputation_rule_is_caught():
     assert pb.calibrate(flawed_example(), 48, draws=60, tune=40, **QUICK).p_value < 1e-4

@@ -16,7 +16,7 @@ OPTIONS = {
 }
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 @pytest.mark.parametrize("truth", [(2, 1), (1, 0)])
 def test_the_true_numbers_are_chosen(truth):

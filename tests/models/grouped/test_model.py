@@ -128,7 +128,7 @@ def test_row_order_labels_and_currency_change_nothing(seed, rate):
     np.testing.assert_allclose(rate * a["median"], b["median"], rtol=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_gibbs_agrees_with_nuts_given_an_odd_prior_a_fixed_parameter_and_a_potential():
     priors = tight([0.4, 0.0]) | {"phi": 0.9, "beta": pb.Prior("Laplace", mu=0.03, b=0.03)}

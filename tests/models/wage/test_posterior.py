@@ -26,7 +26,7 @@ def test_every_step_matches_the_graph(components, priors):
     assert all(step.correction is None for step in steps)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_gibbs_and_nuts_agree():
     wage = model(table(30), entry="group", components={"shock": 2, "effect": 2}, priors=TIGHT)
@@ -49,7 +49,7 @@ def test_they_agree_with_another_prior_a_fixed_parameter_and_a_potential():
     assert_agree(gibbs, nuts, [name for name in NAMES if name != "rho_first"] + ["beta", "effect"])
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_pm_sample_under_spawn_and_predictive_draws():
     wage = model(table(12), components=2, priors=TIGHT)
@@ -73,7 +73,7 @@ def test_pm_sample_under_spawn_and_predictive_draws():
         assert np.abs(change.mean(axis=0) / change.std(axis=0)).max() * np.sqrt(2000) < 4.5
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_impute_matches_gaps_kept_while_sampling():
     wage = model(table(30, heavy=True), components=2)
@@ -122,7 +122,7 @@ def test_nlswork_matches_maximum_likelihood(nlswork):
     assert np.all(np.abs(found["mean"][7:] - coefficients) < found["sd"][7:] / 2)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_nlswork_with_three_components(nlswork):
     found = fit(nlswork.variant(components=3), 150, chains=1).summary().loc[NAMES]
@@ -152,7 +152,7 @@ def test_chains_visit_a_minor_mode_and_come_back():
     assert (~side).sum() / departures < 20  # draws a visit
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_gibbs_and_nuts_agree_with_every_option():
     gentle = {
@@ -178,7 +178,7 @@ def test_the_graph_draws_what_the_model_simulates_with_every_option():
         assert np.abs(change.mean(axis=0) / change.std(axis=0)).max() * np.sqrt(count) < 4.5
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_nlswork_with_a_transitory_error_matches_maximum_likelihood(nlswork):
     found = nlswork.variant(transitory=True).fit(random_seed=0, progressbar=False).summary()
@@ -189,7 +189,7 @@ def test_nlswork_with_a_transitory_error_matches_maximum_likelihood(nlswork):
     assert found.loc[[*NAMES, "transitory_sd"], "sd"].to_numpy() == pytest.approx(errors, rel=0.2)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_top_coded_wages_with_variances_by_year_give_back_their_parameters():
     rng, people, years = trials.rng(), 1500, 8
@@ -215,7 +215,7 @@ def test_top_coded_wages_with_variances_by_year_give_back_their_parameters():
     assert imputed["y"].between(imputed["lower"], imputed["upper"]).mean() == pytest.approx(0.9, abs=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 @pytest.mark.parametrize(
     "idle",

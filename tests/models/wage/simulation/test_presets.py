@@ -13,7 +13,7 @@ EDUCATIONS = ["primary", "secondary", "vocational", "short_tertiary", "medium_te
 Preset = pb.simulation.Preset
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @trials.statistical
 def test_a_fit_gives_back_the_parameters_of_males_with_primary_school():
     preset = Preset("male", "primary")
