@@ -39,7 +39,7 @@ def time_to_rebuild(memory: Memory) -> bool:
 
 def tune_path(memory: Memory, units: int | np.ndarray, chances: float | np.ndarray) -> None:
     """The leaps of these units follow their acceptance."""
-    log_step = memory["log_step"][units] + _gain(memory) * (chances - _PATH_ACCEPTANCE)
+    log_step = memory["log_step"][units] + gain(memory) * (chances - _PATH_ACCEPTANCE)
     memory["log_step"][units] = np.clip(log_step, _LEAST_LOG_STEP, _MOST_LOG_STEP)
 
 
@@ -78,9 +78,9 @@ def carry(
     carried = sum(chances) / len(chances) if chances else _CARRIED
     if tuning:  # the size of a cheap step follows its own acceptance, and the reach that of the corrections
         if reach >= 1 or walked < _WALK_ACCEPTANCE:
-            log_size = memory["log_size"][g] + _gain(memory) * (walked - _WALK_ACCEPTANCE)
+            log_size = memory["log_size"][g] + gain(memory) * (walked - _WALK_ACCEPTANCE)
             memory["log_size"][g] = min(effort.most_log_size, log_size)
-        log_reach = math.log(reach) + 2 * _gain(memory) * (carried - _CARRIED)
+        log_reach = math.log(reach) + 2 * gain(memory) * (carried - _CARRIED)
         memory["log_reach"][g] = min(math.log(max(budget, 1)), max(_LEAST_LOG_REACH, log_reach))
     return carried if chances else 0.0
 
@@ -93,5 +93,5 @@ def roots(covariance: np.ndarray, free: np.ndarray) -> np.ndarray:
     return found
 
 
-def _gain(memory: Memory) -> float:
+def gain(memory: Memory) -> float:
     return 1 / math.sqrt(1 + float(memory["calls"]) / 3)

@@ -69,9 +69,12 @@ class GroupedDefinition(StateSpace):
         self.space = Space(layout.first, len(self.parameters), moving, terms.z, terms.owner, pooled)
         self.sweeps = 2 if family == "gb2" else 1  # four parameters make the longest ridge
         self.tune, features = 500 // self.sweeps, len(self.surveys.codes)
-        self.cost = self.cost_with_path(1 + 0.003 * len(self.parameters) * features)
+        once = 1 + 0.003 * len(self.parameters) * features
         if not self.groups:  # the more surveys, the shorter the ridge, and the sooner it is learnt
             self.tune = (400 if len(layout.rows) > _FEW_SURVEYS else 1000) // self.sweeps
+            dense = np.sum((len(self.parameters) * np.diff(self.surveys.units)) ** 3.0)  # a unit's states
+            once = 2 * once + 4e-7 * float(dense)
+        self.cost = self.cost_with_path(once)
         self.finish(layout.notes + terms.notes, terms.columns)
 
     def first_options(self) -> dict[str, Any]:

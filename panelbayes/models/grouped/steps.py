@@ -15,8 +15,9 @@ from panelbayes.inference.statespace.joint import PathStep
 from panelbayes.inference.statespace.shear import Shear
 from panelbayes.inference.steps import Memory, Stats
 from panelbayes.models.grouped import approximation, collapsed, linear, misfit
-from panelbayes.models.grouped.collapsed import Setting
+from panelbayes.models.grouped.collapsed import Point, Setting
 from panelbayes.models.grouped.linear import Guide
+from panelbayes.models.grouped.ridge import Ridge
 from panelbayes.models.grouped.surveys import SURVEY
 from panelbayes.models.grouped.target import FIRST_SPREAD, Part, SurveyTarget
 
@@ -25,10 +26,12 @@ _EFFORT = adaptation.Effort(steps=1, rounds=2, short=0, most_log_size=0.4)
 _PROBE_EVERY, _PROBE, _CAUTION = 8, 0.2, 6.0  # sweeps of warm-up; a difference in sds; see `_shaped`
 _OUTLYING = 2.0  # a probe's slope counts for at most this many times the usual one
 _FIRST_WEIGHT = 10  # updates for which a new linearisation counts in the averages
+_SLIDES, _SLIDE_ACCEPTANCE = 3, 0.4
 
 
 class CollapsedSurveys(PathStep):
-    """Moves of each unit's states with the misfit following, and of all parameters with both following.
+    """Moves of each unit's states with the misfit following, of all parameters with both following,
+    and of all states and coefficients along the ridge.
 
     The periods between surveys are integrated out, and drawn again at the end.
     """
@@ -47,7 +50,7 @@ class CollapsedSurveys(PathStep):
         memory |= adaptation.new_walk_memory(mean, mode.covariance.copy(), target.moves)
         memory |= self._approximate(mode.theta, mode.h, np.full(len(mode.h), FIRST_SPREAD))
         memory |= {"pull": np.zeros(mean.shape), "stiffness": np.zeros(mode.covariance.shape)}
-        return super().new_memory(state, tune) | memory
+        return super().new_memory(state, tune) | memory | {"log_slide": np.full(len(mean), -2.0)}
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         target = self.target
@@ -60,9 +63,11 @@ class CollapsedSurveys(PathStep):
             with np.errstate(all="ignore"):
                 turn = _Turn(part, g, memory, theta[g], h[part.surveys], found[part.features])
                 turn.refresh(rng)
-                for move in rng.permutation(2):  # the same backwards
+                for move in rng.permutation(3):  # the same backwards
                     with contextlib.suppress(np.linalg.LinAlgError):  # by what the move holds fixed
-                        if move:
+                        if move == 2:
+                            turn.slide(table, rng, tuning)
+                        elif move == 1:
                             chances[part.units] = turn.travel(rng, tuning)
                         elif target.moves.any():
                             carried[g] = turn.carry(table, rng, tuning)
@@ -138,6 +143,28 @@ class _Turn:
         if tuning:
             adaptation.tune_path(self.memory, units[~careful], chances[~careful])
         return chances
+
+    def slide(self, table: np.ndarray, rng: np.random.Generator, tuning: bool) -> None:
+        block, log_length = self.part.block, self.memory["log_slide"][self.g : self.g + 1]
+        if not len(block.rows):
+            return
+
+        def density(setting: Setting, point: Point, theta: np.ndarray) -> float:
+            prior = linear.log_prior_on_scales(block, table, theta)
+            return prior + collapsed.heights(setting, point, False).sum()
+
+        ridge = Ridge.of(block, self.setting, self.theta)
+        height = density(self.setting, self.point, self.theta)
+        for length in np.exp(log_length) * rng.standard_normal(_SLIDES):
+            if (moved := ridge.shift(self.setting, self.point, self.theta, length)) is None:
+                return
+            self.spare.path[:], theta = moved
+            setting = self.setting._replace(law=linear.law_at_surveys(block, theta))
+            found = density(setting, self.spare, theta)
+            if rng.random() < (chance := acceptance(found - height)):
+                self.theta, self.setting, height = theta, setting, found
+                self.point, self.spare = self.spare, self.point
+            log_length += tuning * adaptation.gain(self.memory) * (chance - _SLIDE_ACCEPTANCE) / _SLIDES
 
     def carry(self, table: np.ndarray, rng: np.random.Generator, tuning: bool) -> float:
         block, guide, (u, height) = self.part.block, self.setting.guide, self._held(table)

@@ -3,7 +3,8 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.inference.statespace import frame, gaussian, joint, observation, steps
-from panelbayes.models.grouped import features, linear, outcome, surveys
+from panelbayes.models.grouped import features, linear, outcome, ridge, surveys
+from panelbayes.models.grouped import steps as survey_steps
 from panelbayes.models.grouped.target import SurveyTarget
 from tests import geweke, trials
 from tests.models.grouped.calibration import surveyed, table, tight
@@ -167,6 +168,18 @@ PLANTED = {
     ),
     "the carry": ("shares", SurveyTarget, "all_priors", shifted_precision),
 }
+
+
+@pytest.mark.parametrize(
+    "case", ["shares", pytest.param("brackets, unit by unit", marks=pytest.mark.exhaustive)]
+)
+def test_the_slide_alone_keeps_the_joint_law_unless_it_leans_one_way(case, monkeypatch):
+    monkeypatch.setattr(survey_steps._Turn, "travel", lambda *arguments: 1.0)
+    monkeypatch.setattr(survey_steps._Turn, "carry", lambda *arguments: 1.0)
+    geweke.assert_passes(survey_scores(case, 300))
+    shift = ridge.Ridge.shift
+    monkeypatch.setattr(ridge.Ridge, "shift", lambda *given: shift(*given[:-1], abs(given[-1])))
+    geweke.assert_fails(survey_scores(case, 300))
 
 
 @pytest.mark.parametrize("error", PLANTED)
