@@ -119,9 +119,8 @@ def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progre
         for c in range(settings.chains)
     ]
     job, notes = Job(plan, list(trace.chains), segments=segments), trace.record["notes"]
-    if other_steps:
-        job.take_over()
     if release != __version__:
+        job.take_over()
         notes = [*notes, _other_release(release, f"The first {trace.settings.draws:,} draws of each chain")]
     list(run([job], workers, progressbar))
     longer = _finish(model, settings, job)
@@ -235,7 +234,8 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
     release = stored.pop("version", None)
     if release == "0.1.0" and not model.changes():
         wanted["model or data"] = first_fingerprint(model.name, model.first_options(), model.data)
-    other_steps = release != __version__ and stored.pop("steps", None) != wanted["steps"]  # 0.1.0 kept none
+    if release != __version__:
+        stored.pop("steps", None)
     differing = [key for key, value in stored.items() if wanted.get(key) != value]
     if any(chain.done > job.plan.tune + job.plan.draws for chain in chains):
         differing.append("draws")
@@ -248,10 +248,9 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
             "Delete it or choose another path."
             + (f" Release 0.1.0 made it, whose default was {meant}." if meant else "")
         )
+    job = dataclasses.replace(job, chains=chains, segments=segments)
     if release != __version__:
         _other_release(release, f"The draws in {checkpoint}")
-    job = dataclasses.replace(job, chains=chains, segments=segments)
-    if other_steps:
         job.take_over()
     return job
 

@@ -109,9 +109,10 @@ def new_chain(plan: Plan, state: State, rng: np.random.Generator) -> Chain:
 
 
 def with_other_steps(plan: Plan, chain: Chain, made: list[Segment]) -> tuple[Chain, list[Segment]]:
-    """A chain of an earlier release, which had other steps. It keeps its draws and warms up anew."""
+    """A chain of another release, whose steps may remember other things. It keeps its draws and warms up."""
+    plan = plan.of(chain)
     new, whole = new_chain(plan, chain.state, chain.rng), Segment.join(made)
-    new.seconds, new.trial = chain.seconds, SETTLED
+    new.seconds, new.trial, new.sweeps, new.reserve = chain.seconds, SETTLED, chain.sweeps, chain.reserve
     if chain.done <= plan.tune:
         return new, []
     new.done, new.again = chain.done, plan.tune

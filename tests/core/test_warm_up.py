@@ -128,6 +128,19 @@ def test_chains_of_an_earlier_release_go_on_with_other_steps(tmp_path, monkeypat
     assert list(extended.idata["sample_stats"].data_vars) == ["new"] and extended.diagnose().ok
 
 
+@pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
+def test_a_step_of_the_same_name_may_remember_more_than_in_an_earlier_release(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sampling, "__version__", "0.0.9")
+        old = lazy().fit(30, **RUN, checkpoint=tmp_path / "run")
+    update = toy.ConjugateMean.update
+    monkeypatch.setattr(toy.ConjugateMean, "new_memory", lambda *_: {"new": np.ones(1)})
+    monkeypatch.setattr(toy.ConjugateMean, "update", lambda *given: given[2]["new"] and update(*given))
+    resumed = lazy().fit(60, **RUN, checkpoint=tmp_path / "run")
+    assert resumed.run.settings.sweeps == old.run.settings.sweeps > 1
+    assert_same(old.extend(30, cores=1, progressbar=False), resumed)
+
+
 def test_chains_that_never_meet_are_not_given_the_whole_cap():
     fit = lazy(rate=1e-9, cost=10.0).fit(30, **RUN)
     assert fit.run.settings.sweeps == 1 and np.ptp(fit.idata["posterior"]["mu"].values, axis=1).max() == 0

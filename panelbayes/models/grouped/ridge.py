@@ -27,13 +27,16 @@ class Ridge(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, setting: Setting, theta: np.ndarray) -> "Ridge":
-        direction, law, places = setting.shear.basis[..., 0], setting.law, np.arange(len(theta))
+        direction, places = setting.shear.basis[..., 0], np.arange(len(theta))
         if len(block.group.moving) == direction.shape[1]:  # an eigenvector then, of either sign
             direction = direction * np.copysign(1.0, direction @ direction[0])[:, None]
         own = places[2 * len(block.group.moving) :][: len(block.group.owner)]
-        own, weights = own[block.free[own]], 1 / np.where(law[:, SD] > 0, law[:, SD], np.inf).ravel()
+        theta = np.where(np.isin(places, own), 0.0, theta)  # or their rounding could decide the rank
+        law, own = linear.law_at_surveys(block, theta), own[block.free[own]]
+        weights = 1 / np.where(law[:, SD] > 0, law[:, SD], np.inf).ravel()
         drifts = [(linear.law_at_surveys(block, theta + (places == k)) - law)[:, DRIFT] for k in own]
-        response = np.linalg.pinv((np.reshape(drifts, (len(own), len(weights))) * weights).T) * weights
+        design = (np.reshape(drifts, (len(own), len(weights))) * weights).T
+        response = np.linalg.pinv(design, _ROUNDING) * weights
         return cls(direction, own, response)
 
     def shift(
