@@ -60,9 +60,10 @@ def draw_half_solved(rng: np.random.Generator, band: np.ndarray, shift: np.ndarr
 @kernel
 def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, relax: float = 0.0) -> bool:
     """`linalg.draw_gaussian` for a banded precision."""
-    if solved := half_solve(band, shift):
-        draw_half_solved(rng, band, shift, relax)
-    return solved
+    if not half_solve(band, shift):
+        return False
+    draw_half_solved(rng, band, shift, relax)
+    return True
 
 
 @kernel
