@@ -1,22 +1,22 @@
 """Do default fits of real data converge, and how long do they take?
 
-    python -m benchmarks.defaults [--seeds 1 2 3] [PATTERN ...]
+    python -m benchmarks.defaults [PATTERN ...] [--seeds 1 2 3] [--tables FOLDER]
 
-A pattern picks the cases whose names hold it.
+A pattern picks the cases whose names hold it. With a folder, the cases are those of the tables in it.
 """
 
 import argparse
 import time
 import warnings
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, published
 from benchmarks.harness import scaled
 
 
-def run(name, seed):
+def run(name, build, seed):
     """Print one line, and return whether the fit passed."""
     start = time.perf_counter()
-    fit = CASES[name]().fit(scaled(1000), random_seed=seed, progressbar=False)
+    fit = build().fit(scaled(1000), random_seed=seed, progressbar=False)
     seconds, table, chosen = time.perf_counter() - start, fit.run.summary, fit.run.record["warm_up"]
     problems = [finding.topic for finding in fit.diagnose().findings if finding.level == "problem"]
     print(
@@ -33,10 +33,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patterns", nargs="*", default=[""])
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--tables")
     asked = parser.parse_args()
     warnings.simplefilter("ignore")
-    names = [name for name in CASES if any(pattern in name for pattern in asked.patterns)]
-    passed = [run(name, seed) for seed in asked.seeds for name in names]
+    cases = published(asked.tables) if asked.tables else CASES
+    names = [name for name in cases if any(pattern in name for pattern in asked.patterns)]
+    passed = [run(name, cases[name], seed) for seed in asked.seeds for name in names]
     print(f"{sum(passed)} of {len(passed)} fits passed.")
 
 
