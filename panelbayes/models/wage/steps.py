@@ -95,7 +95,7 @@ class ShockHandover(WageStep):
         state.update({"effect": effects} | ({"y_unobserved": gaps} if len(gaps) else {}))
 
 
-class EffectLeap(GibbsStep):
+class EffectLeap(WageStep):
     """A Metropolis proposal for each effect from afar, with all labels and types summed out.
 
     An unusual spell may be a usual effect with wide shocks throughout, or a far one with narrow shocks, and
@@ -103,10 +103,8 @@ class EffectLeap(GibbsStep):
     random period a shock from the narrowest component.
     """
 
-    target: Posterior
-
     def __init__(self, graph: Graph, target: Posterior) -> None:
-        super().__init__(graph, target, ["effect"])
+        super().__init__(graph, target, ["effect"], redraws=False)
         self.usable &= target.components["shock"] > 1 and len(target.panel.y) > 0
         self.rate = min(1.0, _LEAP_CELLS / target.panel.cells)
 
