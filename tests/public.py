@@ -8,10 +8,20 @@ from panelbayes.diagnostics.calibration import Calibration
 from panelbayes.diagnostics.findings import Diagnosis, Finding
 from panelbayes.diagnostics.predictive import PredictiveCheck
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
+from panelbayes.models.sur.hypotheses import Hypothesis
 from panelbayes.workflow.factor_choice import FactorChoice
 
 MODELS = [pb.WagePanel, pb.SUR, pb.GroupedIncome, pb.StochasticVolatility, pb.DynamicFactor]
-RESULTS = [Calibration, Diagnosis, Finding, PredictiveCheck, Estimate, GroupEstimates, FactorChoice]
+RESULTS = [
+    Calibration,
+    Diagnosis,
+    Finding,
+    PredictiveCheck,
+    Estimate,
+    GroupEstimates,
+    Hypothesis,
+    FactorChoice,
+]
 NAMED = [getattr(module, name) for module in (pb, pb.datasets, pb.simulation) for name in module.__all__]
 TOP = [x for x in [*NAMED, *RESULTS, *(model.fit_class for model in MODELS)] if not inspect.ismodule(x)]
 

@@ -43,7 +43,7 @@ _SIGNS = {
     },
 }
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)) | {"−": "$-$"}
-_FIGURE = re.compile(r"-?[\d,]*\.?\d+(e[-+]\d+)?( \(.*\))?")
+_FIGURE = re.compile(r"-?[\d,]*\.?\d+(e[-+]\d+)?( \(.*\))?|\([\d.]+(e[-+]\d+)?\)")
 
 
 def export_table(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str], *, digits: int = 3) -> Path:

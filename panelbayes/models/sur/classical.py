@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn, whole
+from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, choice, listing, warn, whole
 from panelbayes.models.sur import kernels
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
+from panelbayes.models.sur.hypotheses import few_units
 from panelbayes.models.sur.layout import Layout
 from panelbayes.models.sur.likelihood import Covariances, Maximum, Sample
-from panelbayes.models.sur.system import Moments, System
+from panelbayes.models.sur.system import Moments, System, bounds, split
 
 _SINGULAR = 1e-10  # an eigenvalue of cross-products of orthonormal regressors or standardised residuals
 _BOUNDARY = 1e-6  # an effect variance, relative to the error's, that counts as zero
 _ADRIFT = 3  # failed rounds beside a singular covariance, after which the likelihood counts as unbounded
 _PROJECTED = "The moment estimate of cov_effect was indefinite; its negative part is set to zero."
-_ON_BOUNDARY = "The maximum is on the boundary: cov_effect is singular."
+ON_BOUNDARY = "The maximum is on the boundary: cov_effect is singular."
 TWO_MAXIMA = (
     "The likelihood has another maximum, {:.1f} lower. Slopes within and between units disagree, so the "
     "effects are probably correlated with the regressors."
@@ -36,11 +37,13 @@ class Solution(NamedTuple):
     eta: np.ndarray
     spread: np.ndarray  # its covariance
     unknown: np.ndarray | None = None  # coefficients left open by within and between, which lack a likelihood
+    influence: np.ndarray | None = None  # (units, eta) each one's part in eta's error, unless that is GLS's
 
 
 class Classical:
-    def __init__(self, layout: Layout, system: System, structure: dict[str, str]) -> None:
+    def __init__(self, layout: Layout, system: System, structure: dict[str, str], cov_type: str) -> None:
         self.layout, self.system, self.structure = layout, system, structure
+        self.clustered = choice("cov_type", cov_type, ["plain", "clustered"]) == "clustered"
         self.complete = system.seen.all(axis=1)
 
     def within(self) -> Estimate:
@@ -59,7 +62,8 @@ class Classical:
         error = squares / np.sqrt(np.outer(spare, spare))
         covariances = Covariances(error, np.full_like(error, np.nan))
         spread = bread @ self._weighted(part, error[None])[0] @ bread
-        return self._estimate("Within estimator", sample, Solution(eta, spread, unknown), covariances, notes)
+        solution = Solution(eta, spread, unknown, self._scores(eta, within=True) @ bread)
+        return self._estimate("Within estimator", sample, solution, covariances, notes)
 
     def between(self) -> Estimate:
         sample, notes = self._sample(self.complete, None), self._dropped()
@@ -68,7 +72,7 @@ class Classical:
         covariances, remarks = self._moment_covariances(sample, self._first(sample))
         blocks = covariances.error + part.size[:, None, None] * covariances.effect
         spread = bread @ self._weighted(part, blocks)[0] @ bread
-        solution = Solution(eta, spread, unknown)
+        solution = Solution(eta, spread, unknown, self._scores(eta, within=False) @ bread)
         return self._estimate("Between estimator", sample, solution, covariances, notes + remarks)
 
     def gls(self, group: int | None, iterate: bool, tolerance: float, limit: int) -> Estimate:
@@ -81,7 +85,7 @@ class Classical:
         if common:
             overall, covariances = self._stepwise(panel, None, iterate, tolerance, limit)
             notes += overall.notes
-        groups, skipped, terms, used = {}, {}, [], []
+        groups, skipped, used = {}, {}, []
         for p in map(int, panel.moments.size[1:]):
             sample = self._sample(self.complete, p)
             try:
@@ -97,11 +101,12 @@ class Classical:
                 skipped[p] = str(error)
             # V^-1 and V^-1 beta of (43), which exist even if the group's beta does not
             if common or p in groups:
-                terms.append(sample.normal_equations(covariances if common else own))
-                used.append(sample)
-        if not terms:
+                used.append((sample, covariances if common else own))
+        if not used:
             raise InputError(f"No group can be estimated alone. {next(iter(skipped.values()))}")
+        terms = (sample.normal_equations(weights) for sample, weights in used)
         eta, spread = _solve(*(np.sum(part, axis=0) for part in zip(*terms, strict=True)))
+        influence = np.vstack([sample.scores(eta, weights) for sample, weights in used]) @ spread
         if not common:
             covariances, remarks = self._moment_covariances(panel, eta)
             notes += remarks
@@ -110,12 +115,11 @@ class Classical:
             names = listing(skipped, 20)
             notes.append(f"Groups {names} have no estimate of their own, and {fate} the average.")
         parts = [overall] if common else list(groups.values())
+        solution = Solution(eta, spread, None, influence)
         average = replace(
-            self._estimate(
-                "Matrix-weighted average of group GLS", panel, Solution(eta, spread), covariances, notes
-            ),
-            units=sum(sample.units for sample in used),
-            rows=sum(sample.rows for sample in used),
+            self._estimate("Matrix-weighted average of group GLS", panel, solution, covariances, notes),
+            units=sum(sample.units for sample, _ in used),
+            rows=sum(sample.rows for sample, _ in used),
             converged=all(part.converged for part in parts),
             iterations=max(part.iterations for part in parts),
         )
@@ -136,7 +140,7 @@ class Classical:
         notes = [TWO_MAXIMA.format(best.height - other.height) for other in others[:1]] + self.ridges()
         error, effect = best.covariances
         if self._structure(sample)["effect"] != "none" and linalg.eigvalsh(effect, error)[0] < _BOUNDARY:
-            notes.append(_ON_BOUNDARY)
+            notes.append(ON_BOUNDARY)
         method = _named("Maximum likelihood", group)
         estimate = self._estimate(method, sample, Solution(best.eta, best.spread), best.covariances, notes)
         return _finished(estimate, best.converged, best.iterations)
@@ -239,6 +243,13 @@ class Classical:
         identities = np.tile(np.eye(self.system.size), (len(part.size), 1, 1))
         return self._minimum_norm(*self._weighted(part, identities))
 
+    def _scores(self, eta: np.ndarray, within: bool) -> np.ndarray:
+        """Each unit's term in the normal equations of least squares within units, or between them."""
+        z, unit = self.system.z[self.complete], self.system.unit[self.complete]
+        deviations = split(z, unit)[0]
+        z = deviations if within else z - deviations
+        return self.system.scores(z, z @ self.system.weights(eta), bounds(unit))
+
     def _minimum_norm(
         self, precision: np.ndarray, shift: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -302,11 +313,21 @@ class Classical:
         self, method: str, sample: Sample, solution: Solution, covariances: Covariances, notes: Sequence[str]
     ) -> Estimate:
         """In the user's units."""
-        system, notes, (eta, spread, unknown) = self.system, list(notes), solution
+        system, notes, (eta, spread, unknown, influence) = self.system, list(notes), solution
         labels, names = pd.Index(self.layout.labels, name="coefficient"), pd.Index(self.layout.names)
-        beta, spread = system.reference + system.to_beta @ eta, system.to_beta @ spread @ system.to_beta.T
+        spreads = [spread]
+        if self.clustered:
+            if sample.units < 2:
+                raise InputError("Clustered errors need more than one unit.")
+            influence = sample.scores(eta, covariances) @ spread if influence is None else influence
+            spreads.insert(0, influence.T @ influence)
+            notes += [note for note in few_units(len(influence)) if note not in notes]
+        beta, both = (
+            system.reference + system.to_beta @ eta,
+            system.to_beta @ np.array(spreads) @ system.to_beta.T,
+        )
         if unknown is not None and unknown.any():
-            beta[unknown], spread[unknown], spread[:, unknown] = np.nan, np.nan, np.nan
+            beta[unknown], both[:, unknown], both[..., unknown] = np.nan, np.nan, np.nan
             notes.append(f"Not identified by this estimator: {listing(labels[unknown], 10)}.")
         loglik = sample.log_likelihood(eta, covariances)[0] if unknown is None else np.nan
         units = np.outer(system.scale, system.scale)
@@ -314,9 +335,13 @@ class Classical:
         total = error + effect
         if sample.rows == sample.units and self.structure["effect"] != "none" and not covariances[1].any():
             error, effect, notes = error * np.nan, effect * np.nan, [*notes, _ONLY_SUM]
-        params, cov_params = pd.Series(beta, labels, name="estimate"), pd.DataFrame(spread, labels, labels)
+        params, (cov_params, *plain) = (
+            pd.Series(beta, labels, name="estimate"),
+            (pd.DataFrame(x, labels, labels) for x in both),
+        )
         counts = sample.units, sample.rows
-        return Estimate(method, params, cov_params, effect, error, total, loglik, True, 1, *counts, notes)
+        estimate = Estimate(method, params, cov_params, effect, error, total, loglik, True, 1, *counts, notes)
+        return replace(estimate, cov_type="clustered", cov_plain=plain[0]) if plain else estimate
 
 
 def _solve(precision: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

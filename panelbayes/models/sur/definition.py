@@ -18,11 +18,12 @@ from panelbayes.errors import InputError, choice, listing
 from panelbayes.inference.graph import Draws, Graph, State, each
 from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models.sur import graph, steps
+from panelbayes.models.sur import graph, serial, steps
 from panelbayes.models.sur.classical import TWO_MAXIMA, Classical
 from panelbayes.models.sur.layout import lay_out
 from panelbayes.models.sur.likelihood import Maximum, Sample
 from panelbayes.models.sur.restrictions import solve, texts
+from panelbayes.models.sur.specification import Equation
 from panelbayes.models.sur.system import RIDGE, System, bounds, split
 from panelbayes.models.sur.target import MISSING, Coordinates, SystemTarget
 from panelbayes.models.sur.units import Point, Rows
@@ -151,6 +152,9 @@ class SURDefinition(Definition):
             if follows.sum() > 2 and self.options["time"] is not None:
                 pairs = values[seen][1:][follows], values[seen][:-1][follows]
                 found[f"{name}: correlation of successive residuals"] = np.corrcoef(*pairs)[0, 1]
+        for g, equation in self.ordered.items():
+            correlation = serial.excess(equation, residual[system.seen[:, g], g])[0]
+            found[f"{layout.names[g]}: serial correlation within units"] = correlation
         for pair, i, j in zip(layout.pairs, *np.tril_indices(system.size, -1), strict=True):
             if (both := system.seen[:, i] & system.seen[:, j]).sum() > 2:
                 correlation = np.corrcoef(residual[both, i], residual[both, j])[0, 1]
@@ -167,6 +171,8 @@ class SURDefinition(Definition):
                 )
                 advice = "Compare with effects='diagonal' and effects='none'."
                 found.append(Finding("caution", "Vanishing effect", message, advice))
+        for g, equation in self.ordered.items():
+            found += serial.findings(self.layout.names[g], equation)
         for message in self.classical().ridges():
             advice = (
                 "Those estimates rest on the priors. Give the other equation a regressor of its own, or use "
@@ -200,8 +206,22 @@ class SURDefinition(Definition):
             return []
         return [maximum for maximum in found if maximum.regular]
 
-    def classical(self) -> Classical:
-        return Classical(self.layout, self.system, self.structure)
+    @cached_property
+    def ordered(self) -> dict[int, Equation]:
+        """The equations in which some unit has three rows, if the rows have an order in time."""
+        system = self.system
+        seen = dict(enumerate(system.seen.T)) if self.options["time"] is not None else {}
+        return {g: Equation(system, g, x) for g, x in seen.items() if np.bincount(system.unit[x]).max() > 2}
+
+    def classical(self, cov_type: str = "plain") -> Classical:
+        return Classical(self.layout, self.system, self.structure, cov_type)
+
+    def alike(self, other: "SURDefinition") -> bool:
+        """Whether the two differ in their priors at most."""
+        a, b = self.system, other.system
+        same = self.layout.labels == other.layout.labels and self.structure == other.structure
+        pairs = (a.z, b.z), (a.to_beta, b.to_beta), (a.reference, b.reference), (a.unit, b.unit)
+        return same and all(x.shape == y.shape and np.allclose(x, y) for x, y in pairs)
 
     def at(self, draws: Draws) -> list[Point]:
         return [self.coordinates.point(state) for state in each(draws)]

@@ -1,5 +1,6 @@
 """What the classical estimators return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from panelbayes.display.intervals import central
+from panelbayes.models.sur import hypotheses
+from panelbayes.models.sur.hypotheses import Hypothesis
+from panelbayes.models.sur.restrictions import texts
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +35,10 @@ class Estimate:
         The work done, and the size of the sample.
     notes : list of str
         What was left out or could not be identified.
+    cov_type : {"plain", "clustered"}
+        Of `cov_params`.
+    cov_plain : DataFrame or None
+        The plain `cov_params`, where that is clustered.
 
     Examples
     --------
@@ -49,6 +57,8 @@ class Estimate:
     units: int
     rows: int
     notes: list[str]
+    cov_type: str = "plain"
+    cov_plain: pd.DataFrame | None = None
 
     @property
     def std_errors(self) -> pd.Series:
@@ -78,8 +88,37 @@ class Estimate:
         table = {"estimate": self.params, "std_error": error, "z": z, "p_value": 2 * stats.norm.sf(z.abs())}
         return pd.DataFrame(table | {"lower": self.params - reach, "upper": self.params + reach})
 
+    def wald(self, restrictions: str | Sequence[str]) -> Hypothesis:
+        """Wald's test of linear equations in the coefficients, with this estimate's `cov_type`.
+
+        Parameters
+        ----------
+        restrictions : str or list of str
+            Written as the model's `restrictions` are, and tested jointly.
+
+        Returns
+        -------
+        Hypothesis
+            Equations that repeat others, or that the model imposes, add no degrees of freedom.
+
+        Examples
+        --------
+        >>> estimate.wald("log(emp):log(wage) = -1").df
+        1
+        """
+        plain = self.cov_params if self.cov_plain is None else self.cov_plain
+        statistic, df = hypotheses.wald(self.params, self.cov_params.values, plain.values, restrictions)
+        method, notes = f"Wald test ({self.method}, {self.cov_type} errors)", []
+        if self.cov_type == "clustered":
+            hypotheses.require_units(df, self.units)
+            notes = hypotheses.few_units(self.units)
+        return hypotheses.chi_squared(
+            method, "; ".join(texts("restrictions", restrictions)), statistic, df, notes
+        )
+
     def __repr__(self) -> str:
         head = f"{self.method}: {self.units:,} units, {self.rows:,} rows"
+        head += ", errors clustered by unit" if self.cov_type == "clustered" else ""
         head += "" if np.isnan(self.loglik) else f", log-likelihood {self.loglik:.3f}"
         head += "" if self.converged else f", NOT CONVERGED in {self.iterations} iterations"
         names = ["cov_total"] if self.cov_error.isna().all(axis=None) else ["cov_effect", "cov_error"]

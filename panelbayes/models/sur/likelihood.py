@@ -44,7 +44,7 @@ class Sample:
     """Rows of a system: complete units as cross-products, and units with missing outcomes row by row."""
 
     def __init__(self, system: System, chosen: np.ndarray) -> None:
-        self.system = system
+        self.system, self.chosen = system, chosen
         z, seen, unit = system.z[chosen], system.seen[chosen], system.unit[chosen]
         ragged = np.isin(unit, unit[~seen.all(axis=1)])
         self.moments = moments(z[~ragged], unit[~ragged])
@@ -86,14 +86,20 @@ class Sample:
         if rows is not None and np.isfinite(value):
             inverse, total, owner, spread, constant = self._ragged(rows, covariances)
             residual = rows.z @ weights
-            sums = np.add.reduceat(np.einsum("rgh,rh->rg", inverse, residual), rows.edges[:-1])
-            effects = np.einsum("ugh,uh->ug", spread, sums)
-            scores = np.einsum("rgh,rh->rg", inverse, residual - effects[owner])
+            scores = _weighted(rows, residual, inverse, spread)
             sums = np.add.reduceat(scores, rows.edges[:-1])
             value -= (constant + (scores * residual).sum()) / 2
             by_error += scores.T @ scores + (inverse @ spread[owner] @ inverse - inverse).sum(axis=0)
             by_effect += sums.T @ sums + (total @ spread @ total - total).sum(axis=0)
         return float(value), by_error / 2, by_effect / 2
+
+    def scores(self, eta: np.ndarray, covariances: Covariances) -> np.ndarray:
+        """Each unit's term in the normal equations of generalised least squares."""
+        system = self.system
+        rows = Rows(system.z[self.chosen], system.seen[self.chosen], system.unit[self.chosen])
+        inverse, _, _, spread, _ = self._ragged(rows, covariances)
+        weighted = _weighted(rows, rows.z @ system.weights(eta), inverse, spread)
+        return system.scores(rows.z, weighted, rows.edges)
 
     def maximise(
         self, eta: np.ndarray, start: Covariances, structure: dict[str, str], release: bool
@@ -139,3 +145,10 @@ class Sample:
         constant = constants[rows.pattern].sum() + np.linalg.slogdet(inner)[1].sum()
         owner = np.repeat(np.arange(rows.units), np.diff(rows.edges))
         return inverse, total, owner, factor @ np.linalg.inv(inner) @ factor.T, constant
+
+
+def _weighted(rows: Rows, residual: np.ndarray, inverse: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Each unit's residuals times the inverse of their covariance."""
+    sums = np.add.reduceat(np.einsum("rgh,rh->rg", inverse, residual), rows.edges[:-1])
+    effects = np.repeat(np.einsum("ugh,uh->ug", spread, sums), np.diff(rows.edges), axis=0)
+    return np.einsum("rgh,rh->rg", inverse, residual - effects)

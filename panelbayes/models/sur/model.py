@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.core.model import Model
-from panelbayes.errors import InputError, choice
+from panelbayes.errors import DataWarning, InputError, choice, warn, whole
 from panelbayes.inference.chains import generator
-from panelbayes.models.sur import graph
+from panelbayes.models.sur import graph, nesting, side_by_side
 from panelbayes.models.sur.definition import SURDefinition
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
+from panelbayes.models.sur.hypotheses import Hypothesis
 from panelbayes.models.sur.restrictions import texts
 from panelbayes.models.sur.results import SURFit
+from panelbayes.models.sur.specification import Specification
 
 
 class SUR(Model[SURDefinition, SURFit["SUR"]]):
@@ -83,8 +85,13 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         given = {"formulas": equations, **options, "effects": effects, "errors": errors, "priors": priors}
         super().__init__(SURDefinition(data, given | {"step": step}))
 
-    def within(self) -> Estimate:
+    def within(self, *, cov_type: str = "plain") -> Estimate:
         """Least squares on deviations from the units' means: the fixed-effects estimator.
+
+        Parameters
+        ----------
+        cov_type : {"plain", "clustered"}, default "plain"
+            Clustered errors allow any variances, and any correlation within a unit.
 
         Returns
         -------
@@ -95,10 +102,15 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         --------
         >>> table = model.within().summary()
         """
-        return self.definition.classical().within()
+        return self.definition.classical(cov_type).within()
 
-    def between(self) -> Estimate:
+    def between(self, *, cov_type: str = "plain") -> Estimate:
         """Least squares on the units' means, each weighted by its number of rows.
+
+        Parameters
+        ----------
+        cov_type : {"plain", "clustered"}, default "plain"
+            Clustered errors allow any variances, and any correlation within a unit.
 
         Returns
         -------
@@ -109,7 +121,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         --------
         >>> table = model.between().summary()
         """
-        return self.definition.classical().between()
+        return self.definition.classical(cov_type).between()
 
     def gls(
         self,
@@ -118,6 +130,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         iterate: bool = False,
         tolerance: float = 1e-6,
         max_iterations: int = 200,
+        cov_type: str = "plain",
     ) -> Estimate:
         """Stepwise GLS on the rows that have every outcome.
 
@@ -131,6 +144,8 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
             The move of the coefficients, in standard errors, below which they have settled.
         max_iterations : int, default 200
             After which the estimate is returned with a warning.
+        cov_type : {"plain", "clustered"}, default "plain"
+            Clustered errors allow any variances, and any correlation within a unit.
 
         Returns
         -------
@@ -141,7 +156,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         --------
         >>> table = model.gls(iterate=True).summary()
         """
-        return self.definition.classical().gls(group, iterate, tolerance, max_iterations)
+        return self.definition.classical(cov_type).gls(group, iterate, tolerance, max_iterations)
 
     def gls_by_group(
         self,
@@ -150,6 +165,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         iterate: bool = False,
         tolerance: float = 1e-6,
         max_iterations: int = 200,
+        cov_type: str = "plain",
     ) -> GroupEstimates:
         """GLS for the units with each number of rows, and the matrix-weighted average of them.
 
@@ -163,6 +179,8 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
             The move of the coefficients, in standard errors, below which they have settled.
         max_iterations : int, default 200
             After which the estimate is returned with a warning.
+        cov_type : {"plain", "clustered"}, default "plain"
+            Clustered errors allow any variances, and any correlation within a unit.
 
         Returns
         -------
@@ -174,10 +192,15 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         >>> list(model.gls_by_group().groups)
         [7, 8, 9]
         """
-        return self.definition.classical().gls_by_group(common, iterate, tolerance, max_iterations)
+        return self.definition.classical(cov_type).gls_by_group(common, iterate, tolerance, max_iterations)
 
     def mle(
-        self, group: int | None = None, *, tolerance: float = 1e-6, max_iterations: int = 200
+        self,
+        group: int | None = None,
+        *,
+        tolerance: float = 1e-6,
+        max_iterations: int = 200,
+        cov_type: str = "plain",
     ) -> Estimate:
         """Maximum likelihood on every observed outcome.
 
@@ -189,6 +212,8 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
             The move of the coefficients, in standard errors, below which they have settled.
         max_iterations : int, default 200
             After which the estimate is returned with a warning.
+        cov_type : {"plain", "clustered"}, default "plain"
+            Clustered errors allow any variances, and any correlation within a unit.
 
         Returns
         -------
@@ -199,7 +224,150 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         --------
         >>> best = model.mle()
         """
-        return self.definition.classical().mle(group, tolerance, max_iterations)
+        return self.definition.classical(cov_type).mle(group, tolerance, max_iterations)
+
+    def side_by_side(
+        self,
+        fit: SURFit[Any] | None = None,
+        *,
+        cov_type: str = "plain",
+        formatted: bool = True,
+        digits: int = 3,
+    ) -> pd.DataFrame:
+        """The within, between, GLS and ML estimates in one table, for `pb.export_table`.
+
+        Parameters
+        ----------
+        fit : SURFit, optional
+            Of this model. It adds the posterior means and standard deviations.
+        cov_type : {"plain", "clustered"}, default "plain"
+            Of the classical estimators.
+        formatted : bool, default True
+            Text, with standard errors in brackets under their estimates. Otherwise the coefficients' numbers.
+        digits : int, default 3
+            Decimals; small numbers get as many significant digits.
+
+        Returns
+        -------
+        DataFrame
+            A column for each estimator. One that these data do not allow is left out, with a warning.
+
+        Examples
+        --------
+        >>> list(model.side_by_side(cov_type="clustered"))
+        ['Within', 'Between', 'GLS', 'ML']
+        """
+        choice("cov_type", cov_type, ["plain", "clustered"])
+        whole("digits", digits, 0)
+        found = {}
+        for name, method in {
+            "Within": self.within,
+            "Between": self.between,
+            "GLS": self.gls,
+            "ML": self.mle,
+        }.items():
+            try:
+                found[name] = method(cov_type=cov_type)  # type: ignore[operator]
+            except InputError as error:
+                warn(f"The column {name} is left out. {error}", DataWarning)
+        if fit is not None:
+            if not isinstance(fit, SURFit) or not self.definition.alike(fit.run.definition):
+                raise InputError("fit must be a fit of this model, or of a variant with other priors.")
+            found["Posterior"] = side_by_side.posterior(fit.run.definition, fit.run.draws())
+        if not found:
+            raise InputError("No classical estimator works on these data. Pass a fit.")
+        return side_by_side.table(found, self.definition.options["unit"], formatted, digits)
+
+    def likelihood_ratio(self, other: "SUR") -> Hypothesis:
+        """The likelihood-ratio test of the smaller of two nested models, both fitted by `mle`.
+
+        Parameters
+        ----------
+        other : SUR
+            Of the same outcomes, with other regressors, restrictions, `effects` or `errors`.
+
+        Returns
+        -------
+        Hypothesis
+            If the smaller model has no effects, the p-value allows for variances on the boundary.
+
+        Examples
+        --------
+        >>> model.likelihood_ratio(model.variant(effects="diagonal")).df
+        1
+        """
+        if not isinstance(other, SUR):
+            raise InputError(
+                f"Give the other model, such as model.variant(...), not a {type(other).__name__}."
+            )
+        return nesting.likelihood_ratio(self.definition.classical(), other.definition.classical())
+
+    def breusch_pagan_effects(self, equation: str | None = None) -> Hypothesis:
+        """Breusch and Pagan's test that there are no unit effects.
+
+        Parameters
+        ----------
+        equation : str, optional
+            By default all of them jointly.
+
+        Returns
+        -------
+        Hypothesis
+            From the residuals of least squares.
+
+        Examples
+        --------
+        >>> model.breusch_pagan_effects("log(emp)").p_value < 0.01
+        True
+        """
+        return self._specification.effects(equation)
+
+    def breusch_pagan_correlation(self, part: str = "all") -> Hypothesis:
+        """Breusch and Pagan's test that the equations are uncorrelated.
+
+        Parameters
+        ----------
+        part : {"all", "within", "between"}, default "all"
+            The residuals within units test the errors, and those between them mostly the effects. "all" is
+            the sum of both, or with `effects="none"` the test on the residuals of least squares.
+
+        Returns
+        -------
+        Hypothesis
+            On the rows that have every outcome.
+
+        Examples
+        --------
+        >>> model.breusch_pagan_correlation().df
+        2
+        """
+        return self._specification.correlation(part, self.definition.structure["effect"] != "none")
+
+    def hausman(self, equation: str | None = None, *, robust: bool = False) -> Hypothesis:
+        """Hausman's test of random against fixed effects: that the regressors' `unit_mean`s add nothing.
+
+        Parameters
+        ----------
+        equation : str, optional
+            By default all of them jointly.
+        robust : bool, default False
+            Cluster by unit, which allows serial correlation and unequal variances.
+
+        Returns
+        -------
+        Hypothesis
+            With a degree of freedom for each regressor that varies both within units and between them.
+
+        Examples
+        --------
+        >>> model.hausman(robust=True).df
+        2
+        """
+        return self._specification.hausman(equation, robust)
+
+    @property
+    def _specification(self) -> Specification:
+        return Specification(self.definition.layout, self.definition.system)
 
     def simulate(
         self,

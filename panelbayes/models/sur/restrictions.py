@@ -45,6 +45,28 @@ def solve(
     """Each restriction removes the last coefficient that it involves, unless it repeats others."""
     equations = [(f"shared={term!r}", row) for term in shared for row in _sharing(term, terms)]
     equations += [(repr(text), row) for text in written for row in _read(text, labels)]
+    solved = _eliminated(equations)
+    free = np.array([k for k in range(len(labels)) if k not in solved], dtype=np.int64)
+    if not len(free):
+        raise InputError(
+            "The restrictions fix every coefficient. Give their values as priors={'beta': [...]}."
+        )
+    table = np.eye(len(labels), len(labels) + 1)
+    for k, known in solved.items():
+        table[k, list(known)] = [float(weight) for weight in known.values()]
+    return Restrictions(free, table[:, free], table[:, _CONSTANT])
+
+
+def solve_rows(written: Sequence[str], labels: Sequence[str]) -> np.ndarray:
+    """Independent rows whose product with the coefficients, followed by a one, is zero if all these hold."""
+    solved = _eliminated([(repr(text), row) for text in written for row in _read(text, labels)])
+    rows = np.zeros((len(solved), len(labels) + 1))
+    for row, (k, known) in zip(rows, solved.items(), strict=True):
+        row[[k, *known]] = [-1.0, *map(float, known.values())]
+    return rows
+
+
+def _eliminated(equations: Sequence[tuple[str, _Linear]]) -> dict[int, _Linear]:
     solved: dict[int, _Linear] = {}
     for source, row in equations:
         for k, known in solved.items():
@@ -56,15 +78,7 @@ def solve(
             raise InputError(f"The restriction {source} contradicts itself or those before it.")
         value = {k: -weight / row[pivot] for k, weight in row.items() if k != pivot}
         solved = {k: _substitute(known, pivot, value) for k, known in solved.items()} | {pivot: value}
-    free = np.array([k for k in range(len(labels)) if k not in solved], dtype=np.int64)
-    if not len(free):
-        raise InputError(
-            "The restrictions fix every coefficient. Give their values as priors={'beta': [...]}."
-        )
-    table = np.eye(len(labels), len(labels) + 1)
-    for k, known in solved.items():
-        table[k, list(known)] = [float(weight) for weight in known.values()]
-    return Restrictions(free, table[:, free], table[:, _CONSTANT])
+    return solved
 
 
 def _sharing(term: str, terms: Sequence[str]) -> list[_Linear]:

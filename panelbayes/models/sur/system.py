@@ -128,6 +128,10 @@ class System:
             return precision, shift
         return self.basis.T @ precision @ self.basis, shift @ self.basis
 
+    def scores(self, z: np.ndarray, residuals: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """(units, eta): the sums of regressors times residuals over each unit's rows."""
+        return np.add.reduceat(z[:, self.column] * residuals[:, self.equation], edges[:-1]) @ self.basis
+
     def explained(self) -> np.ndarray:
         """(G, G): the share of equation h's least-squares residual that equation g's regressors explain."""
         products, squares = self.z.T @ self.z[:, -self.size :], (self.z[:, -self.size :] ** 2).sum(axis=0)

@@ -1,0 +1,159 @@
+"""Tests of the error components, from least squares on one equation at a time."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg
+
+from panelbayes.errors import InputError, choice
+from panelbayes.models.sur.hypotheses import Hypothesis, chi_squared, few_units, require_units
+from panelbayes.models.sur.layout import Layout
+from panelbayes.models.sur.system import System, bounds, split
+
+_NONE = 1e-6  # the length of a combination of orthonormal regressors that counts as zero
+
+
+def _span(x: np.ndarray) -> np.ndarray:
+    left, sizes, _ = linalg.svd(x, full_matrices=False)
+    return left[:, sizes > _NONE]
+
+
+def _rest(y: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return y - basis @ (basis.T @ y)
+
+
+class Equation:
+    """Some rows of one equation without its restrictions, split within and between units."""
+
+    def __init__(self, system: System, g: int, rows: np.ndarray) -> None:
+        self.unit, self.y = system.unit[rows], system.z[rows, g - system.size]
+        self.x = _span(system.z[np.ix_(rows, system.column[system.equation == g])])
+        self.starts, self.sizes = bounds(self.unit)[:-1], np.diff(bounds(self.unit))
+        self.varying = _span(self.x - self.means(self.x))
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Each row's unit's mean."""
+        means = split(values.reshape(len(values), -1), self.unit)[1]
+        return np.repeat(means, self.sizes, axis=0).reshape(values.shape)
+
+    def within(self, y: np.ndarray) -> np.ndarray:
+        """The residuals of the within estimator."""
+        return _rest(y - self.means(y), self.varying)
+
+    def variances(self) -> tuple[float, np.ndarray]:
+        """Swamy and Arora's error variance, and by row the root of its share in that of the unit's sum."""
+        level, n, units = _span(self.means(self.x)), len(self.y), len(self.sizes)
+        spare = n - units - self.varying.shape[1], units - level.shape[1]
+        if min(spare) < 1:
+            raise InputError(
+                f"{n:,} rows of {units:,} units are too few to estimate {self.x.shape[1]} coefficients both "
+                "within units and between them."
+            )
+        error = (self.within(self.y) ** 2).sum() / spare[0]
+        excess = (_rest(self.means(self.y), level) ** 2).sum() - spare[1] * error
+        effect = max(excess, 0.0) / (n - (np.add.reduceat(level, self.starts) ** 2).sum())
+        return error, np.repeat(np.sqrt(error / (error + self.sizes * effect)), self.sizes)
+
+    def mundlak(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """GLS with the regressors' means added: their orthonormal part, its coefficients, the residuals."""
+        both, keep = np.column_stack([self.y, self.x]), self.variances()[1][:, None]
+        means = self.means(both)
+        both += (keep - 1) * means
+        own = linalg.orth(both[:, 1:])
+        added = _span(_rest(keep * means[:, 1:] / keep.max(), own))
+        return added, added.T @ both[:, 0], _rest(_rest(both[:, 0], own), added)
+
+    def contrast(self) -> float:
+        """Hausman's quadratic form of within less GLS, each with its own residual variance."""
+        (error, keep), both = self.variances(), np.column_stack([self.y, self.x])
+        both += (keep[:, None] - 1) * self.means(both)
+        spread, slopes = np.linalg.inv(both[:, 1:].T @ both[:, 1:]), self.varying.T @ self.x
+        gls = spread @ both[:, 1:].T @ both[:, 0]
+        spread *= ((both[:, 0] - both[:, 1:] @ gls) ** 2).sum() / (len(both) - len(gls))
+        gap = self.varying.T @ self.y - slopes @ gls
+        return float(gap @ np.linalg.lstsq(error * np.eye(len(gap)) - slopes @ spread @ slopes.T, gap)[0])
+
+
+class Specification:
+    def __init__(self, layout: Layout, system: System) -> None:
+        self.names, self.system = layout.names, system
+
+    def effects(self, equation: str | None) -> Hypothesis:
+        """Breusch and Pagan (1980), with Baltagi and Li's (1990) form for unbalanced panels."""
+        parts, where, notes = self._equations(equation, panel=True)
+        residuals, first = np.column_stack([_rest(part.y, part.x) for part in parts]), parts[0]
+        white = _span(residuals / np.linalg.norm(residuals, axis=0)) * np.sqrt(len(residuals))
+        sums, size = np.add.reduceat(white, first.starts), white.shape[1]
+        statistic = ((sums.T @ sums - white.T @ white) ** 2).sum() / (2 * first.sizes @ (first.sizes - 1))
+        null = f"there are no unit effects in {where}"
+        return chi_squared("Breusch-Pagan test", null, statistic, size * (size + 1) // 2, notes)
+
+    def correlation(self, part: str, effects: bool) -> Hypothesis:
+        """Breusch and Pagan's sum of squared correlations, each times the number of independent terms."""
+        choice("part", part, ["all", "within", "between"])
+        if self.system.size < 2:
+            raise InputError("A test of correlation between equations needs two of them.")
+        parts, _, notes = self._equations(None, panel=effects or part != "all")
+        rows, units, terms = len(parts[0].y), len(parts[0].sizes), []
+        if part == "all" and not effects:
+            terms.append((rows, [_rest(x.y, x.x) for x in parts]))
+        if part == "within" or (part == "all" and effects):
+            terms.append((rows - units, [x.within(x.y) for x in parts]))
+        if part == "between" or (part == "all" and effects):
+            terms.append((units, [x.means(x.mundlak()[2]) for x in parts]))
+        pairs = [count * _cosine(*pair) ** 2 for count, own in terms for pair in combinations(own, 2)]
+        kinds = {"all": "effects and errors" if effects else "errors", "within": "errors"}
+        null = f"the {kinds.get(part, 'mean disturbances of units')} are uncorrelated between equations"
+        return chi_squared("Breusch-Pagan test", null, sum(pairs), len(pairs), notes)
+
+    def hausman(self, equation: str | None, robust: bool) -> Hypothesis:
+        """Wald's test that the units' means of the regressors add nothing (Mundlak 1978, Arellano 1993)."""
+        choice("robust", robust, [True, False])
+        parts, where, notes = self._equations(equation, panel=True)
+        fits, first = [part.mundlak() for part in parts], parts[0]
+        gap = np.concatenate([slopes for _, slopes, _ in fits])
+        if not len(gap):
+            raise InputError(
+                f"Hausman's test needs a regressor in {where} that varies both within units and between "
+                "them, and whose unit_mean is not a regressor already."
+            )
+        if robust:
+            require_units(len(gap), len(first.sizes))
+            scores = np.add.reduceat(np.hstack([x * e[:, None] for x, _, e in fits]), first.starts)
+            spread, notes = scores.T @ scores, notes + few_units(len(first.sizes))
+        else:
+            x = np.hstack([added for added, _, _ in fits])
+            owner = np.repeat(np.arange(len(fits)), [len(slopes) for _, slopes, _ in fits])
+            residuals = np.column_stack([e for _, _, e in fits])
+            spare = len(x) - np.array([part.x.shape[1] + (owner == g).sum() for g, part in enumerate(parts)])
+            sd, spread = np.sqrt((residuals**2).sum(axis=0) / spare)[owner], np.zeros((len(gap),) * 2)
+            means = first.means(x), first.means(residuals)
+            for own, e in means, (x - means[0], residuals - means[1]):  # two correlations of the equations
+                e = e / np.linalg.norm(e, axis=0)
+                spread += own.T @ own * (e.T @ e)[np.ix_(owner, owner)] * np.outer(sd, sd)
+            if len(parts) == 1:
+                notes.append(f"The contrast of the within and GLS estimates gives {first.contrast():.6g}.")
+        method = "Hausman test, clustered by unit" if robust else "Hausman test"
+        null = f"the effects are uncorrelated with the regressors in {where}"
+        return chi_squared(method, null, float(gap @ np.linalg.solve(spread, gap)), len(gap), notes)
+
+    def _equations(self, equation: str | None, panel: bool) -> tuple[list[Equation], str, list[str]]:
+        """One equation or all, on the rows that have their outcomes; words for them; and notes."""
+        system, names = self.system, self.names
+        wanted = names if equation is None else [choice("equation", equation, names)]
+        seen = system.seen[:, [names.index(name) for name in wanted]]
+        rows, notes = seen.all(axis=1), []
+        if rows.sum() <= np.bincount(system.equation).max() + len(wanted):
+            raise InputError(f"Only {rows.sum()} rows have every outcome, which is too few for this test.")
+        if panel and (np.diff(system.unit[rows]) > 0).all():
+            raise InputError("This test needs units that are seen more than once.")
+        if left := (seen.any(axis=1) & ~rows).sum():
+            notes.append(f"Left out {left:,} rows with a missing outcome.")
+        if system.restrictions.count:
+            notes.append("The test does not impose the model's restrictions.")
+        where = "any equation" if len(wanted) > 1 else f"equation {wanted[0]}"
+        return [Equation(system, names.index(name), rows) for name in wanted], where, notes
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+    return float(a @ b / np.sqrt((a @ a) * (b @ b)))
