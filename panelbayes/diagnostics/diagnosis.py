@@ -23,6 +23,8 @@ _ONE_SIDED = 0.01  # of a prior's mass, on the other side of zero
 def diagnose(run: Sampled, sampling: list[Finding]) -> Diagnosis:
     """The findings on sampling, and those on the priors if the draws describe the posterior."""
     found = sampling + (sensitivity.findings(run) if run.summary["ess_bulk"].median() >= MIN_ESS else [])
+    if any(finding.topic.startswith("Unidentified") for finding in found):
+        found = [finding for finding in found if (finding.level, finding.topic) != ("ok", "Identification")]
     return Diagnosis(tuple(sorted(found, key=lambda finding: _LEVELS.index(finding.level))))
 
 
@@ -56,7 +58,7 @@ def _chain_findings(run: Sampled, own: Callable[[], list[Finding]]) -> list[Find
     draws, summary = convergence.scalars(run.monitored()).values, run.summary
     if draws.shape[1] < _MIN_DRAWS:
         message = f"With {draws.shape[1]} draws in a chain, convergence cannot be checked."
-        return [Finding("problem", "Length", message, "Fit again with the default number of draws.")]
+        return [Finding("problem", "Length", message, "Fit again with draws=1000, the default.")]
     if broken := list(summary.index[~np.isfinite(draws).all(axis=(0, 1))]):
         message = f"Some draws of {listing(broken)} are infinite or undefined."
         return [Finding("problem", "Undefined draws", message, "Give tighter priors, or simplify the model.")]

@@ -39,6 +39,8 @@ def _next_call(run: Sampled, apart: bool) -> str:
     r_hat, ess = np.nan_to_num(summary["r_hat"].max(), nan=1.0), _ess(summary).min()
     if sizes["chain"] == 1:
         return "Fit again with chains=4."
+    if (apart or r_hat > _FAR) and _hurried(run):
+        return "Fit again without tune and sweeps, so that warm-up runs in full and chooses its effort."
     if (crossing := run.definition.crossing(run.record["steps"])) and (apart or r_hat > _FAR):
         return "Fit with sampler='gibbs'." if by_nuts(run) else crossing
     if apart:
@@ -52,6 +54,11 @@ def _next_call(run: Sampled, apart: bool) -> str:
     if by_nuts(run):
         return f"Fit again with draws={sizes['draw'] + more}."
     return f"Take {more:,} more draws in each chain, with fit.extend({more})."
+
+
+def _hurried(run: Sampled) -> bool:
+    """Whether options kept warm-up from choosing. With NUTS among the steps it never does."""
+    return "warm_up" not in run.record and not any("NUTS" in name for name in run.record["steps"])
 
 
 def _ess(summary: pd.DataFrame) -> pd.Series:

@@ -62,6 +62,20 @@ def test_chains_in_separate_modes(fit):
     assert calls(apart) == ["Temper it."]
 
 
+@pytest.mark.parametrize("hurry", [{"tune": 5}, {"sweeps": 1}])
+def test_chains_whose_warm_up_could_not_choose_are_told_to_let_it(fit, hurry):
+    apart = planted(fit.model.fit(**OPTIONS, **hurry), mu=NOISE + np.array([[0], [0], [8], [8]]))
+    (call,) = calls(apart)
+    assert call.startswith("Fit again without tune and sweeps")
+
+
+def test_an_unidentified_model_is_not_also_called_identified(fit):
+    own = planted(fit)
+    own.run.definition = copy.copy(own.run.definition)
+    own.run.definition.findings = lambda trace: [Finding("caution", "Unidentified equation", "On a ridge.")]
+    assert ["Identification" in {f.topic for f in x.diagnose().findings} for x in (fit, own)] == [True, False]
+
+
 def test_two_peaks_that_all_chains_visit_are_a_caution(fit):
     high = NOISE[::-1, ::-1] > 0.5
     twin = planted(fit, mu=10 + NOISE / 100 + 8 * high)
