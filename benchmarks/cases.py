@@ -90,6 +90,7 @@ STATES = [f"log({name}) ~ log(pcap) + unemp" for name in ("gsp", "emp", "pc")]
 CRIME = ["log(crmrte) ~ log(prbarr) + log(density)", "log(polpc) ~ log(taxpc) + log(density)"]
 CARS = ["lgaspcar ~ lincomep + lrpmg + lcarpcap", "lcarpcap ~ lincomep + lrpmg"]
 HOURS = [f"{name} ~ grade + ttl_exp + black + south" for name in ("ln_wage", "log(hours)")]
+DAX = "datasets", "EuStockMarkets", "DAX", True
 BY_GDP = {"a": "log(gdp_per_head)", "b": "log(gdp_per_head)"}
 
 CASES = {
@@ -120,9 +121,12 @@ CASES = {
     "volatility: mark, the paper's priors": currency("mark", priors="paper"),
     "volatility: pound, PEIS": currency("pound", path_sampler="peis"),
     "volatility: SP500": returns("MASS", "SP500", "dat"),
-    "volatility: DAX": returns("datasets", "EuStockMarkets", "DAX", prices=True),
+    "volatility: DAX": returns(*DAX),
     "volatility: IBM": returns("Ecdat", "CRSPday", "ibm"),
     "volatility: monthly market": returns("Ecdat", "Capm", "rmrf"),
+    "volatility: SP500, t errors, leverage": returns("MASS", "SP500", "dat", errors="t", leverage=True),
+    "volatility: DAX, leverage, a mean": returns(*DAX, leverage=True, mean="lag(y)"),
+    "volatility: yen, t errors": currency("yen", errors="t"),
     "grouped: earnings": brackets(),
     "grouped: earnings, Dagum by unit": brackets(family="dagum", pooled=False),
     "grouped: earnings, no misfit": brackets(misfit=False),

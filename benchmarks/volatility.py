@@ -1,4 +1,4 @@
-"""Stochastic volatility of the pound against NUTS, and the three path samplers side by side."""
+"""Stochastic volatility of the pound against NUTS, and its options against the plain model."""
 
 import pymc as pm
 import pytensor
@@ -8,6 +8,9 @@ import panelbayes as pb
 from benchmarks import harness
 
 NAMES = ["phi", "sigma", "scale"]
+OPTIONS = {"t errors": {"errors": "t"}, "leverage": {"leverage": True}, "a mean": {"mean": "lag(returns)"}}
+OPTIONS["t errors and leverage"] = OPTIONS["t errors"] | OPTIONS["leverage"]
+OPTIONS["all three"] = OPTIONS["t errors and leverage"] | OPTIONS["a mean"]
 
 
 def peer(y):
@@ -28,16 +31,26 @@ def peer(y):
     return graph
 
 
-def main():
+def pound():
     y = pb.datasets.exchange_rates()["pound"].to_numpy()
-    y = y - y.mean()
-    model = pb.StochasticVolatility(
-        y, stationary=True, priors={"scale": pb.Prior("LogNormal", mu=0, sigma=50)}
-    )
+    priors = {"scale": pb.Prior("LogNormal", mu=0, sigma=50)}
+    return pb.StochasticVolatility(y - y.mean(), stationary=True, priors=priors)
+
+
+def options():
+    variants = {"plain": {}} | OPTIONS
+    results = {name: harness.ours(pound().variant(**own), sweeps=1) for name, own in variants.items()}
+    harness.show("The plain model over its options", results)
+
+
+def main():
+    model = pound()
+    y = model.definition.y
     joint = harness.ours(model, NAMES)
     results = {"panelbayes": joint, "NUTS, non-centred": harness.nuts(peer(y), NAMES, tune=500)}
     results["NUTS on our graph"] = harness.nuts_on_our_graph(model, NAMES, tune=500, chains=1)
     harness.show(f"Stochastic volatility: {len(y):,} daily returns of the pound", results, 30)
+    options()
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import replace_vars_in_graphs
@@ -55,6 +56,24 @@ def support(rv: Any) -> tuple[Any, Any]:
 
 def _is_random(expression: Any) -> bool:
     return any("Random" in type(v.type).__name__ for v in ancestors([pt.as_tensor(expression)]))
+
+
+def _recognised(node: Any) -> tuple[Any, ...] | None:
+    """(family, A, B, C) of a random variable with constant parameters, if a prior table can hold it."""
+    if isinstance(node.op, TruncatedRV):  # the table's bounds must be constant, and within the law's own
+        base, bounds = node.op.base_rv_op.make_node(*node.inputs[:-2]), node.inputs[-2:]
+        if (
+            (entries := _recognised(base)) is None
+            or entries[0] == priors.BETA
+            or any(map(_is_random, bounds))
+        ):
+            return None
+        (low, high), (lower, upper) = support(base.default_output()), map(evaluate, bounds)
+        return entries if np.all(lower >= low) and np.all(upper <= high) else None
+    read = priors.RECOGNISED.get(getattr(node.op, "name", ""))
+    if read is None or any(map(_is_random, parameters := node.op.dist_params(node))):
+        return None
+    return read(*(evaluate(p).astype(float) for p in parameters))
 
 
 def _content(source: Any) -> Any:
@@ -119,10 +138,7 @@ class Graph:
         if name not in self.free:
             return np.empty((0, 6))
         rv, shape = self.model[name], self.initial_state[name].shape
-        bounds, entries = support(rv), None
-        read = priors.RECOGNISED.get(getattr(rv.owner.op, "name", ""))
-        if read is not None and not any(map(_is_random, parameters := rv.owner.op.dist_params(rv.owner))):
-            entries = read(*(evaluate(p).astype(float) for p in parameters))
+        bounds, entries = support(rv), _recognised(rv.owner)
         exact = entries is not None and family in (None, entries[0])
         positive = bool(np.all(np.asarray(bounds[0]) >= 0))
         if not exact:

@@ -12,6 +12,7 @@ from scipy import stats
 
 import panelbayes as pb
 from panelbayes.inference import priors
+from panelbayes.inference.graph import Graph
 from tests import toy, trials
 
 RUN = {"draws": 1000, "tune": 150, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -157,6 +158,19 @@ def test_tables_are_the_graphs_priors(prior):
     assert np.ptp(exact - [priors.log_prior(row, x) for x in points]) < 1e-6
     slope = (priors.log_prior(row, 0.5 + 1e-6) - priors.log_prior(row, 0.5 - 1e-6)) / 2e-6
     assert priors.prior_slope(row, 0.5) == pytest.approx(slope, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "exact"),
+    [(lambda: (2, None), True), (lambda: (None, 2), False), (lambda: (pm.Uniform("edge"), None), False)],
+)
+def test_a_truncated_prior_is_exact_if_its_bounds_are_constant_and_within_the_laws_own(bounds, exact):
+    with pm.Model() as model:
+        pm.Truncated("x", pm.HalfNormal.dist(3), *bounds())
+    graph = Graph(model)
+    (row,) = graph.prior("x")
+    assert (not graph.approximated) == exact
+    assert not exact or row.tolist() == [priors.NORMAL, 0, pytest.approx(1 / 9), 0, 2, np.inf]
 
 
 @pytest.mark.parametrize(

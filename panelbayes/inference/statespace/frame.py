@@ -29,7 +29,12 @@ class Frame(NamedTuple):
     shear: Shear | None = None
 
     def part(self, rows: slice) -> "Frame":
-        return Frame(self.data, self.rows[rows], self.sites.part(rows), self.shear and self.shear.part(rows))
+        shear = self.shear and self.shear.part(rows)
+        return self._replace(rows=self.rows[rows], sites=self.sites.part(rows), shear=shear)
+
+    def at(self, theta: np.ndarray) -> "Frame":
+        """For an excess that depends on a group's parameters other than through the law."""
+        return self
 
     def bent(self, path: np.ndarray) -> np.ndarray:
         return path if self.shear is None else bend(self.shear, path, False)

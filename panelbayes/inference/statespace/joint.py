@@ -18,7 +18,7 @@ from panelbayes.inference.hamiltonian import FREEZE, acceptance
 from panelbayes.inference.statespace import adaptation, gaussian, observation, shear
 from panelbayes.inference.statespace.frame import Frame, hamiltonian
 from panelbayes.inference.statespace.gaussian import Sites, Transport
-from panelbayes.inference.statespace.parameters import Walk, fill_law, walk
+from panelbayes.inference.statespace.parameters import Group, Walk, fill_law, walk
 from panelbayes.inference.statespace.target import PathTarget
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 
@@ -28,6 +28,8 @@ class Turn(NamedTuple):
 
     theta: np.ndarray
     path: np.ndarray
+    groups: list[Group]
+    frame: Frame
     memory: Memory
     rng: np.random.Generator
     tuning: bool
@@ -83,10 +85,10 @@ class LaplacePath(PathStep):
         target = self.target
         if tuning and memory["calls"] == 0:
             self.leave_a_remote_start(state, memory, rng)
-        frame = self._frame(memory)
+        groups, frame = self._setting(state, memory)
         theta, path = target.space.theta(state), frame.straightened(target.path(state))
         with np.errstate(all="ignore"):
-            stats = self._move(state, Turn(theta, path, memory, rng, tuning))
+            stats = self._move(state, Turn(theta, path, groups, frame, memory, rng, tuning))
             h = frame.bent(path)
             if tuning:
                 memory["calls"] += 1
@@ -99,8 +101,8 @@ class LaplacePath(PathStep):
         return stats
 
     def _move(self, state: State, turn: Turn) -> Stats:
-        (theta, h, memory, rng, tuning), frame = turn, self._frame(turn.memory)
-        law, total, units = self.target.law(theta), 0.0, self.target.space.units
+        (theta, h, groups, frame, memory, rng, tuning), space = turn, self.target.space
+        law, total, units, frame = space.law(groups, theta), 0.0, space.units, frame.at(theta[0])
         for n, rows in enumerate(units):
             size, careful = math.exp(memory["log_step"][n]), rng.random() < adaptation.CAREFUL
             step = size / adaptation.CAREFUL_DIVISOR if careful else size
@@ -109,6 +111,10 @@ class LaplacePath(PathStep):
             if tuning and not careful:
                 adaptation.tune_path(memory, n, chance)
         return {"path_acceptance": total / len(units)}
+
+    def _setting(self, state: State, memory: Memory) -> tuple[list[Group], Frame]:
+        """The Gaussian fit. It may depend on the variables that this step leaves alone."""
+        return self.target.groups, self._frame(memory)
 
     def _frame(self, memory: Memory) -> Frame:
         bending = shear.Shear(*(memory[name] for name in shear.Shear._fields)) if "terms" in memory else None
@@ -133,6 +139,9 @@ class LaplacePath(PathStep):
         return observation.derivatives(self.target.data, self.target.space.rows, h)[2]
 
     def _learn(self, theta: np.ndarray, h: np.ndarray, memory: Memory, weight: float) -> None:
+        self._learn_sites(h, memory, weight)
+
+    def _learn_sites(self, h: np.ndarray, memory: Memory, weight: float) -> None:
         """Sites with the likelihood's average gradient and information over recent draws."""
         frame = self._frame(memory)
         _, slope, information = observation.derivatives(frame.data, frame.rows, frame.bent(h))
@@ -178,15 +187,15 @@ class JointParametersAndPath(LaplacePath):
 
     def _carry(self, g: int, table: np.ndarray, turn: Turn) -> float:
         """Move group g's parameters with u held."""
-        (theta, h, memory, rng, tuning), target = turn, self.target
-        group, span = target.groups[g], target.space.spans[g]
-        frame, law = self._frame(memory).part(span), np.empty((span.stop - span.start, 3, h.shape[1]))
+        (theta, h, groups, whole, memory, rng, tuning), target = turn, self.target
+        group, span = groups[g], target.space.spans[g]
+        frame, law = whole.part(span), np.empty((span.stop - span.start, 3, h.shape[1]))
 
         def transport(values: np.ndarray) -> Transport:
             fill_law(group, values, law)
             return gaussian.transport(law, frame.sites)
 
-        u, excess = gaussian.whiten(*transport(theta[g]), h[span]), frame.excess(law, h[span])
+        u, excess = gaussian.whiten(*transport(theta[g]), h[span]), frame.at(theta[g]).excess(law, h[span])
 
         def attempt(root: np.ndarray, steps: int) -> tuple[float, float]:
             nonlocal excess
@@ -197,7 +206,7 @@ class JointParametersAndPath(LaplacePath):
                 return 0.0, 0.0
             # 2. Carry the path along. 3. Accept on the change in the excess, all that the walk left out.
             moved = gaussian.colour(*transport(proposal), u)
-            found = frame.excess(law, moved)
+            found = frame.at(proposal).excess(law, moved)
             chance = acceptance(found - excess)
             if rng.random() < chance:
                 theta[g], h[span], excess = proposal, moved, found

@@ -12,6 +12,7 @@ from numba.extending import overload
 from panelbayes.inference.compiled import kernel
 
 _KERNELS: dict[type, Any] = {}
+_ADVANCES: dict[type, Any] = {}
 _NO_GRADIENT, _NO_INFORMATION = np.empty((0, 0)), np.empty((0, 0, 0))
 
 
@@ -32,14 +33,27 @@ def _compiled(data: Any, rows: Any, h: Any, value: Any, slope: Any, information:
     return lambda data, rows, h, value, slope, information: density(data, rows, h, value, slope, information)
 
 
+def advance(rng: np.random.Generator, data: Any, row: int, h: np.ndarray) -> None:
+    """Turn particles, in place, into what the next row's law reads. Most data leave them as they are."""
+    if type(data) in _ADVANCES:
+        _ADVANCES[type(data)](rng, data, row, h)
+
+
+@overload(advance, strict=False)
+def _compiled_advance(rng: Any, data: Any, row: Any, h: Any) -> Any:
+    if (move := _ADVANCES.get(data.instance_class)) is None:
+        return lambda rng, data, row, h: None
+    return lambda rng, data, row, h: move(rng, data, row, h)
+
+
 def density_of[F: Callable[..., None]](kind: type) -> Callable[[F], F]:
     """Compile a function as `evaluate` for data of class `kind`."""
+    return lambda function: _KERNELS.setdefault(kind, kernel(function))
 
-    def register(function: F) -> F:
-        _KERNELS[kind] = kernel(function)
-        return _KERNELS[kind]
 
-    return register
+def advance_of[F: Callable[..., None]](kind: type) -> Callable[[F], F]:
+    """The same as `advance`."""
+    return lambda function: _ADVANCES.setdefault(kind, kernel(function))
 
 
 def values(data: Any, rows: np.ndarray, h: np.ndarray) -> np.ndarray:

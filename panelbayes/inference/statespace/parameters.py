@@ -3,7 +3,8 @@
     x_t = phi x_t-1 + z_t beta + sigma noise_t,      x (rows, states)
 
 Units that share parameters form a group. Its vector `theta` is phi and sigma for each moving state, the
-coefficients, and last, if the model has one, a scale: the observations then see h = x + 2 log scale.
+coefficients, any leverage, and last, if the model has one, a scale: the observations then see
+h = x + 2 log scale. Leverage is the correlation of one state's noise with the error of the row before.
 """
 
 import math
@@ -26,6 +27,7 @@ class Group(NamedTuple):
     free: np.ndarray  # which entries of theta are sampled
     stationary: bool  # the initial sd is sigma / sqrt(1 - phi^2) instead
     scaled: bool
+    lean: np.ndarray  # (rows, 3) the error before each row as a + b h: a, b, and 1 if it has one; or no rows
 
 
 class Walk(NamedTuple):
@@ -37,7 +39,7 @@ class Walk(NamedTuple):
 
 @kernel
 def fill_law(group: Group, theta: np.ndarray, law: np.ndarray) -> None:
-    """The law of h."""
+    """The law of h, given the errors if the group has a `lean`."""
     first, z, owner, moving, initial = group.first, group.z, group.owner, group.moving, group.initial
     count = moving.shape[0]
     level = 2 * math.log(theta[-1]) if group.scaled else 0.0
@@ -56,6 +58,13 @@ def fill_law(group: Group, theta: np.ndarray, law: np.ndarray) -> None:
             r = first[n]
             law[r, PHI, i], law[r, DRIFT, i] = 0.0, initial[n, 0, i] + level
             law[r, SD, i] = sd / math.sqrt(1 - phi * phi) if group.stationary else initial[n, 1, i]
+    lean = group.lean
+    if lean.shape[0]:
+        push, shrink = theta[1] * theta[-2], math.sqrt(1 - theta[-2] ** 2) - 1
+        for r in range(law.shape[0]):
+            law[r, DRIFT, 0] += push * lean[r, 0]
+            law[r, PHI, 0] += push * lean[r, 1]
+            law[r, SD, 0] *= 1 + shrink * lean[r, 2]
 
 
 @kernel
@@ -106,7 +115,7 @@ def level_shift(law: np.ndarray, h: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def _log_start(group: Group, x: np.ndarray, i: int, phi: float, sd: float) -> float:
+def log_start(group: Group, x: np.ndarray, i: int, phi: float, sd: float) -> float:
     """What a stationary initial state adds to the density of phi and sigma."""
     total = 0.0
     if group.stationary:
@@ -149,7 +158,7 @@ def regress(
                         for k in range(j + 1):
                             if free[slots[j]] and free[slots[k]]:
                                 gram[j, k] += row[j] * row[k] / (sd * sd)
-            ratio = -_log_start(group, x, i, theta[v], sd)
+            ratio = -log_start(group, x, i, theta[v], sd)
             if (turn == 0) == scale_first:
                 prior = priors[count + v]
                 a, b = (prior[A], prior[B]) if prior[FAMILY] == SQRT_INVERSE_GAMMA else (0.0, 0.0)
@@ -157,7 +166,7 @@ def regress(
                 new = math.sqrt((b + squares / 2) / rng.standard_gamma(shape))
                 ratio += log_prior(prior, new) + (2 * a + 1) * math.log(new) + b / (new * new)
                 ratio -= log_prior(prior, sd) + (2 * a + 1) * math.log(sd) + b / (sd * sd)
-                ratio += _log_start(group, x, i, theta[v], new)
+                ratio += log_start(group, x, i, theta[v], new)
                 if free[count + v] and -rng.standard_exponential() < ratio:
                     theta[count + v] = new
                 continue
@@ -176,6 +185,6 @@ def regress(
                     ratio -= log_prior(prior, old) + 0.5 * row[j] * (old - prior[A]) ** 2
                 else:
                     score[j] = 0.0
-            if -rng.standard_exponential() < ratio + _log_start(group, x, i, theta[v] + score[0], sd):
+            if -rng.standard_exponential() < ratio + log_start(group, x, i, theta[v] + score[0], sd):
                 for j in range(m):
                     theta[slots[j]] += score[j]

@@ -13,7 +13,7 @@ import numpy as np
 
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, Sites, Transport
-from panelbayes.inference.statespace.observation import evaluate
+from panelbayes.inference.statespace.observation import advance, evaluate
 
 
 class Proposal(NamedTuple):
@@ -155,5 +155,6 @@ def guided_filter(
         _less_site(sites, r, new, log_weights)
         carried = _accumulate(log_weights, sums)
         out[r] += carried
+        advance(rng, data, r, new)
         old, new = new, old
     return out

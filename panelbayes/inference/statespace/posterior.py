@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from panelbayes.inference.chains import Chain
+from panelbayes.inference.graph import each
 from panelbayes.inference.statespace import gaussian, observation
 from panelbayes.inference.statespace.frame import Frame, hamiltonian
 from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD
@@ -27,19 +28,22 @@ def one_step_ahead(
     """
     space, count = target.space, len(draws["phi"])
     given = [i for i in range(space.states) if i not in space.moving or not target.normal_start]
-    middle = {name: np.median(draws[name], axis=0)[None] for name in [*space.slots, "x0"] if name in draws}
-    sites = target.fit(next(_laws(target, middle, given)))[1]
+    draws = {name: draws[name] for name in [*space.slots, "x0", *target.others] if name in draws}
+    middle = {name: np.median(values, axis=0)[None] for name, values in draws.items()}
+    law = next(_laws(target, middle, given))
+    sites = target.fit(law, data=target.filtered(next(each(middle)), law.copy()))[1]
     seen = observation.values(target.data, space.rows, target.pilot) != 0
     leading = [range(rows.start + 1, rows.start + 1 + int(seen[rows].argmax())) for rows in space.units]
     particles *= max(1, 100 // count)
-    for law in _laws(target, draws, given):
+    for values, law in zip(each(draws), _laws(target, draws, given), strict=True):
         # Particles from a wide prior would all miss the first data, so that row draws from its marginal law.
         for r in itertools.chain(*leading):
             law[r, DRIFT] += law[r, PHI] * law[r - 1, DRIFT]
             law[r, SD] = np.hypot(law[r, SD], law[r, PHI] * law[r - 1, SD])
             law[r, PHI] = 0.0
+        data = target.filtered(values, law)
         chain = gaussian.transport(law, sites, look_ahead=False)
-        runs = (guided_filter(rng, target.data, law, sites, chain, particles) for _ in range(_REPLICATES))
+        runs = (guided_filter(rng, data, law, sites, chain, particles) for _ in range(_REPLICATES))
         yield np.array(list(runs))
 
 

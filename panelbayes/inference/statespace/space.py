@@ -32,6 +32,7 @@ class Space:
     pooled: bool = True
     stationary: bool = False
     scaled: bool = False
+    levered: bool = False  # needs one state and a scale
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -64,13 +65,14 @@ class Space:
     def slots(self) -> dict[str, slice]:
         """Where each variable lies in a group's theta."""
         moving = len(self.moving)
-        sizes = {"phi": moving, "sigma": moving, "beta": len(self.owner), "scale": self.scaled}
+        sizes = {"phi": moving, "sigma": moving, "beta": len(self.owner)}
+        sizes |= {"leverage": self.levered, "scale": self.scaled}
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - n, end) for (name, n), end in zip(sizes.items(), ends, strict=True) if n}
 
     def groups(self, initial: np.ndarray, free: np.ndarray, stationary: bool) -> list[Group]:
         """The kernels' view, given the initial states' means and sds as (units, 2, states)."""
-        shared = (free, stationary, self.scaled)
+        shared = (free, stationary, self.scaled, np.empty((0, 3)))
         if self.pooled:
             return [Group(self.first, self.z, self.owner, self.moving, initial, *shared)]
         own = [(np.array([0, s.stop - s.start]), self.z[s]) for s in self.units]

@@ -116,7 +116,7 @@ class CentredScale(GibbsStep):
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target = self.target
         theta = target.space.theta(state)
-        shift = rng.normal(*level_shift(target.law(theta), target.path(state)))
+        shift = rng.normal(*level_shift(target.law_at(state), target.path(state)))
         old, prior = theta[0, -1], target.priors(state)[0, -1]
         new = old * math.exp(min(shift / 2, 700))
         change = priors.log_prior(prior, new) - priors.log_prior(prior, old) + shift / 2

@@ -19,6 +19,8 @@ _FLATTEST = 1e-4  # the least precision of an initial state; the correction cove
 class PathTarget:
     """`guess` is a rough path h at which the likelihood is positive, and `sigma` a typical innovation sd."""
 
+    others: tuple[str, ...] = ()  # parameters of the observations, which `filtered` reads
+
     def __init__(self, graph: Graph, space: Space, data: Any, guess: np.ndarray, sigma: float) -> None:
         self.space, self.data, self._guess, self._sigma = space, data, guess, sigma
         self.fixed = graph.fixed
@@ -70,6 +72,14 @@ class PathTarget:
         """What `observation.evaluate` takes, which may depend on variables other than the path."""
         return self.data
 
+    def law_at(self, state: State) -> np.ndarray:
+        """The law of each row given the path and the data before it."""
+        return self.law(self.space.theta(state))
+
+    def filtered(self, values: State, law: np.ndarray) -> Any:
+        """The data as a particle filter reads them at these parameters. It may rewrite `law` to match."""
+        return self.data
+
     def log_density(self, state: State) -> float:
         theta, h = self.space.theta(state), self.path(state)
         rows = self.priors(state)[:, self.free].reshape(-1, 6)
@@ -77,7 +87,7 @@ class PathTarget:
         if self.hierarchical:
             total += priors.sum_log_prior(self.hyper_prior, state[HYPER])
             total -= len(theta) * np.log(state[HYPER])[self.state_of[self.shrunk]].sum()
-        total += gaussian.log_transitions(self.law(theta), h)
+        total += gaussian.log_transitions(self.law_at(state), h)
         return total + observation.values(self.data_at(state), self.space.rows, h).sum()
 
     @property
@@ -131,7 +141,7 @@ class PathTarget:
         group = self.groups[g]
         cells, count = np.delete(np.arange(len(x)), group.first[:-1]), len(group.moving)
         normal = np.where(table[:, priors.FAMILY] == priors.NORMAL, table[:, priors.B], 0.0)
-        information = np.diag(np.where(self.logged, min(len(cells), 100.0), normal + 1e-6))
+        information = np.diag(np.where(self.state_of < 0, min(len(cells), 100.0), normal + 1e-6))
         for v, i in enumerate(group.moving):
             slots = np.flatnonzero(self.state_of == v)
             design = np.column_stack([x[cells - 1, i], group.z[cells][:, group.owner == v]])
@@ -155,6 +165,8 @@ class PathTarget:
 
         phi = put("phi", phi)
         put("sigma", sigma)
+        if space.levered:
+            put("leverage", 0.0)
         x = h - 2 * np.log(put("scale", scale * np.exp(h.mean() / 2))) if space.scaled else h
         if "beta" in space.slots:
             beta = np.zeros((len(theta), len(space.owner)))

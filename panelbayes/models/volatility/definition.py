@@ -14,26 +14,35 @@ from panelbayes.core.prior import Prior, Setting
 from panelbayes.core.state_space import StateSpace
 from panelbayes.data import codes, formulas, spacing, tables, times
 from panelbayes.data.timegrid import coded_unit, time_grid
-from panelbayes.errors import InputError, flag
-from panelbayes.inference.graph import Draws, Graph, State
-from panelbayes.inference.statespace import posterior
+from panelbayes.errors import DataWarning, InputError, choice, flag, warn
+from panelbayes.inference.graph import Draws, Graph, State, each
+from panelbayes.inference.statespace import posterior, steps
 from panelbayes.inference.statespace.prior import path_variable
 from panelbayes.inference.statespace.space import Space
 from panelbayes.inference.statespace.target import PathTarget
-from panelbayes.models.volatility.likelihood import Returns
+from panelbayes.inference.steps import GibbsStep
+from panelbayes.models.volatility import path, simulation
+from panelbayes.models.volatility.mean import Mean, without_lags
+from panelbayes.models.volatility.steps import LeveredTransitions, MeanRegression, StudentTails, draw_factors
+from panelbayes.models.volatility.target import FACTOR, ReturnsTarget
 
 _MANY_ZEROS = 0.1
+_PLAIN = {"errors": "normal", "leverage": False, "mean": None}
 
 
 class VolatilityDefinition(StateSpace):
     tune = 200
-    latent = ("x",)
-    reported = ("phi", "sigma", "scale", "beta")
+    latent = ("x", FACTOR)
+    reported = ("phi", "sigma", "scale", "beta", "nu", "leverage", "mu")
     filter_particles = 50
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         super().__init__(data, options)
         returns, time, regressors = (self.options[name] for name in ("returns", "time", "regressors"))
+        self.student = choice("errors", self.options["errors"], ["normal", "t"]) == "t"
+        levered = flag("leverage", options["leverage"])
+        if levered and self.options["path_sampler"] != "joint":
+            raise InputError("Particle Gibbs does not take leverage. Leave path_sampler at 'joint'.")
         self._order, self.times = np.arange(len(self.data)), pd.RangeIndex(len(self.data), name="time")
         notes = []
         if time is not None:
@@ -46,12 +55,19 @@ class VolatilityDefinition(StateSpace):
             raise InputError(f"Column {returns!r} needs at least 3 returns, but has {len(seen)}.")
         if np.ptp(seen) == 0:
             raise InputError(f"Column {returns!r} is constant ({seen[0]:g}), so it has no volatility.")
-        self._typical = float(np.sqrt(np.mean(seen**2)))
         notes += codes.heaps(self.data, [returns])
-        if abs(seen.mean()) > 0.7 * self._typical and len(seen) >= 30:
-            mean = seen.mean()
+        self.mean_design: formulas.Design | None = None
+        self.mean, self.mean_terms = Mean(np.zeros((len(self.y), 0)), np.zeros(0, np.int64)), list[str]()
+        if self.options["mean"] is not None:
+            self._read_mean(notes)
+        known = self.mean.matrix(self.y)[self._seen]
+        self._typical = float(np.sqrt(np.mean((seen - known @ np.linalg.lstsq(known, seen)[0]) ** 2)))
+        if self._typical < 1e-8 * seen.std():
+            raise InputError(f"The mean explains {returns!r} exactly, so it has no volatility.")
+        if not self.mean_terms and abs(seen.mean()) > 0.7 * self._typical and len(seen) >= 30:
             notes.append(
-                f"The model's mean is zero, but that of {returns!r} is {mean:.4g}. Are these prices?"
+                f"The model's mean is zero, but that of {returns!r} is {seen.mean():.4g}. Are these prices? "
+                "If not, give mean='1'."
             )
         if (seen == 0).mean() > _MANY_ZEROS:
             notes.append(
@@ -69,9 +85,18 @@ class VolatilityDefinition(StateSpace):
             owner=np.zeros(z.shape[1], np.int64),
             stationary=flag("stationary", options["stationary"]),
             scaled=True,
+            levered=levered,
         )
-        self.cost = self.cost_with_path(1 + 1e-3 * len(self.y))
-        self.finish(notes, self.design.columns if self.design else ())
+        self.plain = not (self.student or levered or self.mean_terms)
+        self.cost = self.cost_with_path(1 + 1e-3 * len(self.y)) * (1 + 0.3 * self.student + 0.3 * levered)
+        self.finish(notes, [name for design in self._designs for name in design.columns])
+
+    @property
+    def _designs(self) -> list[formulas.Design]:
+        return [design for design in (self.design, self.mean_design) if design]
+
+    def first_options(self) -> dict[str, Any]:
+        return {name: x for name, x in super().first_options().items() if (name, x) not in _PLAIN.items()}
 
     def future(self, data: Any) -> tuple[pd.DataFrame, pd.Index | None]:
         """A table of future periods in order, and their times if it has them."""
@@ -83,6 +108,23 @@ class VolatilityDefinition(StateSpace):
             raise InputError(f"{name!r} must come after {self.times[-1]} in data, but is {labels[0]}.")
         return frame.iloc[order], labels
 
+    def future_terms(self, periods: int, data: Any) -> tuple[np.ndarray, Mean]:
+        """z and the mean equation in future periods."""
+        designs, frame = self._designs, pd.DataFrame(index=range(periods))
+        if any(design.columns for design in designs):
+            if data is None:
+                raise InputError("A forecast needs future values of the regressors. Pass them as data.")
+            frame = tables.as_frame(data)
+        z = self.matrix(frame) if self.terms else np.zeros((periods, 0))
+        known = self.mean_design.matrix(frame) if self.mean_design else np.zeros((periods, 0))
+        for note in formulas.new_doubts(designs, frame, self.options["time"]):
+            warn(note, DataWarning)
+        if len(frame) != periods:
+            raise InputError(
+                f"A forecast of {periods:,} periods needs as many rows of data, not {len(frame):,}."
+            )
+        return z, Mean(known, self.mean.lags)
+
     def following(self, count: int) -> pd.Index:
         """The next times if the fitted ones follow a calendar, else blanks: trading days are unknown."""
         table, known = pd.DataFrame({"time": self.times}), self.times
@@ -93,7 +135,7 @@ class VolatilityDefinition(StateSpace):
                 return pd.Index(grid.coords(grid.length + np.arange(count)))
         return pd.Index(table["time"].reindex(range(-count, 0)))
 
-    def _regressors(self, terms: str, notes: list[str]) -> np.ndarray:
+    def _filled(self, terms: str, notes: list[str]) -> pd.DataFrame:
         table = self.data.iloc[self._order][formulas.columns(terms, self.data)].copy()
         notes += formulas.doubts([terms], self.data, self.options["time"])
         for name, values in table.items():
@@ -103,6 +145,22 @@ class VolatilityDefinition(StateSpace):
                 count = values.isna().sum()
                 notes.append(f"Regressor {name!r} was carried forward into {count:,} blank rows.")
                 table[name] = values.ffill().bfill()
+        notes[:] = dict.fromkeys(notes)
+        return table
+
+    def _read_mean(self, notes: list[str]) -> None:
+        returns = self.options["returns"]
+        terms, lags = without_lags(self.options["mean"], returns, len(self.y))
+        if returns in formulas.columns(terms, self.data, within=True):
+            raise InputError(f"mean can read {returns!r} only in a term of its own, like lag({returns}, 2).")
+        table = self._filled(terms, notes)
+        self.mean_design = formulas.design(terms, table)
+        self.mean = Mean(self.mean_design.matrix(table), np.array(lags, np.int64))
+        self.mean_terms = self.mean_design.names + [f"lag({returns}{f', {k}' * (k > 1)})" for k in lags]
+        formulas.require_independent(self.mean.matrix(self.y)[self._seen], self.mean_terms, "the mean")
+
+    def _regressors(self, terms: str, notes: list[str]) -> np.ndarray:
+        table = self._filled(terms, notes)
         self.design = formulas.design(terms, table)
         self.terms = [name for name in self.design.names if name != "Intercept"]
         z = self.matrix(table)
@@ -125,6 +183,13 @@ class VolatilityDefinition(StateSpace):
             found = {"phi": Prior("Normal", mu=0, sigma=1), "sigma": vague, "scale": vague}
         if self.terms:
             found["beta"] = Prior("Normal", mu=0, sigma=1 if paper else 1 / self.space.z[1:].std(axis=0))
+        if self.student:
+            found["nu"] = Prior("Exponential", lam=0.1)  # cut at 2, so nu - 2 has the same law
+        if self.space.levered:
+            found["leverage"] = Prior("ScaledBeta", alpha=4, beta=4, lower=-1, upper=1)
+        if self.mean_terms:
+            scales = formulas.coefficient_scales(self.mean.known, self.y)
+            found["mu"] = Prior("Normal", mu=0, sigma=np.append(scales, np.full(len(self.mean.lags), 0.5)))
         return found if self.space.stationary else found | {"x0": Prior("Normal", mu=0, sigma=1)}
 
     def build(self) -> None:
@@ -137,11 +202,33 @@ class VolatilityDefinition(StateSpace):
             beta = self.variable("beta", "coefficient")
         x0 = pm.Normal("x0", 0, sigma / pt.sqrt(1 - phi**2)) if stationary else self.variable("x0")
         x = path_variable(self.space, x0, phi, sigma, beta, ("time",))
-        pm.Normal("y", 0, scale * pt.exp(x[self._seen] / 2), observed=self.y[self._seen])
+        mean, sd = pt.zeros(len(self.y)), scale * pt.exp(x / 2)
+        if self.student:
+            nu = self.variable("nu", lower=2)
+            sd *= pt.sqrt(pm.InverseGamma(FACTOR, nu / 2, nu / 2 - 1, dims="time"))
+        if self.space.levered:
+            leverage = self.variable("leverage", lower=-1, upper=1)
+            shocks = (x[1:] - phi * x[:-1] - (pt.dot(self.space.z[2:], beta) if self.terms else 0.0)) / sigma
+            mean = sd * leverage * pt.concatenate([shocks, [0.0]])
+            sd *= pt.sqrt(1 - leverage**2 * (np.arange(len(self.y)) < len(self.y) - 1))
+        if self.mean_terms:
+            graph.add_coord("mean_term", self.mean_terms)
+            mean += pt.dot(self.mean.matrix(self.y), self.variable("mu", "mean_term"))
+        pm.Normal("y", mean[self._seen], sd[self._seen], observed=self.y[self._seen])
 
-    def target(self, graph: Graph) -> PathTarget:
-        guess = np.full((len(self.y) + 1, 1), 2 * np.log(self._typical))
-        return PathTarget(graph, self.space, Returns.of(self.y), guess, 0.2)
+    def target(self, graph: Graph) -> ReturnsTarget:
+        return ReturnsTarget(graph, self.space, self.y, self.mean.matrix(self.y), self._typical)
+
+    def sampler(self, graph: Graph) -> tuple[PathTarget, list[GibbsStep]]:
+        if self.plain:
+            return super().sampler(graph)
+        target = self.target(graph)
+        joint = path.JointGivenErrors(graph, target)
+        if self.space.levered:
+            sweep = [joint, LeveredTransitions(graph, target), steps.CentredScale(graph, target)]
+        else:
+            sweep = steps.sweep(graph, target, self.options["path_sampler"], self.options["particles"], joint)
+        return target, [*sweep, StudentTails(graph, target), MeanRegression(graph, target)]
 
     def unsigned(self) -> Sequence[str]:
         return ("phi",) if spacing.hides_sign(np.diff(self._seen)) else ()
@@ -157,11 +244,26 @@ class VolatilityDefinition(StateSpace):
         if "x" in draws:
             x = np.column_stack([draws["x0"], draws["x"]])
             return (x + 2 * np.log(draws["scale"])[:, None])[..., None]
-        target = self.target(self.view())
-        return np.array(list(posterior.redraw_paths(target, draws, rng)))
+        redraw = posterior.redraw_paths if self.plain else path.redraw_paths
+        return np.array(list(redraw(self.target(self.view()), draws, rng)))
 
     def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        return {"x": self.paths(draws, rng)[:, 1:, 0] - 2 * np.log(draws["scale"])[:, None]}
+        found = {"x": self.paths(draws, rng)[:, 1:, 0] - 2 * np.log(draws["scale"])[:, None]}
+        if self.student and not {"x", FACTOR} <= set(draws):
+            target = self.target(self.view())
+            found[FACTOR] = np.array([draw_factors(target, state, rng) for state in each(draws | found)])
+        return found
+
+    def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        target, draws, found = self.target(self.view()), draws | self.redraw(draws, rng), []
+        point = {name: x.mean(axis=0) for name, x in draws.items()}
+        point["scale"] = np.exp(np.log(draws["scale"]).mean())  # so that the log variances are at their mean
+        for state in [*each(draws), point]:
+            sd, mean, variance = target.given_path(state)
+            sd = sd * np.sqrt(state.get(FACTOR, 1.0))
+            squares = (target.residuals(state) / sd - mean) ** 2 / variance
+            found.append((squares + np.log(2 * np.pi * sd**2 * variance))[self._seen].sum())
+        return np.array(found[:-1]), float(found[-1])
 
     def by_period(self, values: np.ndarray, leading: dict[str, Any]) -> xr.DataArray:
         return xr.DataArray(values, leading | {"time": self.times.to_numpy()}, [*leading, "time"])
@@ -176,8 +278,12 @@ class VolatilityDefinition(StateSpace):
         space, initial = self.space, np.array([[[float(values["x0"])], [0.0]]])
         theta = space.theta(values)
         law = space.law(space.groups(initial, np.ones(theta.size, bool), False), theta)
-        sd = np.exp(np.minimum(space.simulate(law, rng)[1:, 0], 300) / 2)
-        return np.where(np.isnan(self.y), np.nan, sd * rng.standard_normal(len(sd)))
+        h, draw = space.simulate(law, rng)[1:].T, {name: np.asarray(x)[None] for name, x in values.items()}
+        errors = simulation.errors(
+            draw, simulation.next_shocks(draw, h - space.level(values), space.z[1:]), rng
+        )
+        errors = np.where(np.isnan(self.y), np.nan, np.exp(np.minimum(h, 300) / 2) * errors)
+        return self.mean.added(draw.get("mu", np.zeros((1, 0))), errors, self.y[:0])[0]
 
     def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:
         return {"data": self.data.assign(**{self.options["returns"]: outcome[np.argsort(self._order)]})}
@@ -190,6 +296,10 @@ class VolatilityDefinition(StateSpace):
             correlation = size[lag:] @ size[:-lag] / (size @ size)
             found[f"Autocorrelation of absolute returns at lag {lag}"] = correlation
         found["Correlation of a return with the next one's size"] = np.corrcoef(y[:-1], size[1:])[0, 1]
+        found["Mean"], found["Autocorrelation of returns at lag 1"] = (
+            y.mean(),
+            np.corrcoef(y[:-1], y[1:])[0, 1],
+        )
         return found
 
     def describe(self) -> dict[str, Any]:

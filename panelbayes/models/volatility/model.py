@@ -18,7 +18,7 @@ class StochasticVolatility(Model[VolatilityDefinition, StochasticVolatilityFit["
     Parameters
     ----------
     returns : str or array
-        A column of `data`, or (periods,) values with mean zero, in any unit. NaN is a missing return.
+        A column of `data`, or (periods,) values in any unit. NaN is a missing return.
     data : table, optional
         One row a period, in pandas or polars.
     regressors : str, optional
@@ -33,6 +33,12 @@ class StochasticVolatility(Model[VolatilityDefinition, StochasticVolatilityFit["
         Joint moves of path and parameters, or one of two kinds of particle Gibbs.
     particles : int, default 30
         In particle Gibbs.
+    errors : {"normal", "t"}, default "normal"
+        Student's t has `nu` degrees of freedom and unit variance, so `scale` keeps its meaning.
+    leverage : bool, default False
+        Correlate a return's normal part with the next innovation of x; the correlation is `leverage`.
+    mean : str, optional
+        The terms of the returns' mean, such as "1" or "monday + lag(pound)". Their coefficients are `mu`.
 
     Attributes
     ----------
@@ -61,6 +67,9 @@ class StochasticVolatility(Model[VolatilityDefinition, StochasticVolatilityFit["
         stationary: bool = False,
         path_sampler: str = "joint",
         particles: int = 30,
+        errors: str = "normal",
+        leverage: bool = False,
+        mean: str | None = None,
     ) -> None:
         if not isinstance(returns, str):
             returns, data, time = _as_table(returns, data, time)

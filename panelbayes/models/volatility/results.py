@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from panelbayes.core.fit import M
 from panelbayes.core.run import Run
 from panelbayes.core.state_space import StateSpaceFit
-from panelbayes.data import formulas, tables
 from panelbayes.display import plotting
 from panelbayes.display.intervals import LEVEL, crossed, describe, horizon, tidy
-from panelbayes.errors import DataWarning, InputError, warn, whole
+from panelbayes.errors import whole
 from panelbayes.inference.chains import generator
 from panelbayes.machine import require_memory
+from panelbayes.models.volatility import simulation
 from panelbayes.models.volatility.definition import VolatilityDefinition
 
 
@@ -85,11 +85,13 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         --------
         >>> table = fit.imputations()
         """
-        gaps = np.isnan(self.run.definition.y)
-        sd = self.volatility(draws, random_seed).values[..., gaps]
-        returns = sd * generator(random_seed).spawn(1)[0].standard_normal(sd.shape)
-        values = describe(returns.reshape(len(sd) * sd.shape[1], gaps.sum()), probability)
-        return tidy(values, "all", self.run.definition.times[gaps], "returns")
+        model, values = self.run.definition, self.run.draws(draws)
+        gaps, sd = np.isnan(model.y), self.volatility(draws, random_seed).values.reshape(-1, len(model.y))
+        shocks = simulation.next_shocks(values, 2 * np.log(sd / values["scale"][:, None]), model.space.z[1:])
+        returns = sd[:, gaps] * simulation.errors(values, shocks[:, gaps], generator(random_seed).spawn(1)[0])
+        if model.mean_terms:
+            returns += values["mu"] @ model.mean.matrix(model.y)[gaps].T
+        return tidy(describe(returns, probability), "all", model.times[gaps], "returns")
 
     def projections(
         self,
@@ -190,27 +192,17 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         --------
         >>> week = fit.forecast(5)["returns"].sum("horizon")
         """
-        z = np.zeros((whole("periods", periods), 0))
-        if self.run.definition.terms:
-            if data is None:
-                raise InputError("A forecast needs future values of the regressors. Pass them as data.")
-            frame, design = tables.as_frame(data), self.run.definition.design
-            z = self.run.definition.matrix(frame)
-            time = self.run.definition.options["time"]
-            for note in formulas.new_doubts([design] if design else [], frame, time):
-                warn(note, DataWarning)
-            if len(z) != periods:
-                raise InputError(
-                    f"A forecast of {periods:,} periods needs as many rows of data, not {len(z):,}."
-                )
+        model, periods = self.run.definition, whole("periods", periods)
+        z, mean = model.future_terms(periods, data)
         last, values = self.volatility(draws, random_seed).isel(time=-1, drop=True), self.run.draws(draws)
-        require_memory(32.0 * last.size * periods, f"A forecast of {periods:,} periods", "Ask for fewer.")
+        require_memory(64.0 * last.size * periods, f"A forecast of {periods:,} periods", "Ask for fewer.")
         rng = generator(random_seed).spawn(1)[0]
-        x, sd = 2 * np.log(last.values.ravel() / values["scale"]), np.empty((last.size, periods))
-        for t in range(periods):
-            x = rng.normal(values["phi"] * x + (values["beta"] @ z[t] if z.size else 0), values["sigma"])
-            sd[:, t] = values["scale"] * np.exp(x / 2)
-        found = {"volatility": sd, "returns": sd * rng.standard_normal(sd.shape)}
+        mu, latest = values.get("mu", np.zeros((last.size, 0))), last.values.ravel()
+        error = (model.y[-1] - mu @ model.mean.matrix(model.y)[-1]) / latest
+        path = simulation.continued(values, 2 * np.log(latest / values["scale"]), error, z, rng)
+        sd = values["scale"][:, None] * np.exp(path / 2)
+        errors = sd * simulation.errors(values, simulation.next_shocks(values, path, z), rng)
+        found = {"volatility": sd, "returns": mean.added(mu, errors, model.y)}
         arrays = {name: ((*last.dims, "horizon"), x.reshape(*last.shape, -1)) for name, x in found.items()}
         return xr.Dataset(arrays, {**last.coords, "horizon": np.arange(1, periods + 1)})
 
@@ -230,7 +222,11 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         time = sd["time"].values
         model = self.run.definition
         figure, (ax,) = plotting.panels([f"Volatility of {model.options['returns']}"], size=(8.0, 3.0))
-        ax.plot(time, np.abs(model.y), ".", color="0.65", markersize=2, zorder=0, label="Absolute return")
+        size, label = np.abs(model.y), "Absolute return"
+        if model.mean_terms:
+            size = np.abs(model.y - model.mean.matrix(model.y) @ self.run.draws()["mu"].mean(axis=0))
+            label = "Distance from the mean"
+        ax.plot(time, size, ".", color="0.65", markersize=2, zorder=0, label=label)
         plotting.band(ax, time, sd.values.reshape(-1, len(time)), label="Standard deviation")
         ax.set_ylim(bottom=0)
         ax.legend(frameon=False, fontsize=8, markerscale=3)

@@ -22,7 +22,8 @@ def scores(replicates=200, periods=30, carry=True, **options):
 
     def redraw(state, rng):
         y = rng.normal(0, state["scale"] * np.exp(state["x"] / 2))
-        target.data = Returns.of(np.where(np.isnan(data["y"]), np.nan, y))
+        target.y = np.where(np.isnan(data["y"]), np.nan, y)
+        target.data = Returns.of(target.y)
 
     def features(state):
         h, law = target.path(state), target.law(target.space.theta(state))
