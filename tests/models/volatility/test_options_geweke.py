@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.models.volatility import steps
+from panelbayes.models.volatility import path, steps
 from panelbayes.models.volatility.target import FACTOR, ReturnsTarget
 from tests import geweke, trials
 from tests.models.volatility.calibration import MORE_PRIORS, PRIORS
