@@ -6,15 +6,17 @@ from importlib import import_module
 
 import panelbayes as pb
 from benchmarks.harness import scaled
+from tests.models.factor.calibration import with_regions
 from tests.models.grouped.calibration import DESIGNS, surveyed
 from tests.models.volatility import calibration as volatility
 from tests.models.wage.calibration import with_every_option
 from tests.models.wage.paper_rule import flawed_example
 
 MODELS = ("wage", "wage-options", "sur", "grouped", *DESIGNS)
-MODELS += ("volatility", "volatility-options", "factor", "paper-rule")
+MODELS += ("volatility", "volatility-options", "factor", "factor-regions", "paper-rule")
 OTHERS = {"wage-options": with_every_option, "paper-rule": flawed_example}
 OTHERS["volatility-options"] = volatility.with_every_option
+OTHERS["factor-regions"] = with_regions
 OTHERS |= {name: partial(surveyed, name) for name in DESIGNS}
 
 

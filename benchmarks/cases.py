@@ -64,7 +64,16 @@ def countries(names=None, **options):
     return build
 
 
-def growth(name, group, series, count, logged=False):
+def areas(**members):
+    def build():
+        area = {country: name for name, countries in members.items() for country in countries.split()}
+        data = pb.datasets.pwt().assign(area=lambda d: d["country"].map(area)).dropna(subset="area")
+        return countries(list(area))().variant(data=data, region="area")
+
+    return build
+
+
+def growth(name, group, series, count, logged=False, region=None):
     """The growth of some series in the first `count` groups of one of plm's panels."""
 
     def build():
@@ -72,7 +81,9 @@ def growth(name, group, series, count, logged=False):
         data = data.loc[data.index.unique(group)[:count]]
         data = 100 * (data if logged else np.log(data)).groupby(group).diff().dropna()
         long = data.reset_index().melt([group, "year"], var_name="series")
-        return pb.DynamicFactor(long, group=group, series="series", time="year", value="value")
+        if region:
+            long[region] = long[group].map(r("plm", name).groupby(group)[region].first())
+        return pb.DynamicFactor(long, group=group, series="series", time="year", value="value", region=region)
 
     return build
 
@@ -142,6 +153,15 @@ CASES = {
     "factor: Benelux, no local factors": countries(["BEL", "NLD"], local=0),
     "factor: Produc": growth("Produc", "state", ["gsp", "emp", "pc", "pcap"], 8),
     "factor: Gasoline": growth("Gasoline", "country", ["lgaspcar", "lincomep", "lrpmg", "lcarpcap"], 6, True),
+    "factor: three regions": areas(America="CAN USA", North="DNK FIN NOR SWE", South="ESP GRC ITA PRT"),
+    "factor: all of pwt, regions": areas(
+        English="AUS CAN GBR IRL USA",
+        North="DNK FIN ISL NOR SWE",
+        West="AUT BEL CHE DEU FRA NLD",
+        South="ESP GRC ITA PRT",
+        Pacific="CHL JPN",
+    ),
+    "factor: Produc, regions": growth("Produc", "state", ["gsp", "emp", "pc", "pcap"], 48, region="region"),
 }
 
 

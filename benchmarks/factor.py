@@ -1,6 +1,7 @@
-"""World and local factors: our sampler against NUTS, and the growth of a sweep's cost with the panel."""
+"""Dynamic factors: our sampler against NUTS, and how the cost of sweeps and results grows."""
 
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,36 @@ def scaling():
         print(f"{label:>18}: {three:.2f} at three times as many, {ten:.2f} at ten times", flush=True)
 
 
+def result_seconds(groups, regions):
+    """CPU seconds of each result for 1,000 draws, with a twentieth of the values missing."""
+    data = deciles(groups).sample(frac=0.95, random_state=0)
+    options = {"region": "region"} if regions else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = pb.DynamicFactor(data.assign(region=data["country"] % max(regions, 1)), **COLUMNS, **options)
+        fit = model.fit(
+            harness.scaled(500), 20, chains=2, cores=1, sweeps=1, random_seed=1, progressbar=False
+        )
+        fit.impute(2), next(model.definition.log_likelihood(fit.run.draws(2), None))  # compiles
+        found = {}
+        for name, work in (
+            ("compare", lambda: pb.compare({"": fit})),
+            ("forecast", fit.forecast),
+            ("impute", fit.impute),
+        ):
+            start = time.process_time()
+            work()
+            found[name] = time.process_time() - start
+    return pd.Series(found)
+
+
+def result_scaling():
+    print("\nCPU seconds of results for 1,000 draws; 10 series a group, 30 periods")
+    for groups, regions in (5, 0), (50, 0), (5, 2), (50, 5), (50, 20):
+        seconds = ", ".join(f"{name} {x:.2f}" for name, x in result_seconds(groups, regions).items())
+        print(f"{groups:>3} groups in {regions:>2} regions: {seconds}", flush=True)
+
+
 def main():
     model = pb.DynamicFactor(deciles(), **COLUMNS)
     results = {
@@ -105,6 +136,7 @@ def main():
     }
     harness.show("Dynamic factors: 3 groups of 10 series, 30 periods, one factor each", results, target=8)
     scaling()
+    result_scaling()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The choice of the numbers of world and local factors."""
+"""The choice of the numbers of factors."""
 
 import warnings
 from collections.abc import Iterable
@@ -11,7 +11,6 @@ from panelbayes.diagnostics.comparison import compare
 from panelbayes.errors import DataWarning, InputError, choice, whole
 from panelbayes.models.factor import DynamicFactor
 from panelbayes.models.factor.results import FactorFit
-from panelbayes.models.factor.target import LOADINGS
 from panelbayes.workflow.batch import fit_all
 
 _LOWEST_IS_BEST = {"elpd_loo": False, "elpd_waic": False, "dic": True, "dic_variance": True}
@@ -23,9 +22,10 @@ class FactorChoice(NamedTuple):
     Attributes
     ----------
     table : DataFrame
-        That of `pb.compare`, the best first, indexed by (world, local).
+        That of `pb.compare`, the best first, indexed by (world, local), or with regions by
+        (world, regional, local).
     fits : dict
-        The fits by (world, local).
+        The fits by the same numbers.
 
     Examples
     --------
@@ -35,7 +35,7 @@ class FactorChoice(NamedTuple):
     """
 
     table: pd.DataFrame
-    fits: dict[tuple[int, int], FactorFit[DynamicFactor]]
+    fits: dict[tuple[int, ...], FactorFit[DynamicFactor]]
 
     @property
     def best(self) -> FactorFit[DynamicFactor]:
@@ -58,9 +58,10 @@ def choose_factors(
     local: int | Iterable[int] = (1, 2, 3),
     *,
     criterion: str = "elpd_loo",
+    regional: int | Iterable[int] | None = None,
     **fit_options: Any,
 ) -> FactorChoice:
-    """Fit a factor model with every pair of numbers of factors, and rank the fits by their exact likelihood.
+    """Fit a factor model with every combination of numbers of factors, and rank by the exact likelihood.
 
     Parameters
     ----------
@@ -70,6 +71,8 @@ def choose_factors(
         The numbers to try; a single number holds that one fixed.
     criterion : {"elpd_loo", "elpd_waic", "dic", "dic_variance"}, default "elpd_loo"
         What to rank by. The conditional DIC is shown beside them.
+    regional : int or list of int, optional
+        The same for a model with `region`; by default 0 and 1.
     **fit_options
         Those of `fit`.
 
@@ -88,10 +91,19 @@ def choose_factors(
     if not isinstance(model, DynamicFactor):
         raise InputError(f"choose_factors takes a DynamicFactor model, not a {type(model).__name__}.")
     choice("criterion", criterion, _LOWEST_IS_BEST)
-    grid = product(_numbers("world", world), _numbers("local", local))
-    fits = fit_all({pair: _resized(model, *pair) for pair in grid}, **fit_options)
+    asked = {"world": world, "regional": (0, 1) if regional is None else regional, "local": local}
+    if model.definition.layout.regions is None:
+        if regional is not None:
+            raise InputError(
+                "regional= needs a model with region=, the column that gives each group's region."
+            )
+        del asked["regional"]
+    grid = product(*(_numbers(level, given) for level, given in asked.items()))
+    fits = fit_all(
+        {sizes: _resized(model, dict(zip(asked, sizes, strict=True))) for sizes in grid}, **fit_options
+    )
     table = compare(fits, conditional=True)
-    table.index = pd.MultiIndex.from_tuples(list(table.index), names=["world", "local"])
+    table.index = pd.MultiIndex.from_tuples(list(table.index), names=list(asked))
     table = table.sort_values(criterion, ascending=_LOWEST_IS_BEST[criterion], kind="stable")
     return FactorChoice(table, fits)
 
@@ -103,10 +115,10 @@ def _numbers(name: str, given: Any) -> list[int]:
     return found
 
 
-def _resized(model: DynamicFactor, world: int, local: int) -> DynamicFactor:
+def _resized(model: DynamicFactor, sizes: dict[str, int]) -> DynamicFactor:
     """The variant with these numbers of factors, less the priors of variables that it lacks."""
-    absent = [name for name, size in zip(LOADINGS, (world, local), strict=True) if not size]
-    absent += ["factor_constant", "factor_pacf", "initial_mean"] if world + local == 0 else []
+    absent = [f"{level}_loading" for level, size in sizes.items() if not size]
+    absent += [] if any(sizes.values()) else ["factor_constant", "factor_pacf", "initial_mean"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the model gave the same one
-        return model.variant(world=world, local=local, priors=dict.fromkeys(absent))
+        return model.variant(**sizes, priors=dict.fromkeys(absent))

@@ -45,8 +45,17 @@ def test_a_prior_is_left_out_where_its_variable_is_absent():
         ({"world": []}, "no numbers"),
         ({"local": [1.5]}, "whole number"),
         ({"criterion": "aic"}, "Unknown criterion"),
+        ({"regional": [0, 1]}, "needs a model with region="),
     ],
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(pb.InputError, match=message):
         pb.choose_factors(pb.DynamicFactor(simulate(), **COLUMNS), **options)
+
+
+@trials.statistical_as_long
+def test_regional_factors_are_chosen_where_there_are_some():
+    data = simulate((4, 4, 4, 4), 50, regions="abab")
+    found = pb.choose_factors(pb.DynamicFactor(data, **COLUMNS, region="area"), 1, 1, **OPTIONS)
+    assert found.table.index.names == ["world", "regional", "local"]
+    assert list(found.table.index) == [(1, 1, 1), (1, 0, 1)] and found.best is found.fits[1, 1, 1]

@@ -15,7 +15,7 @@ def rotations(layout: Layout, theta: Parameters) -> list[np.ndarray]:
     that separates the factors by persistence, the most persistent first, and gives positive mean loadings.
     """
     found = []
-    for factors, series, block in layout.blocks:
+    for _, _, factors, series, block in layout.blocks:
         loadings = theta.loadings[:, series, block]
         reference = loadings[len(loadings) // 2]
         for _ in range(_ROUNDS):
@@ -34,7 +34,7 @@ def align(layout: Layout, theta: Parameters, paths: np.ndarray | None = None) ->
     A rotated factor's partial autocorrelations are a weighted mean of the old, exact for signs and swaps.
     """
     new = Parameters(*(x.copy() for x in theta))
-    for (factors, series, block), turn in zip(layout.blocks, rotations(layout, theta), strict=True):
+    for (_, _, factors, series, block), turn in zip(layout.blocks, rotations(layout, theta), strict=True):
         new.loadings[:, series, block] = theta.loadings[:, series, block] @ turn
         new.constant[:, factors] = np.einsum("sab,sa->sb", turn, theta.constant[:, factors])
         new.initial_mean[:, factors] = np.einsum("sab,sa->sb", turn, theta.initial_mean[:, factors])

@@ -18,23 +18,26 @@ from panelbayes.inference.steps import GibbsStep, Target
 from panelbayes.models.factor import graph, steps
 from panelbayes.models.factor.alignment import align
 from panelbayes.models.factor.kalman import Filter
-from panelbayes.models.factor.layout import lay_out
+from panelbayes.models.factor.layout import LEVELS, lay_out
 from panelbayes.models.factor.simulation import simulate_errors, simulate_factors
 from panelbayes.models.factor.target import GAPS, FactorTarget, Parameters, named, parameters
 
-_SIZES = ("world", "local", "lags", "error_lags")
+_SIZES = (*LEVELS, "lags", "error_lags")
 _LOW_SWAP_RATE = 0.1
 _NEAR_UNIT_ROOT = 0.95
 
 
 class FactorDefinition(Definition):
     latent = ("factors", GAPS, "y")
-    reported = ("world_share", "local_share", "idiosyncratic_share", "error_ar", "error_variance")
+    reported = (*(f"{level}_share" for level in LEVELS), "idiosyncratic_share", "error_ar", "error_variance")
     tune = 200
     hidden_modes = True
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
-        world, local, lags, error_lags = (whole(name, options[name], 0) for name in _SIZES)
+        world, regional, local, lags, error_lags = (whole(name, options[name], 0) for name in _SIZES)
+        if options["region"] is None and regional > 1:
+            raise InputError(f"regional={regional} needs region=, the column that gives each group's region.")
+        regional *= options["region"] is not None
         standardize, tempering, step = options["standardize"], options["tempering"], options["step"]
         choice("standardize", standardize, [True, False])
         if not isinstance(tempering, bool | np.bool_ | None):
@@ -46,14 +49,25 @@ class FactorDefinition(Definition):
                 ) from None
         super().__init__(data, options)
         columns = options["group"], options["series"], options["time"], options["value"]
-        self.layout = lay_out(self.data, columns, (world, local, lags, error_lags), standardize, step)
+        sizes = world, regional, local, lags, error_lags
+        self.layout = lay_out(self.data, columns, sizes, standardize, step, options["region"])
         tempering = self.options["tempering"]
         if tempering is None:
-            tempering = self.options["priors"].get("base") == "paper" and world + local > 0
-        self.sweeps = max(5 if tempering else 1, world, local)
+            tempering = self.options["priors"].get("base") == "paper" and bool(self.layout.blocks)
+        self.sweeps = max(5 if tempering else 1, world, regional, local)
         self._rungs = steps.default_rungs(self.layout) if tempering is True else int(tempering)
         self.cost = steps.cost(self.layout, self._rungs)
         self.finish(self.layout.notes)
+
+    def first_options(self) -> dict[str, Any]:
+        return self._without_idle(super().first_options())
+
+    def facts(self) -> dict[str, Any]:
+        return self._without_idle(super().facts())
+
+    def _without_idle(self, options: dict[str, Any]) -> dict[str, Any]:
+        idle = ("region", "regional") if self.layout.regions is None else ()
+        return {name: x for name, x in options.items() if name not in idle}
 
     def default_priors(self, paper: bool) -> Mapping[str, Setting]:
         return graph.default_priors(self.layout, paper, self.options["standardize"])
@@ -80,6 +94,8 @@ class FactorDefinition(Definition):
     def describe(self) -> dict[str, Any]:
         layout = self.layout
         facts = {"groups": len(layout.groups), "series in all": len(layout.keys)}
+        if layout.regions is not None:
+            facts["regions"] = layout.regions.nunique()
         return facts | {"periods": len(layout.times), "gaps": int(np.isnan(layout.x).sum())}
 
     def unsigned(self) -> Sequence[str]:
@@ -151,12 +167,16 @@ class FactorDefinition(Definition):
         z = np.nan_to_num(outcome - np.nanmean(outcome, axis=1, keepdims=True))
         z /= np.maximum(np.sqrt((z**2).sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)), 1e-300)
 
-        def pairs(x: np.ndarray) -> np.ndarray:
-            """Sums of products over pairs of series: in one group, and in different groups."""
-            within = (np.add.reduceat(x, self.layout.first[:-1]) ** 2).sum()
-            return np.array([within - (x**2).sum(), (x.sum(axis=0) ** 2).sum() - within])
+        layout, regions = self.layout, self.layout.region_codes
 
-        names = ["Correlation within groups", "Correlation across groups"]
+        def pairs(x: np.ndarray) -> np.ndarray:
+            """Sums of products over pairs of series: in one group, else in one region, and else."""
+            by_region = (regions == np.arange(regions.max() + 1)[:, None]) @ x
+            totals = x, np.add.reduceat(x, layout.first[:-1]), by_region, by_region.sum(axis=0)
+            return np.diff([(total**2).sum() for total in totals])
+
+        across = "Correlation across groups" + ("" if layout.regions is None else " of a region")
+        names = ["Correlation within groups", across, "Correlation across regions"]
         sums = list(zip(names, pairs(z), pairs(seen.astype(float)), strict=True))
         for lag in 1, 2:
             count = (seen[:, lag:] & seen[:, :-lag]).sum()
@@ -180,4 +200,7 @@ class FactorDefinition(Definition):
         if layout.world and layout.local and len(layout.groups) == 1:
             message = "With one group, only the prior tells world factors from local ones."
             found.append(Finding("caution", "Identification", message, "Set world=0 or local=0."))
+        elif layout.world and layout.regional and not layout.region_codes.any():
+            message = "With one region, only the prior tells world factors from regional ones."
+            found.append(Finding("caution", "Identification", message, "Set regional=0."))
         return found

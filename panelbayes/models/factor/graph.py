@@ -28,11 +28,11 @@ def default_priors(layout: Layout, paper: bool, standardized: bool) -> dict[str,
     def persistent(order: int) -> Prior:
         return Prior("Normal", mu=0.9 * np.eye(order)[0], sigma=1)
 
-    found: dict[str, Setting] = {}
-    if layout.world:
-        found["world_loading"] = Prior("Normal", mu=loadings[:, : layout.world], sigma=size[:, None])
-    if layout.local:
-        found["local_loading"] = Prior("Normal", mu=loadings[:, layout.world :], sigma=size[:, None])
+    found: dict[str, Setting] = {
+        f"{level}_loading": Prior("Normal", mu=loadings[:, span], sigma=size[:, None])
+        for level, span in layout.spans.items()
+        if getattr(layout, level)
+    }
     if layout.blocks:
         found |= {"factor_constant": Prior("Normal", mu=0, sigma=1), "initial_mean": paths[:, 0]}
         if layout.lags:
@@ -48,8 +48,7 @@ def build(layout: Layout, variable: Callable[..., Any]) -> None:
     coords: dict[str, Any] = {
         "series": layout.series_names,
         "factor": layout.factor_names,
-        "world_factor": range(1, layout.world + 1),
-        "local_factor": range(1, layout.local + 1),
+        **{f"{level}_factor": range(1, getattr(layout, level) + 1) for level in layout.levels},
         "lag": range(1, layout.lags + 1),
         "error_lag": range(1, layout.error_lags + 1),
         "period": layout.grid.coords(np.arange(layout.times[0] - lags, layout.times[-1] + 1)),
@@ -71,9 +70,8 @@ def build(layout: Layout, variable: Callable[..., Any]) -> None:
         constant, initial = variable("factor_constant", "factor"), variable("initial_mean", "factor")
         pacf = dynamics("factor", "factor", "lag", count)
         factors = _factors(constant, initial, pacf, (count, lags + periods), lags)
-        world, local = np.split(layout.columns, [layout.world], 1)
-        for name, columns in ("world", world), ("local", local):
-            if columns.size:
+        for name, span in layout.spans.items():
+            if (columns := layout.columns[:, span]).size:
                 loading = variable(f"{name}_loading", "series", f"{name}_factor")
                 mean += (loading[:, :, None] * factors[:, lags:][columns]).sum(axis=1)
                 parts[name] = (loading**2 * _gain(pacf)[columns]).sum(axis=1)

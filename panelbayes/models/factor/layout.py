@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,18 @@ from panelbayes.data.timegrid import Step, TimeGrid, time_grid
 from panelbayes.errors import InputError, listing
 from panelbayes.machine import require_memory
 
+LEVELS = ("world", "regional", "local")
 _FILLING_ROUNDS = 10
+
+
+class Block(NamedTuple):
+    """The factors of the world, of one region or of one group."""
+
+    level: str
+    owner: Any  # "world", or the label of the region or group
+    factors: slice
+    series: np.ndarray  # those that load on them
+    columns: slice  # of their loadings
 
 
 @dataclass(frozen=True)
@@ -24,7 +36,9 @@ class Layout:
     keys: pd.MultiIndex  # group and series
     grid: TimeGrid
     times: np.ndarray  # (T,), positions on the grid
+    regions: pd.Index | None  # that of each group
     world: int
+    regional: int
     local: int
     lags: int
     error_lags: int
@@ -45,21 +59,52 @@ class Layout:
         return np.searchsorted(group, np.arange(len(self.groups) + 1)).astype(np.int64)
 
     @cached_property
-    def blocks(self) -> list[tuple[slice, slice, slice]]:
-        """The factors, series and columns of loadings of the world block, then of each group's."""
-        w, size = self.world, self.local
-        found = [(slice(0, w), slice(0, len(self.keys)), slice(0, w))] if w else []
-        for g in range(len(self.groups) if size else 0):
-            factors = slice(w + g * size, w + (g + 1) * size)
-            found.append((factors, slice(self.first[g], self.first[g + 1]), slice(w, w + size)))
+    def spans(self) -> dict[str, slice]:
+        """Each level's columns of loadings."""
+        ends = np.cumsum([0, self.world, self.regional, self.local]).tolist()
+        return {level: slice(*ends[at : at + 2]) for at, level in enumerate(LEVELS)}
+
+    @cached_property
+    def levels(self) -> list[str]:
+        """Those that results show: a model without regional factors does not speak of them."""
+        return [level for level in LEVELS if level != "regional" or self.regional]
+
+    @cached_property
+    def region_codes(self) -> np.ndarray:
+        """(N,): each series' region, by the order of their labels."""
+        if self.regions is None:
+            return np.zeros(len(self.keys), np.int64)
+        return np.repeat(pd.factorize(self.regions, sort=True)[0], np.diff(self.first))
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The series, with those of every block next to each other."""
+        return np.argsort(self.region_codes * (self.regional > 0), kind="stable")
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The world's, then each region's followed by those of its groups. Factors are in this order."""
+        owners: list[tuple[str, Any, np.ndarray]] = [("world", "world", self.order)]
+        region = -1
+        for begin in self.order[np.isin(self.order, self.first)]:
+            g = np.searchsorted(self.first, begin)
+            if self.regions is not None and self.region_codes[begin] != region:
+                region = self.region_codes[begin]
+                owners.append(("regional", self.regions[g], np.flatnonzero(self.region_codes == region)))
+            owners.append(("local", self.groups[g], np.arange(begin, self.first[g + 1])))
+        found, count = [], 0
+        for level, owner, series in owners:
+            if size := getattr(self, level):
+                found.append(Block(level, owner, slice(count, count + size), series, self.spans[level]))
+                count += size
         return found
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """(N, W + L): the factor behind each loading."""
-        columns = np.zeros((len(self.keys), self.world + self.local), np.int64)
-        for factors, series, block in self.blocks:
-            columns[series, block] = np.arange(factors.start, factors.stop)
+        """(N, W + R + L): the factor behind each loading."""
+        columns = np.zeros((len(self.keys), self.spans["local"].stop), np.int64)
+        for block in self.blocks:
+            columns[block.series, block.columns] = np.arange(block.factors.start, block.factors.stop)
         return columns
 
     @property
@@ -72,26 +117,38 @@ class Layout:
         return names if len(set(names)) == len(names) else [f"{g!r} / {s!r}" for g, s in self.keys]
 
     @cached_property
+    def factor_blocks(self) -> list[Block]:
+        """That of each factor."""
+        return [block for block in self.blocks for _ in range(getattr(self, block.level))]
+
+    @cached_property
     def factor_names(self) -> list[str]:
-        names = [f"world {w + 1}" for w in range(self.world)]
-        return names + [f"{group} local {a + 1}" for group in self.groups for a in range(self.local)]
+        return [
+            ("world" if block.level == "world" else f"{block.owner} {block.level}")
+            + f" {k - block.factors.start + 1}"
+            for k, block in enumerate(self.factor_blocks)
+        ]
 
     @cached_property
     def components(self) -> tuple[np.ndarray, np.ndarray]:
-        """Components (K, T) and loadings (N, W + L): the world's, then each group's of the rest."""
+        """Components (K, T) and loadings (N, W + R + L): each block's, of what those above it leave."""
         rest, periods = self.x.copy(), len(self.times)
         paths, loadings = np.zeros((len(self.factor_names), periods)), np.zeros(self.columns.shape)
-        for factors, series, block in self.blocks:
-            paths[factors], loadings[series, block] = _principal(rest[series], factors.stop - factors.start)
-            rest[series] -= loadings[series, block] @ paths[factors]
+        for level, _, factors, series, columns in self.blocks:
+            paths[factors], loadings[series, columns] = _principal(rest[series], getattr(self, level))
+            rest[series] -= loadings[series, columns] @ paths[factors]
         return paths, loadings
 
-    def common(self, loadings: np.ndarray, factors: np.ndarray, world_only: bool = False) -> np.ndarray:
-        """Loadings (..., N, W + L) times factors (..., K, periods)."""
+    def common(self, loadings: np.ndarray, factors: np.ndarray, span: slice = slice(None)) -> np.ndarray:
+        """Loadings (..., N, W + R + L) times factors (..., K, periods), over a span of the columns."""
         total = np.zeros((*loadings.shape[:-1], factors.shape[-1]))
-        for members, series, block in self.blocks[: int(self.world > 0)] if world_only else self.blocks:
-            total[..., series, :] += loadings[..., series, block] @ factors[..., members, :]
+        for a in range(self.columns.shape[1])[span]:
+            total += loadings[..., a, None] * factors[..., self.columns[:, a], :]
         return total
+
+    def ends(self, pair: Any) -> np.ndarray:
+        """The positions on the grid of two of the user's times, in order."""
+        return np.sort(self.grid.positions(pd.DataFrame({self.grid.name: list(pair)})))
 
     def index(self, times: np.ndarray | None = None) -> pd.MultiIndex:
         """The user's labels for a flattened matrix of series by period."""
@@ -101,7 +158,10 @@ class Layout:
         return pd.MultiIndex.from_frame(frame)
 
     def table(self, values: np.ndarray, name: str) -> pd.DataFrame:
-        return pd.DataFrame({name: values.ravel()}, index=self.index()).reset_index()
+        found = pd.DataFrame({name: values.ravel()}, index=self.index()).reset_index()
+        if self.regions is not None:
+            found[self.regions.name] = self.regions.repeat(np.diff(self.first) * len(self.times))
+        return found
 
 
 def _principal(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -123,11 +183,12 @@ def _principal(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def lay_out(
     frame: pd.DataFrame,
     names: tuple[str, str, str, str],
-    sizes: tuple[int, int, int, int],
+    sizes: tuple[int, int, int, int, int],
     standardize: bool,
     step: Step,
+    region: str | None,
 ) -> Layout:
-    """`names` are the group, series, time and value columns; `sizes` world, local, lags and error lags."""
+    """`names` are the group, series, time and value columns; `sizes` are in the order of `Layout`'s."""
     group, series, time, value = names
     (group_codes, groups), (series_codes, kinds) = tables.labels(frame, group), tables.labels(frame, series)
     pairs = group_codes * len(kinds) + series_codes
@@ -171,8 +232,17 @@ def lay_out(
             scale[counts == 1] = np.median(scale[counts > 1])
             which = listing(f"{g} / {s}" for g, s in keys[counts == 1])
             notes.append(f"{(counts == 1).sum():,} series seen once ({which}) were given the median scale.")
-    layout = Layout(values, centre, scale, keys, grid, times, *sizes, notes)
+    if region in names:
+        raise InputError(f"region must be a column of its own, which gives each {group}'s, not {region!r}.")
+    regions = None if region is None else _regions(frame, region, group_codes, groups, kept // len(kinds))
+    layout = Layout(values, centre, scale, keys, grid, times, regions, *sizes, notes)
     _check_sizes(layout)
+    lone = [] if regions is None else regions[~regions.duplicated(keep=False)]
+    if len(lone) and layout.regional and layout.local:
+        notes.append(
+            f"In {listing(lone)} there is one {group} only, so the data cannot tell its regional factors "
+            "from its local ones. Read only the sum of its regional and local shares."
+        )
     if len(small := layout.groups[np.diff(layout.first) <= layout.local]):
         notes.append(
             f"In {listing(small)} there are no more series than local factors, so the data cannot tell those "
@@ -181,10 +251,33 @@ def lay_out(
     return layout
 
 
+def _regions(
+    frame: pd.DataFrame, name: Any, members: np.ndarray, groups: pd.Index, kept: np.ndarray
+) -> pd.Index:
+    """The region of each of the `kept` groups, from whichever of its rows give one."""
+    if not isinstance(name, str):
+        raise InputError(f"region must name a column that gives each {groups.name}'s region, not {name!r}.")
+    given = tables.column(frame, name).notna().to_numpy() & np.isin(members, kept)
+    if len(without := np.setdiff1d(kept, members[given])):
+        raise InputError(f"Column {name!r} is blank for {groups.name} {listing(groups[without])}.")
+    numbers, labels = tables.labels(frame[given], name)
+    owners, regions = np.unique([members[given], numbers], axis=1)
+    if len(twice := owners[1:][np.diff(owners) == 0]):
+        raise InputError(
+            f"Column {name!r} puts {groups.name} {groups[twice[0]]} in several regions "
+            f"({listing(labels[regions[owners == twice[0]]])}). A group must stay in one."
+        )
+    return labels[regions]
+
+
 def _check_sizes(layout: Layout) -> None:
     (n, periods), largest = layout.values.shape, np.diff(layout.first).max()
     if layout.world > n:
         raise InputError(f"world={layout.world} is more factors than there are series ({n}).")
+    if layout.regional > (most := np.bincount(layout.region_codes).max()):
+        raise InputError(
+            f"regional={layout.regional} is more factors than the largest region has series ({most})."
+        )
     if layout.local > largest:
         raise InputError(
             f"local={layout.local} is more factors than the largest group has series ({largest})."

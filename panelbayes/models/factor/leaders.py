@@ -38,7 +38,7 @@ class Group(NamedTuple):
     """What the moves hold."""
 
     values: np.ndarray  # (n, T), of its series, gaps included
-    paths: np.ndarray  # (W + L, T), the factors that they load on, with zeros for the one that moves
+    paths: np.ndarray  # (W + R + L, T), the factors that they load on, with zeros for the one that moves
     begin: int  # its first series
     factor: int  # the one that moves,
     column: int  # and its column of loadings
@@ -47,7 +47,7 @@ class Group(NamedTuple):
 class Choice(NamedTuple):
     """What they change, beside the factor."""
 
-    loadings: np.ndarray  # (n, W + L)
+    loadings: np.ndarray  # (n, W + R + L)
     variance: np.ndarray  # (n,)
     error_pacf: np.ndarray  # (n, q)
     factor_pacf: np.ndarray  # (1, P)
@@ -334,11 +334,11 @@ def _write(choice: Choice, path: np.ndarray, group: Group, point: Point, panel: 
 @kernel
 def move_leaders(rng: np.random.Generator, point: Point, panel: Panel, slides: bool, backwards: bool) -> None:
     """Try handovers or slides on each local factor that has a leader. Both keep it one."""
-    count = point.factors.shape[0]
-    for turn in range(panel.world, count):
-        k = count - 1 - turn + panel.world if backwards else turn
+    count, above = point.factors.shape[0], point.loadings.shape[1] - panel.local
+    for turn in range(count):
+        k = count - 1 - turn if backwards else turn
         old = choice_of(point, panel, k)
-        if _leader(old, panel.reach[k, 2]) < 0:
+        if panel.reach[k, 2] < above or _leader(old, panel.reach[k, 2]) < 0:
             continue
         group = group_of(point, panel, k)
         density, band, path = marginal(old, group, point, panel)

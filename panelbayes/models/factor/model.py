@@ -8,7 +8,7 @@ from panelbayes.models.factor.results import FactorFit
 
 
 class DynamicFactor(Model[FactorDefinition, FactorFit["DynamicFactor"]]):
-    """World and local factors in groups of series (Chatzivgeri, Mumtaz, Tavasci and Ventimiglia, 2018).
+    """World, regional and local factors in groups of series (after Chatzivgeri et al., 2018).
 
     Parameters
     ----------
@@ -29,6 +29,10 @@ class DynamicFactor(Model[FactorDefinition, FactorFit["DynamicFactor"]]):
     step : int or str, optional
         The length of a period: a number, such as 2 for a survey held every second year, or "year",
         "quarter", "month", "week" or "day".
+    region : str, optional
+        The column that gives each group's region.
+    regional : int, default 1
+        The number of factors that the groups of each region share. It counts only with `region`.
 
     Attributes
     ----------
@@ -63,5 +67,7 @@ class DynamicFactor(Model[FactorDefinition, FactorFit["DynamicFactor"]]):
         standardize: bool = True,
         tempering: bool | int | None = None,
         step: int | str | None = None,
+        region: str | None = None,
+        regional: int = 1,
     ) -> None:
         super().__init__(FactorDefinition(data, arguments(locals())))

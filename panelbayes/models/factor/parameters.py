@@ -38,7 +38,7 @@ def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: f
     """One regression for each series, on the whitened factors of its observed periods."""
     errors, factors, loadings, seen = point.errors, point.factors, point.loadings, panel.seen
     (n, periods), lags = errors.shape, np.uint64(panel.lags)
-    begin, size = panel.free_columns[0], panel.free_columns[1] - panel.free_columns[0]
+    free, size = panel.free_columns, panel.free_columns.shape[0]
     filters = ar_filters(point.error_pacf, True)
     masked, white = np.empty((size, periods)), np.empty((size + 1, periods))
     precision, step = np.empty((size, size)), np.empty(size)
@@ -46,19 +46,19 @@ def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: f
         weight = power / point.variance[i]
         whiten(filters, i, errors, i, white, size)
         for a in range(size):
-            k = panel.columns[i, begin + a]
+            k = panel.columns[i, free[a]]
             for t in range(np.uint64(periods)):
                 masked[a, t] = seen[i, t] * factors[k, t + lags]
             whiten(filters, i, masked, a, white, a)
             for b in range(a + 1):
                 precision[a, b] = weight * dot(white, a, white, b)
-            mean, tightness = panel.loading_prior[0, i, begin + a], panel.loading_prior[1, i, begin + a]
+            mean, tightness = panel.loading_prior[0, i, free[a]], panel.loading_prior[1, i, free[a]]
             precision[a, a] += tightness
-            step[a] = weight * dot(white, a, white, size) + tightness * (mean - loadings[i, begin + a])
+            step[a] = weight * dot(white, a, white, size) + tightness * (mean - loadings[i, free[a]])
         if draw_gaussian(rng, precision, step, relax):
             for a in range(size):
                 change = step[a]
-                loadings[i, begin + a] += change
+                loadings[i, free[a]] += change
                 for s in range(periods):
                     errors[i, s] -= change * masked[a, s]
 

@@ -3,8 +3,8 @@
     x[i, t] = loadings[i] . factors[:, t] + errors[i, t]      in the notation and shapes of `records`
 
 The joint precision of all factors has a band as wide as their number, so its cost is cubic in the groups.
-Instead each group's local factors are drawn given the world's, and the world's are drawn with the local
-ones giving way by as much as they can stand in for them. The two draws are then nearly independent.
+Instead the blocks are drawn in turn, each with the factors under it giving way by as much as they can stand
+in for it. The draws are then nearly independent.
 """
 
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from panelbayes.inference.banded import ar_filters, ar_precisions, dot, draw_banded, whiten, whiten_transposed
-from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.compiled import inlined, kernel, signed
 from panelbayes.inference.linalg import cholesky, draw_gaussian, solve_lower, solve_upper
-from panelbayes.models.factor.records import Panel, Point
+from panelbayes.models.factor.records import Panel, Point, extent
 
 _BORROWERS = 2  # groups in a sweep; each costs a pass over all series
 
@@ -36,54 +36,58 @@ def factor_shocks(point: Point, filters: np.ndarray, k: int, out: np.ndarray, in
 
 
 @kernel
-def _world_directions(point: Point, panel: Panel, power: float) -> tuple[np.ndarray, np.ndarray]:
-    """How the factors (K, W) and the common components (N, W) move with each world factor."""
-    loadings, world = point.loadings, panel.world
-    local = loadings.shape[1] - world
-    of_factors, of_series = np.zeros((point.factors.shape[0], world)), np.empty((loadings.shape[0], world))
-    gram, slope = np.empty((local, local)), np.empty(local)
-    for g in range(panel.first.shape[0] - 1):
-        begin, end = panel.first[g], panel.first[g + 1]
-        for a in range(local):
-            for b in range(a + 1):
-                gram[a, b] = 1.0 * (a == b)
+def _directions(
+    point: Point, panel: Panel, weights: np.ndarray, among: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the factors (K, width) and the common components (N, width) move with the factor behind a column.
+
+    This is Gram-Schmidt from the leaves up, `among` a range of factors that holds whole branches, in the norm
+    of a unit weight for each factor and `weights` for the series.
+    """
+    of_factors, of_series = np.zeros((point.factors.shape[0], point.loadings.shape[1])), point.loadings.copy()
+    for k in range(of_factors.shape[0]):
+        of_factors[k, panel.reach[k, 2]] = 1.0
+    top = panel.reach[among[0], 2]
+    for below in range(panel.blocks.shape[0] - 1, -1, -1):
+        first, size, stop, begin, end, column = extent(panel, below)
+        if column == top or not among[0] <= first < among[1]:
+            continue
+        products = np.zeros((column + size, size))  # of every column with the block's own
+        for u in range(top, column + size):
+            for a in range(size):
+                for k in range(first, stop):
+                    products[u, a] += of_factors[k, u] * of_factors[k, column + a]
                 for i in range(begin, end):
-                    gram[a, b] += loadings[i, world + a] * loadings[i, world + b] * power / point.variance[i]
-        solvable = cholesky(gram)
-        for w in range(world):
-            of_factors[w, w] = 1.0
-            for a in range(local):
-                slope[a] = 0.0
-                for i in range(begin, end if solvable else begin):
-                    slope[a] -= loadings[i, world + a] * loadings[i, w] * power / point.variance[i]
-            if solvable:
-                solve_lower(gram, slope)
-                solve_upper(gram, slope)
-            for a in range(local):
-                of_factors[world + g * local + a, w] = slope[a]
-            for i in range(begin, end):
-                of_series[i, w] = loadings[i, w]
-                for a in range(local):
-                    of_series[i, w] += loadings[i, world + a] * slope[a]
+                    products[u, a] += weights[i] * of_series[i, u] * of_series[i, column + a]
+        gram = products[column:]
+        for u in range(top, column if cholesky(gram) else 0):
+            slope = products[u]
+            solve_lower(gram, slope)
+            solve_upper(gram, slope)
+            for a in range(size):
+                for k in range(first, stop):
+                    of_factors[k, u] -= slope[a] * of_factors[k, column + a]
+                for i in range(begin, end):
+                    of_series[i, u] -= slope[a] * of_series[i, column + a]
     return of_factors, of_series
 
 
 @inlined
 def _accumulate(
-    sums: Normal, directions: np.ndarray, row: int, precisions: np.ndarray, i: int, slope: np.ndarray
+    sums: Normal, directions: np.ndarray, column: int, precisions: np.ndarray, i: int, slope: np.ndarray
 ) -> None:
-    """Add the terms of one autoregression, which moves by `directions[row]`."""
+    """Add the terms of autoregression i, which moves by `directions[i, column:]`."""
     curvature, shift = sums  # (size, size, lags + 1, length) and (size, length)
     size, length = shift.shape[0], np.uint64(slope.shape[0])
     offset = np.uint64(shift.shape[1]) - length
     for a in range(size):
-        weight = directions[row, a]
+        weight = directions[i, column + a]
         if weight == 0.0:
             continue
         for t in range(length):
             shift[a, t + offset] += weight * slope[t]
         for b in range(a + 1):
-            product = weight * directions[row, b]
+            product = weight * directions[i, column + b]
             for d in range(precisions.shape[1]):
                 for t in range(length):
                     curvature[a, b, d, t + offset] += product * precisions[i, d, t]
@@ -113,147 +117,153 @@ def _draw_steps(rng: np.random.Generator, curvature: np.ndarray, shift: np.ndarr
 def draw_factors(
     rng: np.random.Generator, point: Point, panel: Panel, power: float, relax: float, backwards: bool
 ) -> None:
-    """Draw the world block, then each group's, as a step from the present paths."""
-    factors, errors, seen, world = point.factors, point.errors, panel.seen, panel.world
+    """Draw each block in turn, as a step from the present paths."""
+    factors, errors, seen, count = point.factors, point.errors, panel.seen, panel.blocks.shape[0]
     (n, periods), length, lags = errors.shape, factors.shape[1], np.uint64(panel.lags)
-    local, groups = point.loadings.shape[1] - world, panel.first.shape[0] - 1
     factor_filters, error_filters = ar_filters(point.factor_pacf, False), ar_filters(point.error_pacf, True)
     factor_precisions = ar_precisions(factor_filters, length)
     error_precisions = ar_precisions(error_filters, periods)
+    weights = np.empty(n)
     for i in range(n):
+        weights[i] = power / point.variance[i]
         for d in range(error_precisions.shape[1]):
-            weight, lag = power / point.variance[i], np.uint64(d)
+            weight, lag = weights[i], np.uint64(d)
             for t in range(lag, np.uint64(periods)):
                 error_precisions[i, d, t] *= weight * seen[i, t] * seen[i, t - lag]
     long_shocks, long_slope = np.empty((1, length)), np.empty(length)
     shocks, slope = np.empty((1, periods)), np.empty(periods)
+    of_factors, of_series = _directions(point, panel, weights, (signed(0), factors.shape[0]))
 
-    for turn in range(groups + 1):
-        g = (groups - turn if backwards else turn) - 1
-        size = world if g < 0 else local
-        if size == 0:
-            continue
-        if g < 0:
-            begin, base = 0, 0
-            of_factors, of_series = _world_directions(point, panel, power)
-        else:
-            begin, base = panel.first[g], world + g * local
-            of_factors, of_series = np.zeros((local, local)), np.empty((panel.first[g + 1] - begin, local))
-            for a in range(local):
-                of_factors[a, a] = 1.0
-                for row in range(of_series.shape[0]):
-                    of_series[row, a] = point.loadings[begin + row, world + a]
+    for turn in range(count):
+        first, size, stop, begin, end, column = extent(panel, count - 1 - turn if backwards else turn)
         curvature = np.zeros((size, size, max(panel.lags, panel.error_lags) + 1, length))
         shift = np.zeros((size, length))
         sums = Normal(curvature, shift)
-        for row in range(of_factors.shape[0]):
-            factor_shocks(point, factor_filters, base + row, long_shocks, 0)
-            whiten_transposed(factor_filters, base + row, long_shocks, 0, long_slope)
+        for k in range(first, stop):
+            factor_shocks(point, factor_filters, k, long_shocks, 0)
+            whiten_transposed(factor_filters, k, long_shocks, 0, long_slope)
             for s in range(length):
                 long_slope[s] = -long_slope[s]
-            _accumulate(sums, of_factors, row, factor_precisions, base + row, long_slope)
-        for row in range(of_series.shape[0]):
-            i = begin + row
+            _accumulate(sums, of_factors, column, factor_precisions, k, long_slope)
+        for i in range(begin, end):
             whiten(error_filters, i, errors, i, shocks, 0)
             whiten_transposed(error_filters, i, shocks, 0, slope)
-            weight = power / point.variance[i]
+            weight = weights[i]
             for s in range(periods):
                 slope[s] *= weight * seen[i, s]
-            _accumulate(sums, of_series, row, error_precisions, i, slope)
+            _accumulate(sums, of_series, column, error_precisions, i, slope)
         if not _draw_steps(rng, curvature, shift, relax):
             continue
         for a in range(size):
-            for row in range(of_factors.shape[0]):
-                weight = of_factors[row, a]
+            for k in range(first, stop):
+                weight = of_factors[k, column + a]
                 for s in range(length):
-                    factors[base + row, s] += weight * shift[a, s]
-            for row in range(of_series.shape[0]):
-                i, weight = begin + row, of_series[row, a]
+                    factors[k, s] += weight * shift[a, s]
+            for i in range(begin, end):
+                weight = of_series[i, column + a]
                 for t in range(np.uint64(periods)):
                     errors[i, t] -= weight * seen[i, t] * shift[a, t + lags]
 
 
 @inlined
 def _regress(
-    sums: Normal, directions: np.ndarray, row: int, shocks: np.ndarray, weight: float, sign: float
+    sums: Normal, directions: np.ndarray, at: tuple[int, int], shocks: np.ndarray, weight: float, sign: float
 ) -> None:
-    """Add a regression of `sign` times the last row of `shocks` on each other row times each direction."""
-    (gram, slope), local, world = sums, shocks.shape[0] - 1, directions.shape[1]
-    for a in range(local):
-        product = sign * weight * dot(shocks, a, shocks, local)
-        for w in range(world):
-            slope[a * world + w] += product * directions[row, w]
+    """Add a regression of `sign` times the last row of `shocks` on each other row times each direction.
+
+    The directions begin `at` a row and a column.
+    """
+    (gram, slope), (row, column), lent = sums, at, shocks.shape[0] - 1
+    size = slope.shape[0] // lent
+    for a in range(lent):
+        product = sign * weight * dot(shocks, a, shocks, lent)
+        for w in range(size):
+            slope[a * size + w] += product * directions[row, column + w]
         for b in range(a + 1):
             product = weight * dot(shocks, a, shocks, b)
-            for w in range(world):
-                for x in range(world):
-                    gram[a * world + w, b * world + x] += product * directions[row, w] * directions[row, x]
+            for w in range(size):
+                for x in range(size):
+                    both = directions[row, column + w] * directions[row, column + x]
+                    gram[a * size + w, b * size + x] += product * both
 
 
 @kernel
-def borrow(rng: np.random.Generator, point: Point, panel: Panel, power: float, relax: float) -> None:
-    """Add Gaussian multiples of a random group's local factors to the world factors.
+def _lend(
+    rng: np.random.Generator, point: Point, panel: Panel, pair: tuple[int, int], power: float, relax: float
+) -> None:
+    """Add Gaussian multiples of the second block's factors to those of the first, which is above it."""
+    factors, errors, loadings, seen = point.factors, point.errors, point.loadings, panel.seen
+    (n, periods), length, lags = errors.shape, factors.shape[1], np.uint64(panel.lags)
+    (first, size, stop, begin, end, column), lender = extent(panel, pair[0]), extent(panel, pair[1])
+    lent, prior, weights = lender.size, panel.loading_prior, np.empty(n)
+    for i in range(n):  # the directions may not depend on the loadings that move
+        weights[i] = 0.0 if lender.begin <= i < lender.end else power / point.variance[i]
+    of_factors, of_series = _directions(point, panel, weights, (first, stop))
+    factor_filters, error_filters = ar_filters(point.factor_pacf, False), ar_filters(point.error_pacf, True)
+    long_shocks, shocks = np.empty((lent + 1, length)), np.empty((lent + 1, periods))
+    masked = np.empty((1, periods))
+    gram, slope = sums = Normal(np.zeros((size * lent, size * lent)), np.zeros(size * lent))
+    for k in range(first, stop):
+        if not lender.first <= k < lender.stop:
+            factor_shocks(point, factor_filters, k, long_shocks, lent)
+            for a in range(lent):
+                whiten(factor_filters, k, factors, lender.first + a, long_shocks, a)
+            _regress(sums, of_factors, (k, column), long_shocks, 1.0, -1.0)
+    for i in range(begin, end):
+        if lender.begin <= i < lender.end:
+            for a in range(lent):
+                tightness = prior[1, i, lender.column + a]
+                excess = loadings[i, lender.column + a] - prior[0, i, lender.column + a]
+                for w in range(size):
+                    pull = tightness * of_series[i, column + w]
+                    slope[a * size + w] += pull * excess
+                    for x in range(w + 1):
+                        gram[a * size + w, a * size + x] += pull * of_series[i, column + x]
+            continue
+        whiten(error_filters, i, errors, i, shocks, lent)
+        for a in range(lent):
+            for t in range(np.uint64(periods)):
+                masked[0, t] = seen[i, t] * factors[lender.first + a, t + lags]
+            whiten(error_filters, i, masked, 0, shocks, a)
+        _regress(sums, of_series, (i, column), shocks, weights[i], 1.0)
+    if not draw_gaussian(rng, gram, slope, relax):
+        return
+    for a in range(lent):
+        source = lender.first + a
+        for k in range(first, stop):
+            if not lender.first <= k < lender.stop:
+                step = 0.0
+                for w in range(size):
+                    step += of_factors[k, column + w] * slope[a * size + w]
+                for s in range(length):
+                    factors[k, s] += step * factors[source, s]
+        for i in range(begin, end):
+            step = 0.0
+            for w in range(size):
+                step += of_series[i, column + w] * slope[a * size + w]
+            if lender.begin <= i < lender.end:
+                loadings[i, lender.column + a] -= step
+            else:
+                for t in range(np.uint64(periods)):
+                    errors[i, t] -= step * seen[i, t] * factors[source, t + lags]
 
-    That group's loadings follow, so that its fit is unchanged, and the other groups' factors give way.
+
+@kernel
+def borrow(
+    rng: np.random.Generator, point: Point, panel: Panel, power: float, relax: float, backwards: bool
+) -> None:
+    """Among the blocks of a random group, add Gaussian multiples of each one's factors to each higher one's.
+
+    The lender's loadings follow, so that its series' fit is unchanged, and the other factors give way.
     Without this, one group with small errors holds the world factors in place.
     """
-    factors, errors, loadings, seen = point.factors, point.errors, point.loadings, panel.seen
-    (n, periods), (count, length), lags = errors.shape, factors.shape, np.uint64(panel.lags)
-    world, prior, variance = panel.world, panel.loading_prior, point.variance
-    local = loadings.shape[1] - world
-    factor_filters, error_filters = ar_filters(point.factor_pacf, False), ar_filters(point.error_pacf, True)
-    long_shocks, shocks = np.empty((local + 1, length)), np.empty((local + 1, periods))
-    masked = np.empty((1, periods))
-    gram, slope = sums = Normal(np.empty((world * local, world * local)), np.empty(world * local))
-    for _ in range(min(panel.first.shape[0] - 1, _BORROWERS)):
-        g = int(rng.random() * (panel.first.shape[0] - 1))
-        begin, end, base = panel.first[g], panel.first[g + 1], world + g * local
-        of_factors, of_series = _world_directions(point, panel, power)
-        for u in range(world * local):  # u is a world factor and a local one, as is v
-            slope[u] = 0.0
-            for v in range(u + 1):
-                gram[u, v] = 0.0
-        for k in range(count):
-            if not base <= k < base + local:
-                factor_shocks(point, factor_filters, k, long_shocks, local)
-                for a in range(local):
-                    whiten(factor_filters, k, factors, base + a, long_shocks, a)
-                _regress(sums, of_factors, k, long_shocks, 1.0, -1.0)
-        for i in range(n):
-            if begin <= i < end:
-                for a in range(local):
-                    tightness = prior[1, i, world + a]
-                    excess = loadings[i, world + a] - prior[0, i, world + a]
-                    for w in range(world):
-                        slope[a * world + w] += tightness * loadings[i, w] * excess
-                        for x in range(w + 1):
-                            gram[a * world + w, a * world + x] += tightness * loadings[i, w] * loadings[i, x]
-                continue
-            whiten(error_filters, i, errors, i, shocks, local)
-            for a in range(local):
-                for t in range(np.uint64(periods)):
-                    masked[0, t] = seen[i, t] * factors[base + a, t + lags]
-                whiten(error_filters, i, masked, 0, shocks, a)
-            _regress(sums, of_series, i, shocks, power / variance[i], 1.0)
-        if not draw_gaussian(rng, gram, slope, relax):
-            continue
-        for a in range(local):
-            for k in range(count):
-                if not base <= k < base + local:
-                    step = 0.0
-                    for w in range(world):
-                        step += of_factors[k, w] * slope[a * world + w]
-                    for s in range(length):
-                        factors[k, s] += step * factors[base + a, s]
-            for i in range(n):
-                step = 0.0
-                for w in range(world):
-                    step += (loadings[i, w] if begin <= i < end else of_series[i, w]) * slope[a * world + w]
-                if begin <= i < end:
-                    loadings[i, world + a] -= step
-                else:
-                    for t in range(np.uint64(periods)):
-                        errors[i, t] -= step * seen[i, t] * factors[base + a, t + lags]
+    groups, depth = panel.chains.shape
+    for _ in range(min(groups, _BORROWERS)):
+        g = int(rng.random() * groups)
+        for turn in range(depth * depth):
+            upper, lower = divmod(depth * depth - 1 - turn if backwards else turn, depth)
+            if upper < lower:
+                _lend(rng, point, panel, (panel.chains[g, upper], panel.chains[g, lower]), power, relax)
 
 
 @kernel

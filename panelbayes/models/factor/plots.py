@@ -11,8 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from panelbayes.display.plotting import COLOURS, band, literal, panels
 from panelbayes.errors import InputError
 from panelbayes.models.factor.layout import Layout
+from panelbayes.models.factor.shares import contribution_name
 
 type Spans = list[tuple[Any, Any]]
+
+_COLOURS = dict(zip(["world", "local", "regional"], COLOURS, strict=False))
 
 
 def spans(layout: Layout, shade: Sequence[Any]) -> Spans:
@@ -22,18 +25,18 @@ def spans(layout: Layout, shade: Sequence[Any]) -> Spans:
         ends = list(entry) if isinstance(entry, tuple | list | np.ndarray) else [entry, entry]
         if len(ends) != 2:
             raise InputError(f"shade takes periods or (first, last) pairs, not {entry!r}.")
-        first, last = sorted(layout.grid.positions(pd.DataFrame({layout.grid.name: ends})))
+        first, last = layout.ends(ends)
         a, b, c, d = layout.grid.coords(np.array([first - 1, first, last, last + 1]))
         found.append((a + (b - a) / 2, c + (d - c) / 2))
     return found
 
 
-def shares(table: pd.DataFrame) -> Figure:
-    groups = table.index.unique(0)
+def shares(table: pd.DataFrame, levels: Sequence[str]) -> Figure:
+    groups, offsets = table.index.unique(0), 0.24 * (np.arange(len(levels)) - (len(levels) - 1) / 2)
     figure, axes = panels(list(groups), columns=3 if len(groups) < 10 else 4, sharey=True)
     for ax, group in zip(axes, groups, strict=True):
-        for offset, part, colour in zip([-0.12, 0.12], ["world", "local"], COLOURS, strict=False):
-            rows = table.loc[group].xs(part, level=-1)
+        for offset, part in zip(offsets, levels, strict=True):
+            rows, colour = table.loc[group].xs(part, level=-1), _COLOURS[part]
             x = np.arange(len(rows)) + offset
             ax.vlines(x, rows["lower"], rows["upper"], color=colour, linewidth=1.2)
             ax.plot(x, rows["median"], "o", color=colour, markersize=3.5, label=part.capitalize())
@@ -52,7 +55,7 @@ def factors(layout: Layout, paths: np.ndarray, probability: float, shaded: Spans
     figure, axes = panels(layout.factor_names, columns=4 if paths.shape[1] % 3 else 3, size=(3.2, 2.0))
     for k, ax in enumerate(axes):
         times = _time_axis(ax, layout, shaded)
-        band(ax, times, paths[:, k], COLOURS[k >= layout.world], probability=probability)
+        band(ax, times, paths[:, k], _COLOURS[layout.factor_blocks[k].level], probability=probability)
     return figure
 
 
@@ -64,8 +67,12 @@ def contributions(layout: Layout, table: pd.DataFrame, group: Any, shaded: Spans
     for ax, name in zip(axes, names, strict=True):
         times, own = _time_axis(ax, layout, shaded), rows.loc[name]
         ax.plot(times, own["observed"], ".-", color="0.15", linewidth=0.8, markersize=3, label="Data")
-        ax.plot(times, own["world"], color=COLOURS[0], linewidth=1.4, label="World")
-        ax.plot(times, own["world_and_local"], "--", color=COLOURS[1], linewidth=1.2, label="World and local")
+        for level, style in zip(
+            layout.levels, ["-", "-.", "--"] if layout.regional else ["-", "--"], strict=True
+        ):
+            column = contribution_name(layout, level)
+            label = column.replace("_", " ").capitalize()
+            ax.plot(times, own[column], style, color=_COLOURS[level], linewidth=1.3, label=label)
     _legend(figure, axes[0])
     return figure
 
@@ -84,4 +91,4 @@ def _time_axis(ax: Any, layout: Layout, shaded: Spans) -> np.ndarray:
 
 def _legend(figure: Figure, ax: Any) -> None:
     handles = ax.get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper right", ncols=3, frameon=False, fontsize=9)
+    figure.legend(*handles, loc="outside upper right", ncols=4, frameon=False, fontsize=9)

@@ -1,8 +1,9 @@
 """What the kernels work on.
 
-    x[i, t] = loadings[i] . (world factors, local factors of i's group)[t] + errors[i, t]
+    x[i, t] = loadings[i] . (factors of the world, of i's region, of i's group)[t] + errors[i, t]
 
-N series sorted by group, T periods, W world factors, L local factors in each of G groups, K = W + G L.
+N series, T periods, K factors: W of the world, R in each region and L in each of G groups. A block is the
+factors of one owner. Blocks form a tree; each is followed by those under it, and its series are adjacent.
 An order of zero is held as an order of one with a coefficient of zero, so P and q are at least one here.
 """
 
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import inlined, kernel
 
 
 class Panel(NamedTuple):
@@ -18,24 +19,38 @@ class Panel(NamedTuple):
 
     x: np.ndarray  # (N, T), zero in gaps
     seen: np.ndarray  # (N, T), one where observed
-    first: np.ndarray  # (G + 1,), where each group's series begin
-    columns: np.ndarray  # (N, W + L), the factor behind each loading
-    reach: np.ndarray  # (K, 3), a factor's first series, one past its last, and its column of loadings
-    world: int
+    blocks: np.ndarray  # (B, 6), the fields of an Extent
+    chains: np.ndarray  # (G, levels), the blocks that each group loads on, from the top
+    columns: np.ndarray  # (N, W + R + L), the factor behind each loading
+    reach: (
+        np.ndarray
+    )  # (K, 4), a factor's first series and one past its last; its column, and its block's end
+    local: int
     lags: int
     error_lags: int
-    loading_prior: np.ndarray  # (2, N, W + L), means and precisions
-    free_columns: np.ndarray  # (2,), the range of columns of loadings that are not fixed
+    loading_prior: np.ndarray  # (2, N, W + R + L), means and precisions
+    free_columns: np.ndarray  # of loadings, those that are not fixed
     constant_prior: np.ndarray  # this and the rest are prior tables
     factor_pacf_prior: np.ndarray
     error_pacf_prior: np.ndarray
     variance_prior: np.ndarray
 
 
+class Extent(NamedTuple):
+    """Where a block lies."""
+
+    first: int  # its first factor,
+    size: int  # how many it has,
+    stop: int  # and one past the last factor under it
+    begin: int  # its first series,
+    end: int  # and one past its last
+    column: int  # its first column of loadings
+
+
 class Point(NamedTuple):
     """One state. Gaps are held as errors, so the values there follow any move of factors or loadings."""
 
-    loadings: np.ndarray  # (N, W + L)
+    loadings: np.ndarray  # (N, W + R + L)
     factors: np.ndarray  # (K, P + T), starting P periods early
     constant: np.ndarray  # (K,)
     initial_mean: np.ndarray  # (K,)
@@ -43,6 +58,12 @@ class Point(NamedTuple):
     error_pacf: np.ndarray  # (N, q)
     variance: np.ndarray  # (N,)
     errors: np.ndarray  # (N, T)
+
+
+@inlined
+def extent(panel: Panel, b: int) -> Extent:
+    rows = panel.blocks
+    return Extent(rows[b, 0], rows[b, 1], rows[b, 2], rows[b, 3], rows[b, 4], rows[b, 5])
 
 
 @kernel

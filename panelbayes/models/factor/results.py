@@ -14,7 +14,7 @@ from panelbayes.display.intervals import LEVEL, central, describe, horizon, inte
 from panelbayes.errors import InputError, choice, whole
 from panelbayes.inference.chains import generator
 from panelbayes.machine import require_memory
-from panelbayes.models.factor import plots
+from panelbayes.models.factor import plots, shares
 from panelbayes.models.factor.alignment import align
 from panelbayes.models.factor.definition import FactorDefinition
 from panelbayes.models.factor.kalman import Filter
@@ -22,7 +22,6 @@ from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.simulation import extend, simulate_factors
 from panelbayes.models.factor.target import GAPS, Parameters, parameters
 
-_PARTS = ("world", "local", "idiosyncratic")
 _REPORTED_GROUPS = 6
 _REPORTED_DRAWS = 300
 
@@ -61,7 +60,7 @@ class FactorFit(Fit[M]):
         -------
         DataFrame
             Columns unit, time, variable, mean, sd, lower, median and upper. One row a factor and period, in
-            standard deviations of the factor's shock. `unit` is "world" or the group.
+            standard deviations of the factor's shock. `unit` is "world", the region or the group.
 
         Examples
         --------
@@ -69,7 +68,7 @@ class FactorFit(Fit[M]):
         """
         layout, paths = self._layout, self.factors(draws, random_seed)["factors"].values
         k, t = np.indices(paths.shape[1:]).reshape(2, -1)
-        owners = pd.Index(["world"] * layout.world + list(layout.groups.repeat(layout.local)))
+        owners = pd.Index([block.owner for block in layout.factor_blocks])
         times, names = layout.grid.labels(layout.times), np.array(layout.factor_names)
         return tidy(describe(paths, probability), owners[k], times[t], names[k])
 
@@ -141,36 +140,36 @@ class FactorFit(Fit[M]):
         group, series, time = map(table.index.get_level_values, range(3))
         return tidy(table, group, time, series, np.arange(len(table)) % count + 1)
 
-    def variance_shares(self) -> xr.Dataset:
-        """Draws of the shares of each series' stationary variance.
+    def variance_shares(self, *, between: Any = None, draws: int = 1000, random_seed: int = 0) -> xr.Dataset:
+        """Draws of the shares of each series' variance: the stationary one, or that of a sub-period.
+
+        Parameters
+        ----------
+        between : pair of times, optional
+            The first and last period of a sub-period. The shares are then those of the variances that each
+            part's path had in it. Calls with the same `draws` and `random_seed` are paired draw by draw.
+        draws : int, default 1000
+            About how many evenly spaced posterior draws a sub-period uses. The stationary shares use all.
+        random_seed : int, default 0
+            Of the random numbers.
 
         Returns
         -------
         xarray.Dataset
-            The fractions `world`, `local` and `idiosyncratic`, by (chain, draw, group, series); NaN for a
-            series that a group lacks.
+            The fractions `world`, `regional` if there are such factors, `local` and `idiosyncratic`, by
+            (chain, draw, group, series); NaN for a series that a group lacks.
 
         Examples
         --------
         >>> world = fit.variance_shares()["world"].mean(["chain", "draw"])
+        >>> late = fit.variance_shares(between=(1985, 2019))
         """
-        layout, posterior = self._layout, self.idata["posterior"]
-        theta = parameters(layout, self.run.draws())
-        common = theta.loadings**2 / np.prod(1 - theta.factor_pacf**2, axis=-1)[:, layout.columns]
-        parts = [x.sum(axis=-1) for x in np.split(common, [layout.world], axis=-1)]
-        parts.append(theta.variance / np.prod(1 - theta.error_pacf**2, axis=-1))
-        rows, groups = pd.factorize(layout.keys.get_level_values(0), sort=True)
-        columns, series = pd.factorize(layout.keys.get_level_values(1), sort=True)
-        coords: dict[str, Any] = {name: posterior[name].values for name in ("chain", "draw")}
-        coords |= {"group": np.asarray(groups), "series": np.asarray(series)}
-        shape = tuple(map(len, coords.values()))
-        advice = "Give the series the same names in every group."
-        require_memory(24.0 * np.prod(shape, dtype=float), "The shares by group and series", advice)
-        shares = np.full((3, *shape), np.nan)
-        shares[..., rows, columns] = (np.array(parts) / sum(parts)).reshape(3, *shape[:2], -1)
-        return xr.Dataset({name: (list(coords), x) for name, x in zip(_PARTS, shares, strict=True)}, coords)
+        posterior = self.run.thinned(None if between is None else draws)
+        return shares.dataset(self._layout, self._shares(between, draws, random_seed), posterior)
 
-    def share_table(self, probability: float = 0.68, *, formatted: bool = True) -> pd.DataFrame:
+    def share_table(
+        self, probability: float = 0.68, *, formatted: bool = True, between: Any = None
+    ) -> pd.DataFrame:
         """The paper's Table 1: medians and central bands of the shares, in per cent.
 
         Parameters
@@ -179,6 +178,8 @@ class FactorFit(Fit[M]):
             The mass of the central interval.
         formatted : bool, default True
             Text, with series down and groups across; or else numbers.
+        between : pair of times, optional
+            The first and last period of a sub-period, as in `variance_shares`.
 
         Returns
         -------
@@ -190,18 +191,35 @@ class FactorFit(Fit[M]):
         >>> list(fit.share_table(0.95, formatted=False))
         ['median', 'lower', 'upper']
         """
-        lower, upper = central(probability)
-        shares, names = self.variance_shares(), self._layout.keys.names
-        keys = [(g, s, part) for g, s in self._layout.keys for part in _PARTS]
-        rows = [100 * np.quantile(shares[part].loc[:, :, g, s], [0.5, lower, upper]) for g, s, part in keys]
-        index = pd.MultiIndex.from_tuples(keys, names=["group", "series", "part"])
-        table = pd.DataFrame(rows, index, ["median", "lower", "upper"])
-        if not formatted:
-            return table.rename_axis([*names, "part"])
-        text = table.apply(lambda row: "{:.1f} ({:.1f}, {:.1f})".format(*row), axis=1)
-        columns = pd.MultiIndex.from_product([self._layout.groups, _PARTS[:2]])
-        wide = text.unstack(["group", "part"]).reindex(columns=columns).fillna("")
-        return wide.rename_axis(index=names[1], columns=[names[0], "part"])
+        levels = [0.5, *central(probability)]
+        table = shares.quantiles(self._layout, self._shares(between), levels)
+        return shares.as_text(self._layout, table) if formatted else table
+
+    def compare_shares(self, part: str = "world", *, between: Any = None) -> pd.DataFrame:
+        """The posterior probability that one series' share exceeds another's.
+
+        Parameters
+        ----------
+        part : {"world", "regional", "local", "idiosyncratic"}, default "world"
+            Which share.
+        between : pair of times, optional
+            The first and last period of a sub-period, as in `variance_shares`.
+
+        Returns
+        -------
+        DataFrame
+            The probability that the row's share is above the column's, both by (group, series). The
+            diagonal is NaN.
+
+        Examples
+        --------
+        >>> chance = fit.compare_shares().loc[("USA", "output"), ("GBR", "output")]
+        """
+        layout = self._layout
+        choice("part", part, [*layout.levels, shares.OWN])
+        if part != shares.OWN and not getattr(layout, part):
+            raise InputError(f"This model has no {part} factors, so every {part} share is zero.")
+        return shares.exceedance(layout, self._shares(between)[part])
 
     def factors(self, draws: int = 1000, random_seed: int = 0) -> xr.Dataset:
         """Draws of the factors and loadings, turned to one sign and orientation.
@@ -216,8 +234,9 @@ class FactorFit(Fit[M]):
         Returns
         -------
         xarray.Dataset
-            `factors` by (sample, factor, period), with shocks of variance one; `world_loading` and
-            `local_loading` by (sample, series, factor), for the series as standardised.
+            `factors` by (sample, factor, period), with shocks of variance one; `world_loading`,
+            `local_loading` and any `regional_loading` by (sample, series, factor), for the series as
+            standardised.
 
         Examples
         --------
@@ -226,10 +245,11 @@ class FactorFit(Fit[M]):
         """
         layout = self._layout
         theta, paths = self._paths(draws, random_seed)
-        loadings = np.split(align(layout, theta, paths).loadings, [layout.world], axis=-1)
+        loadings = align(layout, theta, paths).loadings
         variables = {"factors": (("sample", "factor", "period"), paths)}
         coords = {"factor": layout.factor_names, "series": layout.series_names}
-        for name, x in zip(_PARTS, loadings, strict=False):
+        for name in layout.levels:
+            x = loadings[..., layout.spans[name]]
             variables[f"{name}_loading"] = (("sample", "series", f"{name}_factor"), x)
             coords[f"{name}_factor"] = list(range(1, x.shape[-1] + 1))  # type: ignore[arg-type]
         return xr.Dataset(variables, {**coords, "period": layout.grid.coords(layout.times)})
@@ -237,7 +257,7 @@ class FactorFit(Fit[M]):
     def contributions(
         self, probability: float = 0.68, draws: int = 1000, random_seed: int = 0
     ) -> pd.DataFrame:
-        """The data beside what the world factors, and the world and local ones, make of them.
+        """The data beside what the factors make of them, adding one level after another.
 
         Parameters
         ----------
@@ -252,7 +272,8 @@ class FactorFit(Fit[M]):
         -------
         DataFrame
             One row a group, series and period: `observed`, and the medians `world` and `world_and_local`
-            with their bands. All are in the data's units, and include the series' mean.
+            with their bands. With regional factors they are `world`, `world_and_regional` and `all_factors`.
+            All are in the data's units, and include the series' mean.
 
         Examples
         --------
@@ -260,13 +281,14 @@ class FactorFit(Fit[M]):
         """
         layout, (lower, upper) = self._layout, central(probability)
         theta, paths = self._paths(draws, random_seed)
-        found = np.empty((2, 3, *layout.x.shape))
+        found = np.empty((len(layout.levels), 3, *layout.x.shape))
         for i, columns in enumerate(layout.columns):  # a series at a time, to spare memory
-            for part, end in enumerate([layout.world, len(columns)]):
+            for part, end in enumerate(layout.spans[level].stop for level in layout.levels):
                 fitted = np.einsum("sa,sat->st", theta.loadings[:, i, :end], paths[:, columns[:end]])
                 found[part, :, i] = np.quantile(fitted, [0.5, lower, upper], axis=0)
-        names = [name + end for name in ("world", "world_and_local") for end in ("", "_lower", "_upper")]
-        added = dict(zip(names, (layout.centre + layout.scale * found).reshape(6, -1), strict=True))
+        ends = "", "_lower", "_upper"
+        names = [shares.contribution_name(layout, level) + end for level in layout.levels for end in ends]
+        added = dict(zip(names, (layout.centre + layout.scale * found).reshape(len(names), -1), strict=True))
         return pd.DataFrame({"observed": layout.values.ravel(), **added}, layout.index())
 
     def impute(self, draws: int = 1000, probability: float = 0.9, random_seed: int = 0) -> pd.DataFrame:
@@ -339,13 +361,15 @@ class FactorFit(Fit[M]):
         index = layout.index(layout.times[-1] + 1 + np.arange(periods))
         return interval_table(layout.centre + layout.scale * x, probability, index)
 
-    def plot_shares(self, probability: float = 0.68) -> Figure:
-        """The world and local shares of each series, a panel for each group.
+    def plot_shares(self, probability: float = 0.68, *, between: Any = None) -> Figure:
+        """The factors' shares in each series, a panel for each group.
 
         Parameters
         ----------
         probability : float, default 0.68
             The mass of the central interval.
+        between : pair of times, optional
+            The first and last period of a sub-period, as in `variance_shares`.
 
         Returns
         -------
@@ -356,7 +380,9 @@ class FactorFit(Fit[M]):
         --------
         >>> figure = fit.plot_shares()
         """
-        return plots.shares(self.share_table(probability, formatted=False))
+        return plots.shares(
+            self.share_table(probability, formatted=False, between=between), self._layout.levels
+        )
 
     def plot_factors(
         self, probability: float = 0.68, *, shade: Sequence[Any] = (), draws: int = 1000
@@ -413,7 +439,8 @@ class FactorFit(Fit[M]):
         return plots.contributions(self._layout, self.contributions(draws=draws), group, spans)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        caption = "World and local shares of variance, in per cent: medians and 68% bands"
+        levels = "World, regional and local" if self._layout.regional else "World and local"
+        caption = f"{levels} shares of variance, in per cent: medians and 68% bands"
         return {caption: self.share_table()} if self._layout.blocks else {}
 
     def figures(self) -> dict[str, Figure]:
@@ -433,6 +460,12 @@ class FactorFit(Fit[M]):
     @property
     def _layout(self) -> Layout:
         return self.run.definition.layout
+
+    def _shares(self, between: Any, count: int = 1000, seed: int = 0) -> shares.Shares:
+        layout = self._layout
+        if between is None:
+            return shares.stationary(layout, parameters(layout, self.run.draws()))
+        return shares.realised(layout, self._latents(count, generator(seed)), between)
 
     def _latents(
         self, count: int, rng: np.random.Generator

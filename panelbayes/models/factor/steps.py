@@ -12,7 +12,7 @@ from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.inference.tempering import Ladder, swap
-from panelbayes.models.factor.layout import Layout
+from panelbayes.models.factor.layout import LEVELS, Layout
 from panelbayes.models.factor.leaders import move_leaders
 from panelbayes.models.factor.parameters import (
     draw_constants,
@@ -30,7 +30,7 @@ from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget
 # In the order of a sweep: each move's name, and the variables that it changes.
 MOVES = {
     "BandedFactors": ("factors", GAPS),
-    "Borrow": ("factors", "local_loading", GAPS),
+    "Borrow": ("factors", *LOADINGS[1:], GAPS),
     "ConjugateLoadings": (*LOADINGS, GAPS),
     "BandedGaps": (GAPS,),
     "ErrorDynamics": ("error_pacf",),
@@ -74,7 +74,7 @@ def _run(rng: np.random.Generator, replicas: np.ndarray, panel: Panel, plan: Pla
                 if move == FACTORS:
                     draw_factors(rng, point, panel, power, relax, backwards)
                 elif move == BORROW:
-                    borrow(rng, point, panel, power, relax)
+                    borrow(rng, point, panel, power, relax, backwards)
                 elif move == LOADING:
                     draw_loadings(rng, point, panel, power, relax)
                 elif move == GAP:
@@ -141,7 +141,8 @@ class TemperedSweep(FactorSweep):
         flat = self.target.pack(state)
         add_common(unpack(flat, self.target.panel), self.target.panel, -1.0)
         scales = self.target.panel.variance_prior[:, priors.B]
-        ratio = np.median(np.nanmean(self.target.layout.x**2, axis=1) / scales) if len(scales) else 0.0
+        squares = np.nanmean(self.target.layout.x**2, axis=1)[self.target.layout.order]
+        ratio = np.median(squares / scales) if len(scales) else 0.0
         ladder = tempering.new_ladder(self.rungs, [_HOTTEST, max(_SMOOTH_SCALE * float(ratio), 1.0)])
         return ladder | {"replicas": np.tile(flat, (self.rungs, 1))}
 
@@ -158,10 +159,9 @@ def possible_moves(graph: Graph, target: FactorTarget) -> list[str]:
     held = {"ConjugateLoadings": LOADINGS, "ScaleAndSign": ("factor_constant",)}
     held["Rotation"] = ("factor_constant", "factor_pacf")
     held["Handover"] = ("error_pacf", "factor_pacf")
-    layout = target.layout
-    idle = {"Shear": layout.world + layout.local < 2, "Rotation": max(layout.world, layout.local) < 2}
-    idle["Borrow"] = not (layout.world and layout.local)
-    idle["Handover"] = idle["Slide"] = not layout.local
+    sizes = [getattr(target.layout, level) for level in LEVELS]
+    idle = {"Shear": sum(sizes) < 2, "Rotation": max(sizes) < 2, "Borrow": np.count_nonzero(sizes) < 2}
+    idle["Handover"] = idle["Slide"] = not target.layout.local
     return [
         move
         for move, names in MOVES.items()
@@ -180,7 +180,7 @@ def default_rungs(layout: Layout) -> int:
 
 def cost(layout: Layout, rungs: int) -> float:
     """Rough milliseconds for a sweep. The moves of leaders add half a rung."""
-    work = layout.x.size * max(layout.world + layout.local, 1) * (1 + max(layout.lags, layout.error_lags))
+    work = layout.x.size * max(layout.columns.shape[1], 1) * (1 + max(layout.lags, layout.error_lags))
     return 0.1 + 1.9e-4 * work * (max(rungs, 1) + 0.5)
 
 

@@ -47,7 +47,7 @@ def shear(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool)
         pair = count * width - 1 - turn if backwards else turn
         j, b = pair // width, pair % width
         begin, end, a = panel.reach[j, 0], panel.reach[j, 1], panel.reach[j, 2]
-        if a == b or a < panel.world <= b:
+        if a == b or b >= panel.reach[j, 3]:
             continue
         k = panel.columns[begin, b]
         factor_shocks(point, filters, j, shocks, 0)
@@ -131,7 +131,7 @@ def rotate(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool
         pair = count * width - 1 - turn if backwards else turn
         j, b = pair // width, pair % width
         a = panel.reach[j, 2]
-        if b <= a or a < panel.world <= b:
+        if not a < b < panel.reach[j, 3]:
             continue
         k, angle, exchange = j + b - a, _TURN * rng.standard_normal(), False
         if rng.random() < 0.5:

@@ -8,12 +8,12 @@ import numpy as np
 from panelbayes.inference import priors
 from panelbayes.inference.banded import ar_filters
 from panelbayes.inference.graph import Graph, State
-from panelbayes.models.factor.layout import Layout
+from panelbayes.models.factor.layout import LEVELS, Layout
 from panelbayes.models.factor.parameters import log_likelihood
-from panelbayes.models.factor.records import Panel, Point, add_common, unpack
+from panelbayes.models.factor.records import Extent, Panel, Point, add_common, unpack
 from panelbayes.models.factor.symmetries import factor_log_prior
 
-LOADINGS = ("world_loading", "local_loading")
+LOADINGS = tuple(f"{level}_loading" for level in LEVELS)
 GAPS = "y_unobserved"
 
 
@@ -51,45 +51,68 @@ def parameters(layout: Layout, values: Mapping[str, np.ndarray]) -> Parameters:
 
 def named(layout: Layout, theta: Parameters | Point) -> State:
     """The inverse of `parameters`."""
-    found = dict(zip(LOADINGS, np.split(theta.loadings, [layout.world], axis=1), strict=True))
+    found = {f"{level}_loading": theta.loadings[:, span] for level, span in layout.spans.items()}
     found |= {"factor_constant": theta.constant, "error_variance": theta.variance}
     return found | {name: getattr(theta, name) for name in ("initial_mean", "factor_pacf", "error_pacf")}
 
 
+def _tree(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A `Panel`'s blocks, chains and reach."""
+    place, count = np.argsort(layout.order), len(layout.factor_names)
+    blocks, reach = np.zeros((len(layout.blocks), 6), np.int64), np.zeros((count, 4), np.int64)
+    for b, (_, _, factors, series, columns) in enumerate(layout.blocks):
+        begin, stop = place[series[0]], layout.columns[series].max() + 1
+        end, size = begin + len(series), factors.stop - factors.start
+        blocks[b] = Extent(factors.start, size, stop, begin, end, columns.start)
+        reach[factors] = [(begin, end, a, columns.stop) for a in range(columns.start, columns.stop)]
+    leading = layout.columns[layout.first[:-1]][:, np.unique(blocks[:, -1])]
+    return blocks, np.searchsorted(blocks[:, 0], leading).astype(np.int64, order="C"), reach
+
+
 class FactorTarget:
+    """The kernels hold the series in `layout.order`, and the graph in the layout's own."""
+
     def __init__(self, graph: Graph, layout: Layout) -> None:
-        self.layout = layout
-        (n, periods), count, width = layout.x.shape, len(layout.factor_names), layout.world + layout.local
-        reach = np.zeros((count, 3), np.int64)
-        for factors, series, block in layout.blocks:
-            reach[factors] = [(series.start, series.stop, a) for a in range(block.start, block.stop)]
-        loading_prior, free = np.zeros((2, n, width)), []
-        blocks = dict(zip(LOADINGS, np.split(np.arange(width), [layout.world]), strict=True))
-        for name, columns in blocks.items():
+        self.layout, order = layout, layout.order
+        (n, periods), count, width = layout.x.shape, len(layout.factor_names), layout.columns.shape[1]
+
+        def by_series(name: str, family: int | None = None) -> np.ndarray:
+            rows = graph.prior(name, family)
+            return rows.reshape(n, -1, rows.shape[1])[order].reshape(rows.shape)
+
+        loading_prior, free = np.zeros((2, n, width)), np.zeros(width, bool)
+        for name, span in zip(LOADINGS, layout.spans.values(), strict=True):
             if graph.is_free(name):
-                rows = graph.prior(name, priors.NORMAL)
-                loading_prior[:, :, columns] = rows[:, [priors.A, priors.B]].T.reshape(2, n, -1)
-                free += list(columns)
+                rows = by_series(name, priors.NORMAL)
+                loading_prior[:, :, span], free[span] = (
+                    rows[:, [priors.A, priors.B]].T.reshape(2, n, -1),
+                    True,
+                )
+        blocks, chains, reach = _tree(layout)
         self.panel = Panel(
-            np.nan_to_num(layout.x),
-            np.isfinite(layout.x).astype(float),
-            layout.first,
-            layout.columns,
+            np.nan_to_num(layout.x[order]),
+            np.isfinite(layout.x[order]).astype(float),
+            blocks,
+            chains,
+            layout.columns[order],
             reach,
-            layout.world,
+            layout.local,
             layout.presample,
             max(layout.error_lags, 1),
             loading_prior,
-            np.array([free[0], free[-1] + 1] if free else [0, 0], np.int64),
+            np.flatnonzero(free).astype(np.int64),
             graph.prior("factor_constant", priors.NORMAL),
             graph.prior("factor_pacf"),
-            graph.prior("error_pacf"),
-            graph.prior("error_variance", priors.INVERSE_GAMMA),
+            by_series("error_pacf"),
+            by_series("error_variance", priors.INVERSE_GAMMA),
         )
         self._size = n * (width + self.panel.error_lags + 1 + periods)
         self._size += count * (periods + 2 * layout.presample + 2)
-        at = unpack(np.arange(self._size, dtype=float), self.panel)
-        places = named(layout, at) | {"factors": at.factors, GAPS: at.errors[self.panel.seen == 0]}
+        at, back = unpack(np.arange(self._size, dtype=float), self.panel), np.argsort(order)
+        at = at._replace(
+            loadings=at.loadings[back], error_pacf=at.error_pacf[back], variance=at.variance[back]
+        )
+        places = named(layout, at) | {"factors": at.factors, GAPS: at.errors[back][np.isnan(layout.x)]}
         known = {*graph.free, *graph.fixed}
         self._places = {name: x.astype(np.int64, order="C") for name, x in places.items() if name in known}
 
@@ -118,13 +141,13 @@ class FactorTarget:
         """Principal components, each blurred with as much noise, and loadings and dynamics far apart."""
         layout, panel = self.layout, self.panel
         paths, loadings = layout.components
-        size = np.sqrt(np.nanmean(layout.x**2, axis=1, keepdims=True))
+        size = np.sqrt(np.nanmean(layout.x[layout.order] ** 2, axis=1, keepdims=True))
         size[size == 0] = 1.0
         flat = np.zeros(self._size)
         point = unpack(flat, panel)
         point.factors[:] = np.pad(paths, ((0, 0), (panel.lags, 0))) + rng.normal(size=point.factors.shape)
         point.factors[:] /= np.sqrt(2)
-        point.loadings[:] = loadings + 0.5 * size * rng.normal(size=loadings.shape)
+        point.loadings[:] = loadings[layout.order] + 0.5 * size * rng.normal(size=loadings.shape)
         point.constant[:] = rng.normal(0, 0.3, point.constant.shape)
         point.factor_pacf[:] = rng.uniform(-0.5, 0.8, point.factor_pacf.shape)
         point.error_pacf[:] = rng.uniform(-0.5, 0.8, point.error_pacf.shape)

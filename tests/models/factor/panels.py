@@ -12,6 +12,7 @@ import panelbayes as pb
 COLUMNS = {"group": "country", "series": "decile", "time": "year", "value": "growth"}
 TIGHT = {
     "world_loading": pb.Prior("Normal", mu=0.5, sigma=0.6),
+    "regional_loading": pb.Prior("Normal", mu=-0.2, sigma=0.7),
     "local_loading": pb.Prior("Normal", mu=0.3, sigma=0.5),
     "factor_constant": pb.Prior("Normal", mu=0.2, sigma=0.4),
     "initial_mean": 0.5,
@@ -21,8 +22,11 @@ TIGHT = {
 }
 
 
-def simulate(sizes=(3, 3), periods=12, world=1, local=1, gaps=False, seed=0):
-    """Groups of the given sizes. The gaps are ragged ends, runs, single cells and one whole period."""
+def simulate(sizes=(3, 3), periods=12, world=1, local=1, gaps=False, seed=0, regions=None):
+    """Groups of the given sizes. The gaps are ragged ends, runs, single cells and one whole period.
+
+    regions: a label for each group, for the column `area`. Each region has one factor.
+    """
     rng, n = np.random.default_rng(seed), sum(sizes)
     group = np.repeat(np.arange(len(sizes)), sizes)
 
@@ -32,6 +36,10 @@ def simulate(sizes=(3, 3), periods=12, world=1, local=1, gaps=False, seed=0):
     x = rng.normal(0.3, 1, (n, world)) @ ar(0.5, world) + 0.5 * ar(0.3, n)
     for g, size in enumerate(sizes):
         x[group == g] += rng.normal(0.3, 1, (size, local)) @ ar(0.2, local)
+    areas = {} if regions is None else {"area": np.repeat(list(regions), np.multiply(sizes, periods))}
+    for label in sorted(set(regions or ())):
+        members = np.array(list(regions))[group] == label
+        x[members] += rng.normal(0.3, 1, (members.sum(), 1)) @ ar(0.4, 1)
     if gaps:
         x[0, :3] = x[1, -2:] = x[-1, 2:4] = x[-2, 1] = x[:, 5] = np.nan
     return pd.DataFrame(
@@ -40,6 +48,7 @@ def simulate(sizes=(3, 3), periods=12, world=1, local=1, gaps=False, seed=0):
             "decile": np.repeat(np.concatenate([np.arange(1, size + 1) for size in sizes]), periods),
             "year": np.tile(np.arange(2000, 2000 + periods), n),
             "growth": x.ravel(),
+            **areas,
         }
     )
 
@@ -47,9 +56,11 @@ def simulate(sizes=(3, 3), periods=12, world=1, local=1, gaps=False, seed=0):
 def tight(data, **options):
     """A model whose priors owe nothing to the data."""
     world, local = options.get("world", 1), options.get("local", 1)
-    has = {"world_loading": world, "local_loading": local, "error_pacf": options.get("error_lags", 1)}
-    has |= dict.fromkeys(["factor_constant", "initial_mean"], world + local)
-    has |= {"factor_pacf": (world + local) * options.get("lags", 1), "error_variance": 1}
+    regional = options.get("regional", 1) * ("region" in options)
+    has = {"world_loading": world, "regional_loading": regional, "local_loading": local}
+    has |= dict.fromkeys(["factor_constant", "initial_mean"], world + regional + local)
+    has |= {"factor_pacf": has["initial_mean"] * options.get("lags", 1)}
+    has |= {"error_pacf": options.get("error_lags", 1), "error_variance": 1}
     priors = {name: prior for name, prior in TIGHT.items() if has[name]} | options.pop("priors", {})
     return pb.DynamicFactor(data, **COLUMNS, priors=priors, **{"standardize": False} | options)
 

@@ -12,18 +12,33 @@ from tests import trials
 from tests.models.factor.panels import coefficients, dense_law, given, simulate, tight
 
 SIZES = [(1, 1, 1, 1), (2, 1, 2, 2), (1, 2, 4, 2), (0, 1, 1, 3), (1, 0, 0, 0), (0, 0, 1, 2)]
+REGIONAL = [
+    (2, 1, 2, 3, 2),
+    (1, 1, 1, 1, 1),
+    (0, 1, 3, 1, 1),
+    (1, 0, 0, 1, 1),
+]  # the last number is `regional`
 
 
-def case(world, local, lags, error_lags, **options):
-    model = tight(
-        simulate((3, 2), 9, gaps=True), world=world, local=local, lags=lags, error_lags=error_lags, **options
-    )
+def case(world, local, lags, error_lags, regional=0, **options):
+    data = simulate((3, 2), 9, gaps=True)
+    if regional:
+        data = simulate((2, 1, 2, 2), 7, gaps=True, regions="baba")
+        options |= {"region": "area", "regional": regional}
+    model = tight(data, world=world, local=local, lags=lags, error_lags=error_lags, **options)
     graph = model.definition.view()
     state = starting_state(graph, model.definition.sampler(graph)[0], np.random.default_rng(0))
     return model, state, parameters(model.definition.layout, state)
 
 
-@pytest.mark.parametrize("sizes", SIZES)
+def every_cut(layout):
+    for parts in Filter(layout).splits:
+        kalman = Filter(layout)
+        kalman.splits = [parts]
+        yield kalman
+
+
+@pytest.mark.parametrize("sizes", SIZES + REGIONAL)
 def test_filter_and_graph_equal_the_dense_gaussian(sizes):
     model, state, theta = case(*sizes, standardize=True)
     layout, x = model.definition.layout, model.definition.layout.x.ravel()
@@ -36,7 +51,10 @@ def test_filter_and_graph_equal_the_dense_gaussian(sizes):
         centre + scale * mean[seen], np.outer(scale, scale) * covariance[np.ix_(seen, seen)]
     )
     expected = law.logpdf(layout.values.ravel()[np.isfinite(x)])
-    assert Filter(layout).log_likelihood(theta).sum() == pytest.approx(expected, abs=1e-8)
+    first, *others = (kalman.log_likelihood(theta) for kalman in every_cut(layout))
+    assert first.sum() == pytest.approx(expected, abs=1e-8)
+    for by_period in others:
+        np.testing.assert_allclose(by_period, first, atol=1e-8)
 
     filled = x.copy()
     filled[np.isnan(x)] = state["y_unobserved"]
@@ -72,7 +90,7 @@ def test_each_period_equals_statsmodels_kalman_filter():
 
 
 @trials.statistical
-@pytest.mark.parametrize("sizes", SIZES[1:4])
+@pytest.mark.parametrize("sizes", [*SIZES[1:4], REGIONAL[0], REGIONAL[3]])
 def test_redrawn_latents_have_the_exact_conditional_law(sizes):
     model, _, theta = case(*sizes)
     layout, rng, count = model.definition.layout, trials.rng(), trials.size(3000)
@@ -80,14 +98,23 @@ def test_redrawn_latents_have_the_exact_conditional_law(sizes):
     mean, covariance = given(
         mean, covariance, np.r_[np.full(len(mean) - layout.x.size, np.nan), layout.x.ravel()]
     )
-    kalman, draws = Filter(layout), []
-    for _ in range(count):
-        factors, errors = kalman.draw(theta, rng)
-        x = layout.common(theta.loadings, factors[:, layout.presample :]) + errors
-        draws.append(np.r_[factors.ravel(), x[np.isnan(layout.x)]])
-    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
-    assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
-    assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 4.5 * np.sqrt(2 / count)
+    for kalman in every_cut(layout):
+        draws = []
+        for _ in range(count):
+            factors, errors = kalman.draw(theta, rng)
+            x = layout.common(theta.loadings, factors[:, layout.presample :]) + errors
+            draws.append(np.r_[factors.ravel(), x[np.isnan(layout.x)]])
+        white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
+        assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
+        assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 4.5 * np.sqrt(2 / count)
+
+
+@pytest.mark.parametrize("regions", [None, "abcde" * 40, np.arange(200) // 4], ids=["none", "few", "many"])
+def test_the_state_of_a_wide_panel_does_not_grow_with_its_groups(regions):
+    options = {} if regions is None else {"region": "area"}
+    data = simulate([2] * 200, 20, gaps=True, regions=None if regions is None else list(regions))
+    kalman = Filter(tight(data, **options).definition.layout)
+    assert max(kalman._for_likelihood.size, kalman._for_draws.size) < 30 < kalman.splits[0].size
 
 
 @trials.statistical

@@ -33,6 +33,20 @@ def rich():
     return prior_draws(world=2, local=2, lags=2, error_lags=2)
 
 
+@trials.fixture
+def regional():
+    """The regions take turns among the groups, and the priors differ by series."""
+    spread = np.linspace(0.5, 1.5, 7)
+    priors = {
+        "regional_loading": pb.Prior("Normal", mu=spread[:, None] - 1, sigma=0.6),
+        "error_variance": pb.Prior("InverseGamma", alpha=6, beta=2 * spread),
+        "error_pacf": pb.Prior("Normal", mu=spread[:, None] - 1, sigma=0.4),
+    }
+    data = simulate((2, 2, 1, 2), 7, gaps=True, regions="baba")
+    graph = (model := tight(data, region="area", regional=2, priors=priors)).definition.view()
+    return model, graph.draw(graph.free, trials.size(500), trials.rng())
+
+
 def scores(model, draws, moves=None, plant=None, sweeps=3):
     graph, layout = model.definition.view(), model.definition.layout
     target, (step,) = model.definition.sampler(graph)
@@ -49,10 +63,10 @@ def scores(model, draws, moves=None, plant=None, sweeps=3):
     def redraw(state, rng):
         pacf = state.get("error_pacf", np.zeros((len(gaps), 1)))
         x = common(state) + simulate_errors(pacf, state["error_variance"], rng.normal(size=gaps.shape))
-        target.panel.x[:], state["y_unobserved"] = np.where(gaps, 0, x), x[gaps]
+        target.panel.x[:], state["y_unobserved"] = np.where(gaps, 0, x)[layout.order], x[gaps]
 
     def features(state):
-        x = target.panel.x.copy()
+        x = target.panel.x[np.argsort(layout.order)]
         x[gaps] = state["y_unobserved"]
         errors = (x - common(state)) / np.sqrt(state["error_variance"])[:, None]
         found = {name: state[name] for name in graph.free if name not in ("factors", "y_unobserved")}
@@ -72,6 +86,12 @@ def scores(model, draws, moves=None, plant=None, sweeps=3):
 def test_geweke_with_all_moves(rich):
     assert len(rich[0].steps()[0].moves) == len(MOVES)
     geweke.assert_passes(scores(*rich))
+
+
+@trials.statistical
+def test_geweke_with_regions(regional):
+    assert len(regional[0].steps()[0].moves) == len(MOVES)
+    geweke.assert_passes(scores(*regional))
 
 
 @pytest.mark.long
@@ -104,9 +124,13 @@ def wrong_priors(target):
 
 @pytest.mark.long
 @trials.statistical
-@pytest.mark.parametrize("move", [move for move in MOVES if move != "Handover"])
-def test_each_move_passes_alone_and_fails_with_a_planted_error(rich, move):
-    model, draws = rich
+@pytest.mark.parametrize(
+    ("panel", "move"),
+    [("rich", move) for move in MOVES if move != "Handover"]
+    + [("regional", move) for move in ("BandedFactors", "Borrow", "Shear", "Rotation")],
+)
+def test_each_move_passes_alone_and_fails_with_a_planted_error(request, panel, move):
+    model, draws = request.getfixturevalue(panel)
     geweke.assert_passes(scores(model, draws, [move], sweeps=1))
     plant = wrong_variances if move.startswith("Banded") else wrong_priors
     geweke.assert_fails(scores(model, draws, [move], plant, sweeps=1))

@@ -1,0 +1,118 @@
+"""Regional factors: their input, their steps against the graph, and their results."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelbayes as pb
+from tests import trials
+from tests.agreement import assert_agree
+from tests.messages import told
+from tests.models.factor.panels import COLUMNS, fit, simulate, tight
+
+DATA = simulate((3, 3, 2, 3), 16, gaps=True, regions="baba")
+
+
+def model(data=DATA, **options):
+    return pb.DynamicFactor(data, **COLUMNS | {"region": "area"} | options)
+
+
+@trials.fixture
+def fitted():
+    return fit(model(), 100, sweeps=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"world": 0, "regional": 2}, {"local": 0, "lags": 2}, {"priors": {"regional_loading": 0.4}}],
+    ids=str,
+)
+def test_the_steps_match_the_graph(options):
+    found = model(**options, standardize=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pb.SamplerWarning)
+        (step,) = found.steps()
+    assert step.correction is None and set(step.changes) == set(found.definition.view().free)
+
+
+@pytest.mark.exhaustive
+@trials.statistical
+def test_gibbs_and_tempering_agree_with_nuts():
+    small = tight(simulate((2, 2, 1, 2), 8, gaps=True, regions="baba"), region="area")
+    nuts, names = fit(small, 1000, 500, sampler="nuts"), ["world_share", "regional_share", "local_share"]
+    for variant in small, small.variant(tempering=4):
+        assert_agree(fit(variant, 1000, 100, sweeps=2), nuts, names)
+
+
+def test_a_regional_factor_reaches_the_groups_of_its_region_only(fitted):
+    layout = fitted.run.definition.layout
+    names = pd.DataFrame(np.array(layout.factor_names)[layout.columns], layout.keys)
+    for group, region in zip(["c0", "c1", "c2", "c3"], "baba", strict=True):
+        assert (names.loc[group] == ["world 1", f"{region} regional 1", f"{group} local 1"]).all(axis=None)
+    assert list(fitted.paths(draws=10)["unit"].unique()) == ["world", "a", "c1", "c3", "b", "c0", "c2"]
+
+
+def test_results_show_the_regional_part(fitted):
+    shares, posterior = fitted.variance_shares(), fitted.idata["posterior"]
+    assert list(shares) == ["world", "regional", "local", "idiosyncratic"]
+    np.testing.assert_allclose(sum(shares.values()).sel(group="c0"), 1)
+    own = shares["regional"].sel(group="c1", series=2)
+    np.testing.assert_allclose(own, posterior["regional_share"].sel(series="c1 / 2"))
+    assert list(fitted.share_table()["c2"]) == ["world", "regional", "local"]
+    assert list(fitted.contributions(draws=20))[1::3] == ["world", "world_and_regional", "all_factors"]
+    assert fitted.factors(20)["regional_loading"].shape == (20, 11, 1)
+    for figure in fitted.figures().values():
+        figure.draw_without_rendering()
+
+
+def test_no_regional_factors_is_the_model_without_regions():
+    a, b = (fit(model(**options), 5, 2, sweeps=1) for options in ({"regional": 0}, {"region": None}))
+    assert a.idata["posterior"].equals(b.idata["posterior"])
+    assert "regional" not in repr(b.model) and "regional" not in a.variance_shares()
+
+
+def test_the_checks_tell_correlation_in_a_region_from_that_across_regions():
+    x = np.random.default_rng(0).normal(size=(2, 16))
+    found = model().definition.statistics(x[[0, 0, 0, 1, 1, 1, 0, 0, 1, 1, 1]])
+    assert found["Correlation across groups of a region"] == pytest.approx(1)
+    assert found["Correlation across regions"] == pytest.approx(np.corrcoef(x)[0, 1])
+
+
+def test_a_saved_fit_and_a_simulated_panel_keep_the_regions(fitted, tmp_path):
+    fitted.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(pb.load(tmp_path / "fit.nc").share_table(), fitted.share_table())
+    definition = fitted.model.definition
+    again = fitted.model.variant(**definition.arguments_for(definition.outcome()))
+    assert list(again.definition.layout.regions) == list("baba")
+
+
+def test_one_row_of_a_group_may_give_its_region():
+    sparse = DATA.assign(area=DATA["area"].mask(DATA.duplicated("country")))
+    assert list(model(sparse).definition.layout.regions) == list("baba")
+
+
+def test_what_the_data_cannot_tell_apart_is_said():
+    lone = DATA.assign(area=DATA["area"].mask(DATA["country"] == "c3", "far"))
+    assert "In a, far there is one country only" in told(model, lone)
+    assert told(model) == told(model, lone, regional=0) == ""
+    assert "With one region" in str(fit(model(DATA.assign(area="all")), 100, 5, sweeps=1).diagnose())
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (DATA.assign(area=DATA["area"].mask(DATA.index == 3, "a")), {}, r"c0 in several regions \(a, b\)"),
+        (DATA.assign(area=DATA["area"].mask(DATA["country"] == "c2")), {}, "blank for country c2"),
+        (DATA, {"region": "aera"}, "Did you mean 'area'"),
+        (DATA, {"region": "country"}, "a column of its own"),
+        (DATA, {"region": {"c0": "b"}}, "must name a column"),
+        (DATA, {"region": None, "regional": 2}, "needs region="),
+        (DATA, {"regional": 7}, "largest region"),
+        (DATA, {"regional": -1}, "regional must be"),
+    ],
+)
+def test_bad_input_is_named(data, options, message):
+    with pytest.raises(pb.InputError, match=message):
+        model(data, **options)
