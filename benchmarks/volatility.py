@@ -39,7 +39,7 @@ def pound():
 
 def options():
     variants = {"plain": {}} | OPTIONS
-    results = {name: harness.ours(pound().variant(**own), sweeps=1) for name, own in variants.items()}
+    results = {name: harness.ours(pound().variant(**v), draws=3000, sweeps=1) for name, v in variants.items()}
     harness.show("The plain model over its options", results)
 
 

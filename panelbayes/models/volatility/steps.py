@@ -106,17 +106,19 @@ def _mode(power: float, rate: float, pull: float) -> tuple[float, float]:
 @kernel
 def _carried(evidence: Evidence, nu: float, u: np.ndarray, w: np.ndarray) -> float:
     """The log density of the standardised `u` at this nu. Fills `w`."""
-    seen, square, pull = evidence
+    (seen, square, pull), gaps = evidence, np.empty(u.shape[0])
+    for t in range(u.shape[0]):  # without a branch or a sum, so that it is vectorised
+        centre, ratio = _mode(1.5 * (nu + seen[t]) - 1, (nu - 2 + square[t]) / 2, pull[t])
+        gaps[t] = ratio + u[t]
+        relative = gaps[t] / ratio
+        w[t] = centre * relative * math.sqrt(abs(relative))
     total, product, jacobian = u.shape[0] * (nu / 2 * math.log(nu / 2 - 1) - math.lgamma(nu / 2)), 1.0, 1.0
     for t in range(u.shape[0]):
-        rate = (nu - 2 + square[t]) / 2
-        centre, ratio = _mode(1.5 * (nu + seen[t]) - 1, rate, pull[t])
-        if not ratio + u[t] > 0:
+        if not gaps[t] > 0:
             return -np.inf
-        w[t] = centre * math.sqrt((1 + u[t] / ratio) ** 3)
-        total += w[t] * (pull[t] - rate * w[t])
-        product, jacobian = product * w[t], jacobian * (w[t] if seen[t] else 1.0) / (ratio + u[t])
-        if t % 8 == 7 or t == u.shape[0] - 1:  # a logarithm costs as much as all the rest
+        total += w[t] * (pull[t] - (nu - 2 + square[t]) / 2 * w[t])
+        product, jacobian = product * w[t], jacobian * ((w[t] if seen[t] else 1.0) / gaps[t])
+        if t % 16 == 15 or t == u.shape[0] - 1:  # a logarithm costs more than all the rest
             total, product, jacobian = total + nu * math.log(product) + math.log(jacobian), 1.0, 1.0
     return total
 
