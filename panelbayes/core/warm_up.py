@@ -18,11 +18,12 @@ BUDGET = 100.0  # milliseconds for a kept draw, by `Definition.cost`: seven CPU 
 MOST_SWEEPS = 64
 # Effective draws for each kept one. Under a quarter, R-hat passes 1.01 by chance too often.
 _ENOUGH, _AIM = 0.25, 0.4
+_GLANCE = 200  # draws, in fewer of which a rate short of the aim is not trusted to be enough
 _CLEAR = 100  # effective draws, from which a trial's rate is taken as known
 _APART = 3  # fewer for each chain, at the end of a trial, mean separate modes that more sweeps would not join
 _TRIAL = 100  # its greatest length, in draws with the most sweeps
 _ROOM = 4  # times its sweeps that a reserve must be allowed, to do better than chains that do cross
-_WARY = 4  # the cap over the fewest sweeps of a slow fit that may have hidden modes
+_WARY = 2  # the cap over the fewest sweeps of a slow fit that may have hidden modes
 
 
 def most_sweeps(sweeps: int, cost: float) -> int:
@@ -46,6 +47,8 @@ class Judge:
         effective = convergence.least_ess(self.monitored(draws))
         rate, longest = effective / (len(chains) * (length - begin)), _TRIAL * plan.most // plan.sweeps
         if not rate < _ENOUGH:
+            if rate < _AIM and length < min(_GLANCE, longest):
+                return _with(chains, trial=min(length, longest - length)), True
             return _with(chains, trial=SETTLED), False
         apart = effective < _APART * len(chains)
         if (apart or effective < _CLEAR) and length < longest:

@@ -60,9 +60,24 @@ def test_a_slow_fit_gets_the_sweeps_that_theory_says(slow):
     assert f"It chose {slow.run.settings.sweeps} sweeps" in said(slow)[0]
 
 
-def test_where_modes_may_hide_a_slow_fit_gets_a_quarter_of_the_cap_and_an_easy_one_no_more():
+def test_where_modes_may_hide_a_slow_fit_gets_half_of_the_cap_and_an_easy_one_no_more():
     sweeps = [lazy(rate=rate, hidden_modes=True).fit(5, **RUN).run.settings.sweeps for rate in (0.2, 1.0)]
-    assert sweeps == [warm_up.MOST_SWEEPS // 4, 1]
+    assert sweeps == [warm_up.MOST_SWEEPS // 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("rates", "lengths", "sweeps"),
+    [([0.45], [100], 1), ([0.3, 0.3], [100, 200], 1), ([0.3, 0.15], [100, 200], 3)],
+)
+def test_a_narrow_pass_on_few_draws_is_confirmed_on_more(rates, lengths, sweeps, monkeypatch):
+    seen = []
+
+    def scripted(draws):
+        seen.append(draws.shape[1])
+        return rates[len(seen) - 1] * draws.shape[0] * draws.shape[1]
+
+    monkeypatch.setattr(warm_up.convergence, "least_ess", scripted)
+    assert lazy(tune=200).fit(5, **RUN).run.settings.sweeps == sweeps and seen == lengths
 
 
 def test_the_cap_and_the_users_own_settings_hold():
