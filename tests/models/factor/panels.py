@@ -108,3 +108,10 @@ def given(mean, covariance, values):
     gain = np.linalg.solve(covariance[np.ix_(known, known)], covariance[np.ix_(known, free)]).T
     centre = mean[free] + gain @ (values - mean)[known]
     return centre, covariance[np.ix_(free, free)] - gain @ covariance[np.ix_(known, free)]
+
+
+def assert_one_exact_step(model):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pb.SamplerWarning)
+        (step,) = model.steps()
+    assert step.correction is None and set(step.changes) == set(model.definition.view().free)

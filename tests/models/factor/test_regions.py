@@ -1,7 +1,5 @@
 """Regional factors: their input, their steps against the graph, and their results."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ import panelbayes as pb
 from tests import trials
 from tests.agreement import assert_agree
 from tests.messages import told
-from tests.models.factor.panels import COLUMNS, fit, simulate, tight
+from tests.models.factor.panels import COLUMNS, assert_one_exact_step, fit, simulate, tight
 
 DATA = simulate((3, 3, 2, 3), 16, gaps=True, regions="baba")
 
@@ -31,10 +29,7 @@ def fitted():
 )
 def test_the_steps_match_the_graph(options):
     found = model(**options, standardize=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pb.SamplerWarning)
-        (step,) = found.steps()
-    assert step.correction is None and set(step.changes) == set(found.definition.view().free)
+    assert_one_exact_step(found)
 
 
 @pytest.mark.exhaustive

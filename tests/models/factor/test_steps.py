@@ -1,7 +1,6 @@
 """The steps against the joint law, against the graph, and against NUTS."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pymc as pm
@@ -18,7 +17,7 @@ from panelbayes.models.factor.steps import MOVES, FactorSweep
 from panelbayes.models.factor.target import parameters
 from tests import geweke, trials
 from tests.agreement import assert_agree
-from tests.models.factor.panels import fit, simulate, tight
+from tests.models.factor.panels import assert_one_exact_step, fit, simulate, tight
 
 SHARES = ["world_share", "local_share", "error_variance", "error_pacf"]
 
@@ -172,10 +171,7 @@ def test_the_density_without_a_local_factor_is_the_joint_one_over_the_factors(ri
 def test_the_steps_match_the_graph(sizes):
     options = dict(zip(["world", "local", "lags", "error_lags"], sizes, strict=True))
     model = tight(simulate(gaps=True), **options).variant(priors=None, standardize=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pb.SamplerWarning)
-        (step,) = model.steps()
-    assert step.correction is None and set(step.changes) == set(model.definition.view().free)
+    assert_one_exact_step(model)
 
 
 @pytest.mark.long
