@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel, summing
+from panelbayes.inference.compiled import borrowing, inlined, kernel, summing
 
 
-@kernel
+@borrowing
 def band_cholesky(band: np.ndarray) -> bool:
     """Overwrite `band` with its Cholesky factor, the diagonal inverted. False if not positive definite."""
     size, width = band.shape
@@ -33,7 +33,7 @@ def band_cholesky(band: np.ndarray) -> bool:
     return True
 
 
-@kernel
+@borrowing
 def half_solve(band: np.ndarray, shift: np.ndarray) -> bool:
     """`band_cholesky`, and then `shift` overwritten with the factor's inverse times it."""
     if not band_cholesky(band):
@@ -47,7 +47,7 @@ def half_solve(band: np.ndarray, shift: np.ndarray) -> bool:
     return True
 
 
-@kernel
+@borrowing
 def draw_half_solved(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, relax: float) -> None:
     size, width = band.shape
     for i in range(size - 1, -1, -1):
@@ -57,7 +57,7 @@ def draw_half_solved(rng: np.random.Generator, band: np.ndarray, shift: np.ndarr
         shift[i] = total * band[i, 0]
 
 
-@kernel
+@borrowing
 def draw_banded(rng: np.random.Generator, band: np.ndarray, shift: np.ndarray, relax: float = 0.0) -> bool:
     """`linalg.draw_gaussian` for a banded precision."""
     if not half_solve(band, shift):

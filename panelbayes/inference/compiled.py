@@ -25,7 +25,7 @@ signed: Any = np.int64
 boolean: Any = np.bool_
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILES = re.compile(rb"^@(?:kernel|inlined|fused|summing|borrowing|density_of|overload)\b", re.MULTILINE)
+_COMPILES = re.compile(rb"(?m)^@(?:kernel|borrowing|inlined|fused|reordering|summing|density_of|overload)\b")
 _IMPORTS = re.compile(rb"^from panelbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -34,30 +34,38 @@ def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     folder, usual = cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)  # Numba reads it now, so other code keeps its own cache
     try:
-        options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+        options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True} | options
         return numba.njit(cache=folder is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
 
 
-def inlined[F: Callable[..., Any]](function: F) -> F:
-    """A kernel that is compiled into its callers, which spares the reference counts of its arrays."""
-    return kernel(function, forceinline=True)
+def borrowing[F: Callable[..., Any]](function: F, **options: Any) -> F:
+    """A kernel that neither makes nor returns an array, and so need not count references to its views.
+
+    Each count is an atomic instruction, and in a small kernel they cost more than the arithmetic.
+    """
+    return kernel(function, _nrt=False, **options)
 
 
-def borrowing[F: Callable[..., Any]](function: F) -> F:
-    """A kernel that neither makes nor returns an array, and so need not count references to its views."""
-    return kernel(function, _nrt=False)
+def inlined[F: Callable[..., Any]](function: F, **options: Any) -> F:
+    """`borrowing`, and compiled into its callers."""
+    return borrowing(function, forceinline=True, **options)
 
 
 def fused[F: Callable[..., Any]](function: F) -> F:
     """`inlined`, and free to do a product and a sum in one instruction."""
-    return kernel(function, forceinline=True, fastmath={"contract"})
+    return inlined(function, fastmath={"contract"})
+
+
+def reordering[F: Callable[..., Any]](function: F, **options: Any) -> F:
+    """A kernel that is free to fuse, and to add in any order, so that its sums vectorise."""
+    return kernel(function, fastmath={"reassoc", "contract"}, **options)
 
 
 def summing[F: Callable[..., Any]](function: F) -> F:
-    """`fused`, and free to add in any order, so that its sums vectorise."""
-    return kernel(function, forceinline=True, fastmath={"reassoc", "contract"})
+    """Both `inlined` and `reordering`."""
+    return reordering(function, forceinline=True, _nrt=False)
 
 
 @functools.cache

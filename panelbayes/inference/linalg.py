@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import borrowing
 
 LOG_2PI = math.log(2 * math.pi)
 
 
-@kernel
+@borrowing
 def cholesky(a: np.ndarray) -> bool:
     """Overwrite the lower triangle of `a` with its Cholesky factor. False if it is not positive definite."""
     for i in range(a.shape[0]):
@@ -26,7 +26,7 @@ def cholesky(a: np.ndarray) -> bool:
     return True
 
 
-@kernel
+@borrowing
 def solve_lower(factor: np.ndarray, b: np.ndarray) -> None:
     """Overwrite the vector `b` with L^-1 b."""
     for i in range(factor.shape[0]):
@@ -36,7 +36,7 @@ def solve_lower(factor: np.ndarray, b: np.ndarray) -> None:
         b[i] = total / factor[i, i]
 
 
-@kernel
+@borrowing
 def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
     """Overwrite the vector `b` with L^-T b."""
     for i in range(factor.shape[0] - 1, -1, -1):
@@ -45,7 +45,7 @@ def solve_upper(factor: np.ndarray, b: np.ndarray) -> None:
             b[k] -= factor[i, k] * b[i]
 
 
-@kernel
+@borrowing
 def draw_gaussian(
     rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray, relax: float = 0.0
 ) -> bool:
@@ -62,7 +62,7 @@ def draw_gaussian(
     return True
 
 
-@kernel
+@borrowing
 def draw_index(rng: np.random.Generator, weights: np.ndarray) -> int:
     """An index, with probability proportional to its weight."""
     total = 0.0

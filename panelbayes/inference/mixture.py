@@ -45,7 +45,7 @@ def make_law(sd: float, weights: np.ndarray, shifts: np.ndarray, spacing: np.nda
 
 @fused
 def fast_exp(x: float) -> float:
-    """exp(x) for x <= 0, in plain arithmetic so that loops over it vectorise. The error is below 1e-13."""
+    """exp(x) in plain arithmetic, so that loops over it vectorise: 12 digits within ±30, 6 within ±96."""
     r = max(x, -96.0) / 128
     p = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800)))
     p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * p))))))

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import optimize
 
 from panelbayes.inference import hamiltonian, mixture, priors
-from panelbayes.inference.compiled import kernel, summing
+from panelbayes.inference.compiled import kernel, reordering
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.hamiltonian import drift, kick
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, fast_exp, make_law
@@ -65,7 +65,7 @@ def _law(q: np.ndarray) -> np.ndarray:
     return make_law(math.exp(q[0]), weights, q[size : 2 * size], q[2 * size :])
 
 
-@summing
+@reordering
 def _scores(law: np.ndarray, points: np.ndarray, sums: np.ndarray) -> float:
     """The log-likelihood. `sums` gets its slopes in the log weights and the means, and twice those in the
     variances. Components are the outer loop, so that the inner ones vectorise."""

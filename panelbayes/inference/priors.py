@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import borrowing, kernel
 
 FAMILY, A, B, C, LOWER, UPPER = range(6)
 NORMAL, LOGNORMAL, GAMMA, INVERSE_GAMMA, SQRT_INVERSE_GAMMA, BETA, STUDENT = range(7)
@@ -70,7 +70,7 @@ def _gamma_shape(log_variance: float) -> float:
     return math.exp(optimize.brentq(lambda s: special.polygamma(1, math.exp(s)) - log_variance, -25, 25))
 
 
-@kernel
+@borrowing
 def log_prior(row: np.ndarray, x: float) -> float:
     """The log density of one element, up to a constant."""
     if not row[LOWER] < x < row[UPPER]:
@@ -91,7 +91,7 @@ def log_prior(row: np.ndarray, x: float) -> float:
     return -0.5 * (row[C] + 1) * math.log1p(((x - a) / b) ** 2 / row[C])
 
 
-@kernel
+@borrowing
 def prior_slope(row: np.ndarray, x: float) -> float:
     """The derivative of `log_prior`."""
     family, a, b = row[FAMILY], row[A], row[B]
@@ -110,7 +110,7 @@ def prior_slope(row: np.ndarray, x: float) -> float:
     return -(row[C] + 1) * (x - a) / (row[C] * b * b + (x - a) ** 2)
 
 
-@kernel
+@borrowing
 def sum_log_prior(rows: np.ndarray, x: np.ndarray) -> float:
     """The log density of a flat vector. A fixed variable's table has no rows, and gives zero."""
     total = 0.0

@@ -23,7 +23,7 @@ from panelbayes.inference.banded import (
     whiten,
     whiten_transposed,
 )
-from panelbayes.inference.compiled import boolean, kernel
+from panelbayes.inference.compiled import boolean, borrowing, kernel
 from panelbayes.inference.linalg import cholesky, draw_index, solve_lower, solve_upper
 from panelbayes.inference.priors import A, B, log_prior
 from panelbayes.models.factor.records import Panel, Point
@@ -211,7 +211,7 @@ def _offer(
     return total
 
 
-@kernel
+@borrowing
 def _hand_over(rng: np.random.Generator, old: Choice, new: Choice, group: Group, panel: Panel) -> float:
     """Draw `new` for a random leader. Returns the log ratio of the reverse proposal to this one, or NaN."""
     j = int(rng.random() * old.variance.shape[0])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelbayes.inference.banded import ar_filters, ar_precisions, dot, draw_banded, whiten, whiten_transposed
-from panelbayes.inference.compiled import inlined, kernel, signed
+from panelbayes.inference.compiled import borrowing, inlined, kernel, signed
 from panelbayes.inference.linalg import cholesky, draw_gaussian, solve_lower, solve_upper
 from panelbayes.models.factor.records import Panel, Point, extent
 
@@ -248,7 +248,7 @@ def _lend(
                     errors[i, t] -= step * seen[i, t] * factors[source, t + lags]
 
 
-@kernel
+@borrowing
 def borrow(
     rng: np.random.Generator, point: Point, panel: Panel, power: float, relax: float, backwards: bool
 ) -> None:

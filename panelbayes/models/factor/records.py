@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.compiled import borrowing, inlined, kernel
 
 
 class Panel(NamedTuple):
@@ -84,7 +84,7 @@ def unpack(flat: np.ndarray, panel: Panel) -> Point:
     )
 
 
-@kernel
+@borrowing
 def add_common(point: Point, panel: Panel, sign: float) -> None:
     """Add `sign` times the common component to the last field: this turns values into errors, or back."""
     errors, factors, lags = point.errors, point.factors, np.uint64(panel.lags)
