@@ -226,6 +226,7 @@ class VolatilityDefinition(StateSpace):
         joint = path.JointGivenErrors(graph, target)
         if self.space.levered:
             sweep = [joint, LeveredTransitions(graph, target), steps.CentredScale(graph, target)]
+            sweep[2].rate = sweep[1].rate
         else:
             sweep = steps.sweep(graph, target, self.options["path_sampler"], self.options["particles"], joint)
         return target, [*sweep, StudentTails(graph, target), MeanRegression(graph, target)]

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import reordering
 from panelbayes.inference.graph import Draws, State, each
+from panelbayes.inference.mixture import fast_exp
 from panelbayes.inference.statespace import gaussian
 from panelbayes.inference.statespace.frame import Frame, hamiltonian
 from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, Sites
@@ -42,30 +43,28 @@ class ErrorFrame(Frame):
         return _beyond_law(self.data, law, path, np.empty((0, 1))) - gaussian.log_sites(*self.sites, path)
 
     def slope(self, law: np.ndarray, path: np.ndarray) -> np.ndarray | None:
-        slope = np.zeros(path.shape)
+        slope = np.empty(path.shape)
         return slope if _beyond_law(self.data, law, path, slope) > -1e100 else None
 
 
-@kernel
-def _beyond_law(data: Errors, law: np.ndarray, h: np.ndarray, slope: np.ndarray) -> float:
-    """The log likelihood, plus the true log transitions less the law's. Adds its gradient to any `slope`."""
-    (value, seen, lean, push), total = data, 0.0
-    for r in range(h.shape[0]):
-        if not seen[r]:
-            continue
-        e = value[r] * math.exp(-0.5 * h[r, 0])
-        total -= 0.5 * (h[r, 0] + e * e)
-        own = 0.5 * (e * e - 1)
-        if push != 0 and r + 1 < h.shape[0]:
-            phi, weight, tangent = law[r + 1, PHI, 0], 1 / law[r + 1, SD, 0] ** 2, lean[r + 1, 1]
-            miss = push * (e - lean[r + 1, 0] - tangent * h[r, 0])
-            shock = h[r + 1, 0] - law[r + 1, DRIFT, 0] - phi * h[r, 0]
-            total += weight * miss * (shock - 0.5 * miss)
-            own -= weight * (phi * miss + (shock - miss) * push * (0.5 * e + tangent))
-            if slope.shape[0]:
-                slope[r + 1, 0] += weight * miss
+@reordering
+def _beyond_law(data: Errors, law: np.ndarray, path: np.ndarray, gradient: np.ndarray) -> float:
+    """The log likelihood, plus the true log transitions less the law's. Fills any `gradient`."""
+    (value, seen, lean, push), h, slope, total = data, path.ravel(), gradient.ravel(), 0.0
+    e, rows = np.empty(h.shape[0]), h.shape[0]
+    for r in range(rows):
+        e[r] = value[r] * fast_exp(-0.5 * h[r])
+        total -= 0.5 * (seen[r] * h[r] + e[r] * e[r])
+    for r in range(slope.shape[0]):
+        slope[r] = 0.5 * (e[r] * e[r] - seen[r])
+    for r in range(rows - 1 if push != 0 else 0):
+        phi, weight, tangent = law[r + 1, PHI, 0], seen[r] / law[r + 1, SD, 0] ** 2, lean[r + 1, 1]
+        miss = push * (e[r] - lean[r + 1, 0] - tangent * h[r])
+        shock = h[r + 1] - law[r + 1, DRIFT, 0] - phi * h[r]
+        total += weight * miss * (shock - 0.5 * miss)
         if slope.shape[0]:
-            slope[r, 0] += own
+            slope[r] -= weight * (phi * miss + (shock - miss) * push * (0.5 * e[r] + tangent))
+            slope[r + 1] += weight * miss
     return total
 
 

@@ -13,7 +13,7 @@ from panelbayes.inference.statespace.parameters import Group, log_start
 from panelbayes.inference.steps import GibbsStep, Memory
 from panelbayes.models.volatility.target import FACTOR, ReturnsTarget
 
-_TAIL_STEPS, _TAIL_ACCEPTANCE = 5, 0.4
+_TAIL_STEPS, _TAIL_ACCEPTANCE = 4, 0.4
 _TRANSITION_STEPS = 30  # for each parameter
 
 
