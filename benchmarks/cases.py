@@ -153,6 +153,17 @@ CASES = {
     "factor: Benelux, no local factors": countries(["BEL", "NLD"], local=0),
     "factor: Produc": growth("Produc", "state", ["gsp", "emp", "pc", "pcap"], 8),
     "factor: Gasoline": growth("Gasoline", "country", ["lgaspcar", "lincomep", "lrpmg", "lcarpcap"], 6, True),
+    "factor: five countries, regions": areas(America="CAN USA", Europe="DEU FRA NLD"),
+    "factor: six countries, regions": areas(America="CAN USA", Europe="DEU FRA GBR ITA"),
+    "factor: two regions": areas(English="AUS CAN GBR IRL USA", Continent="AUT BEL DEU ESP FRA ITA NLD"),
+    "factor: regions of four": areas(
+        English="AUS CAN GBR USA", North="DNK FIN NOR SWE", West="BEL DEU FRA NLD"
+    ),
+    "factor: continents as regions": areas(
+        America="CAN CHL USA",
+        Pacific="AUS JPN",
+        Europe="AUT BEL CHE DEU DNK ESP FIN FRA GBR GRC IRL ISL ITA NLD NOR PRT SWE",
+    ),
     "factor: three regions": areas(America="CAN USA", North="DNK FIN NOR SWE", South="ESP GRC ITA PRT"),
     "factor: all of pwt, regions": areas(
         English="AUS CAN GBR IRL USA",

@@ -21,7 +21,7 @@ class Definition(Declaration, Subject):
     tune = 500  # default warm-up, in draws
     sweeps = 1  # for each draw of warm-up, and at least for each kept one
     cost = 1.0  # of a sweep, roughly in milliseconds, which caps the sweeps that warm-up may choose
-    hidden_modes = False  # whether a fit that mixes slowly is apt to have modes that warm-up never sees
+    wariness = 0.0, 0.0  # least shares of that cap if warm-up mixes well, and if not: modes may hide from it
     reported: Sequence[str] = ()  # identified variables, for summaries and for judging convergence
 
     @abstractmethod

@@ -213,7 +213,7 @@ def _job(model: Definition, settings: Settings, label: str, checkpoint: Path | N
     def monitored(draws: Arrays) -> np.ndarray:
         return scalars(model.monitored(_trace(model, graph, settings, draws, xr.Dataset(), {}))).values
 
-    judge = warm_up.Judge(plan, monitored, model.hidden_modes)
+    judge = warm_up.Judge(plan, monitored, model.wariness)
     identity = ""
     if checkpoint is not None:
         wanted = dataclasses.asdict(settings) | {"model or data": model.digest(), "version": __version__}

@@ -23,7 +23,6 @@ _CLEAR = 100  # effective draws, from which a trial's rate is taken as known
 _APART = 3  # fewer for each chain, at the end of a trial, mean separate modes that more sweeps would not join
 _TRIAL = 100  # its greatest length, in draws with the most sweeps
 _ROOM = 4  # times its sweeps that a reserve must be allowed, to do better than chains that do cross
-_WARY = 2  # the cap over the fewest sweeps of a slow fit that may have hidden modes
 
 
 def most_sweeps(sweeps: int, cost: float) -> int:
@@ -37,7 +36,7 @@ class Judge:
 
     plan: Plan
     monitored: Callable[[Arrays], np.ndarray]
-    hidden_modes: bool = False
+    wariness: tuple[float, float] = 0.0, 0.0
 
     def __call__(self, chains: list[Chain], watched: list[Segment]) -> tuple[list[Chain], bool]:
         """The chains as they should go on, and whether what was watched still counts."""
@@ -46,17 +45,16 @@ class Judge:
         draws = {name: np.stack([x.draws[name][begin:] for x in watched]) for name in plan.keep}
         effective = convergence.least_ess(self.monitored(draws))
         rate, longest = effective / (len(chains) * (length - begin)), _TRIAL * plan.most // plan.sweeps
-        if not rate < _ENOUGH:
-            if rate < _AIM and length < min(_GLANCE, longest):
-                return _with(chains, trial=min(length, longest - length)), True
-            return _with(chains, trial=SETTLED), False
-        apart = effective < _APART * len(chains)
-        if (apart or effective < _CLEAR) and length < longest:
+        apart, slow = effective < _APART * len(chains), rate < _ENOUGH
+        unclear = (apart or effective < _CLEAR) if slow else (rate < _AIM and length < _GLANCE)
+        if unclear and length < longest:
             return _with(chains, trial=min(length, longest - length)), True
+        fewest = int(plan.most * self.wariness[int(slow)])
+        if not slow:
+            return _with(chains, trial=SETTLED, sweeps=fewest * (fewest > plan.sweeps)), False
         capped = rate * plan.most / plan.sweeps < _ENOUGH
         if plan.reserve is not None and (apart or (capped and plan.reserve.most >= _ROOM * plan.sweeps)):
             return [_begun_again(plan.reserve, chain) for chain in chains], False
-        fewest = plan.most // _WARY if self.hidden_modes else 0
         sweeps = 0 if apart else min(max(math.ceil(plan.sweeps * _AIM / rate), fewest), plan.most)
         return _with(chains, trial=SETTLED, sweeps=sweeps), False
 

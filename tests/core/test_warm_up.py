@@ -60,9 +60,10 @@ def test_a_slow_fit_gets_the_sweeps_that_theory_says(slow):
     assert f"It chose {slow.run.settings.sweeps} sweeps" in said(slow)[0]
 
 
-def test_where_modes_may_hide_a_slow_fit_gets_half_of_the_cap_and_an_easy_one_no_more():
-    sweeps = [lazy(rate=rate, hidden_modes=True).fit(5, **RUN).run.settings.sweeps for rate in (0.2, 1.0)]
-    assert sweeps == [warm_up.MOST_SWEEPS // 2, 1]
+@pytest.mark.parametrize(("wariness", "expected"), [((0.0, 0.5), [1, 32]), ((0.5, 1.0), [32, 64])])
+def test_where_modes_may_hide_a_fit_gets_a_share_of_the_cap(wariness, expected):
+    fits = [lazy(rate=rate, wariness=wariness).fit(5, **RUN) for rate in (1.0, 0.2)]
+    assert [fit.run.settings.sweeps for fit in fits] == expected
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,6 @@ class FactorDefinition(Definition):
     latent = ("factors", GAPS, "y")
     reported = (*(f"{level}_share" for level in LEVELS), "idiosyncratic_share", "error_ar", "error_variance")
     tune = 200
-    hidden_modes = True
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         world, regional, local, lags, error_lags = (whole(name, options[name], 0) for name in _SIZES)
@@ -57,6 +56,7 @@ class FactorDefinition(Definition):
         self.sweeps = max(5 if tempering else 1, world, regional, local)
         self._rungs = steps.default_rungs(self.layout) if tempering is True else int(tempering)
         self.cost = steps.cost(self.layout, self._rungs)
+        self.wariness = (0.5, 1.0) if regional else (0.0, 0.5)
         self.finish(self.layout.notes)
 
     def first_options(self) -> dict[str, Any]:
@@ -89,7 +89,12 @@ class FactorDefinition(Definition):
     def crossing(self, steps: Sequence[str]) -> str:
         if {"TemperedSweep", "GenericNUTS"} & set(steps) or not self.layout.blocks or self.changes():
             return ""
-        return "Fit model.variant(tempering=True), which crosses between modes at many times the cost."
+        advice = "Fit model.variant(tempering=True), which crosses between modes at many times the cost."
+        if self.layout.regional:
+            advice += (
+                " A regional factor may have several roles to choose from: larger regions leave it fewer."
+            )
+        return advice
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout

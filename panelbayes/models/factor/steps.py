@@ -51,6 +51,8 @@ _RELAX = 0.8  # over-relaxation of factors and loadings, which hold each other i
 _HOTTEST = 0.3  # the last rung's power of the likelihood
 _SMOOTH_SCALE = 0.025  # its prior scale of the error variances, over the variance of a series
 _MAX_RUNGS = 48
+_COOLING = 100  # calls at most, in which a state is annealed
+_THAW = 0.4, 0.75  # the range of the power at which the annealing of a chain begins
 
 
 class Plan(NamedTuple):
@@ -90,7 +92,7 @@ def _run(rng: np.random.Generator, replicas: np.ndarray, panel: Panel, plan: Pla
                 elif move == CONSTANT:
                     draw_constants(rng, point, panel)
                 elif move >= HANDOVER:
-                    if cycle == 0 and rung == 0:
+                    if cycle == 0 and power == 1.0:
                         move_leaders(rng, point, panel, move == SLIDE, backwards)
                 else:
                     draw_pacf(rng, point, panel, power, move == ERROR_PACF, backwards)
@@ -124,6 +126,31 @@ class FactorSweep(GibbsStep):
         _run(rng, replicas, self.target.panel, plan, Ladder(*(ladder[name] for name in Ladder._fields)))
         state.update(self.target.read(replicas[ladder["order"][0]], self.changes))
 
+    def _anneal(self, flat: np.ndarray, path: np.ndarray, rng: np.random.Generator) -> None:
+        """Update a state in place at each row of powers in turn."""
+        plan, alone = Plan(self.moves, self.cycles, False), Ladder(*(self._alone[x] for x in Ladder._fields))
+        for powers in np.ascontiguousarray(path):
+            _run(rng, flat[None], self.target.panel, plan, alone._replace(powers=powers[None]))
+
+
+class AnnealedSweep(FactorSweep):
+    """The same, after a warm-up that begins by cooling from a flattened likelihood.
+
+    This leaves the shallow modes in which a regional factor follows one group. Each chain begins at a
+    power of its own, because chains that all froze alike would agree on one of two deep modes.
+    """
+
+    def new_memory(self, state: State, tune: int) -> Memory:
+        return {"cooling": np.array(min(tune // 2, _COOLING))}
+
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats | None:
+        if tuning and memory["cooling"]:
+            flat = self.target.pack(state)
+            self._anneal(flat, np.geomspace([rng.uniform(*_THAW), 1.0], 1.0, int(memory["cooling"])), rng)
+            state.update(self.target.read(flat, self.changes))
+            memory["cooling"] = np.array(0)
+        return super().update(state, memory, rng, tuning)
+
 
 class TemperedSweep(FactorSweep):
     """The same on every rung of a ladder, with swaps. The hot replicas live in the chain's memory.
@@ -144,10 +171,22 @@ class TemperedSweep(FactorSweep):
         squares = np.nanmean(self.target.layout.x**2, axis=1)[self.target.layout.order]
         ratio = np.median(squares / scales) if len(scales) else 0.0
         ladder = tempering.new_ladder(self.rungs, [_HOTTEST, max(_SMOOTH_SCALE * float(ratio), 1.0)])
-        return ladder | {"replicas": np.tile(flat, (self.rungs, 1))}
+        cooling = min(tune // 2, _COOLING)
+        return ladder | {"replicas": np.tile(flat, (self.rungs, 1)), "cooling": np.array(cooling)}
+
+    def _diversify(self, memory: Memory, rng: np.random.Generator) -> None:
+        """Cool every other replica from the top. A ladder that starts in one mode is slow to show another."""
+        panel, powers = self.target.panel, memory["powers"]
+        for flat, own in zip(memory["replicas"][1::2], powers[1::2], strict=True):
+            add_common(unpack(flat, panel), panel, 1.0)
+            self._anneal(flat, np.geomspace(powers[-1], own, int(memory["cooling"])), rng)
+            add_common(unpack(flat, panel), panel, -1.0)
+        memory["cooling"] = np.array(0)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         if tuning:
+            if memory["cooling"]:
+                self._diversify(memory, rng)
             tempering.tune_ladder(memory)
         memory["replicas"][memory["order"][0]] = self.target.pack(state)
         self._advance(state, memory["replicas"], memory, rng)
@@ -198,4 +237,6 @@ def sweep(graph: Graph, target: FactorTarget, rungs: int) -> list[GibbsStep]:
             "different modes: watch R-hat.",
             SamplerWarning,
         )
+    if target.layout.regional and not apart and len(together) > 1:
+        return [AnnealedSweep(graph, target, together)]
     return [FactorSweep(graph, target, part) for part in [together, *([move] for move in apart)] if part]

@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import panelbayes as pb
+from panelbayes.inference.assembly import starting_state
+from panelbayes.models.factor.records import add_common, unpack
+from panelbayes.models.factor.steps import FactorSweep, possible_moves
 from tests import trials
 from tests.agreement import assert_agree
 from tests.messages import told
@@ -111,3 +114,26 @@ def test_what_the_data_cannot_tell_apart_is_said():
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(pb.InputError, match=message):
         model(data, **options)
+
+
+def test_annealing_is_done_once_and_only_in_warm_up():
+    definition = tight(simulate((2, 2, 2), regions="aab"), region="area", local=0).definition
+    target, (step,) = definition.sampler(graph := definition.view())
+    plain = FactorSweep(graph, target, possible_moves(graph, target))
+    start = starting_state(graph, target, np.random.default_rng(0))
+
+    def moved(step, memory, tuning):
+        step.update(state := dict(start), memory, np.random.default_rng(1), tuning)
+        return state["factors"]
+
+    memory, expected = step.new_memory(start, 20), moved(plain, {}, False)
+    same = [np.array_equal(moved(step, memory, tuning), expected) for tuning in (False, True, True)]
+    assert step.name == "AnnealedSweep" and same == [True, False, True]
+
+
+def test_cooled_replicas_still_add_up_to_the_data():
+    model = tight(simulate((2, 2, 2), gaps=True, regions="aba"), region="area", local=0, tempering=5)
+    panel, replicas = model.steps()[0].target.panel, fit(model, 4, 20).run.chains[0].memory[0]
+    for flat in replicas["replicas"][replicas["order"][1:]]:
+        add_common(point := unpack(flat, panel), panel, 1.0)
+        np.testing.assert_allclose(point.errors * panel.seen, panel.x, atol=1e-9)
