@@ -16,6 +16,8 @@ from panelbayes.diagnostics.findings import Finding
 from panelbayes.display.intervals import LEVEL
 from panelbayes.errors import ConvergenceWarning, warn
 
+_GLANCE = 2000  # draws of a chain, which are enough to clear a scalar whose R-hat is well below the limit
+
 
 @dataclass(eq=False)
 class Run[D: Definition](Trace):
@@ -46,6 +48,8 @@ class Run[D: Definition](Trace):
     def alert(self) -> None:
         """Warn of what the user should know as soon as sampling ends."""
         draws = convergence.scalars(self.monitored())
+        if (stride := draws.sizes["draw"] // _GLANCE) > 1:  # ranking all of a long run would take seconds
+            draws = draws[..., convergence.r_hat(draws[:, ::stride]) > (1 + convergence.R_HAT_LIMIT) / 2]
         r_hat = pd.Series(self._r_hat(draws), draws["scalar"].values)
         if r_hat.max() > convergence.R_HAT_LIMIT:
             message = f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, above {convergence.R_HAT_LIMIT}."

@@ -14,7 +14,7 @@ import numpy as np
 
 from panelbayes.errors import InputError
 from panelbayes.inference.graph import State
-from panelbayes.inference.steps import GibbsStep, Memory
+from panelbayes.inference.steps import Batch, GibbsStep, Memory
 
 type Arrays = dict[str, np.ndarray]
 
@@ -127,11 +127,33 @@ def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
     A chain that is still to be judged records its trial and the second half of its warm-up.
     """
     plan, chain = plan.of(start), Chain.from_arrays(start.to_arrays())
+    deadline, clock = time.monotonic() + seconds, time.thread_time()
+    segment = (_in_batches if _batched(plan, chain) else _one_by_one)(plan, chain, deadline)
+    chain.seconds += time.thread_time() - clock
+    return chain, segment
+
+
+def _batched(plan: Plan, chain: Chain) -> bool:
+    keeping = chain.done >= plan.tune and chain.trial == SETTLED and not chain.again
+    return keeping and len(plan.steps) == 1 and plan.steps[0].batch > 0 and not plan.steps[0].correction
+
+
+def _in_batches(plan: Plan, chain: Chain, deadline: float) -> Segment:
+    (step,), sweeps, parts = plan.steps, chain.sweeps or plan.sweeps, list[Segment]()
+    while chain.can_move(plan) and not (parts and time.monotonic() > deadline):
+        count = min(max(1, step.batch // sweeps), plan.tune + plan.draws - chain.done)
+        parts.append(
+            Segment(step.repeat(chain.state, chain.memory[0], chain.rng, Batch(count, sweeps, plan.keep)))
+        )
+        chain.done += count
+    return Segment.join(parts)
+
+
+def _one_by_one(plan: Plan, chain: Chain, deadline: float) -> Segment:
     state, rng = chain.state, chain.rng
     moves = [(step.transition, memory) for step, memory in zip(plan.steps, chain.memory, strict=True)]
     blank = {name: np.full(shape, np.nan) for step in plan.steps for name, shape in step.recorded.items()}
     states, statistics = [], []
-    deadline, clock = time.monotonic() + seconds, time.thread_time()
     while chain.can_move(plan):
         tuning, stats = chain.done < plan.tune or chain.again > 0, dict(blank)
         for _ in range(chain.sweeps or plan.sweeps):
@@ -147,11 +169,10 @@ def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
         if not tuning or (chain.trial != SETTLED and 2 * chain.done > plan.tune):
             states.append([state[name] for name in plan.keep])
             statistics.append([np.array(stats[n], float) if blank[n].ndim else stats[n] for n in blank])
-        if time.monotonic() > deadline:
+        if time.monotonic() > deadline or _batched(plan, chain):
             break
-    chain.seconds += time.thread_time() - clock
     if not states:
-        return chain, Segment()
+        return Segment()
     draws = dict(zip(plan.keep, map(np.array, zip(*states, strict=True)), strict=True))
     columns = zip(blank, zip(*statistics, strict=True), strict=True)
-    return chain, Segment(draws, {name: np.array(values, float) for name, values in columns})
+    return Segment(draws, {name: np.array(values, float) for name, values in columns})

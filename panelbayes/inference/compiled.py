@@ -44,6 +44,7 @@ def borrowing[F: Callable[..., Any]](function: F, **options: Any) -> F:
     """A kernel that neither makes nor returns an array, and so need not count references to its views.
 
     Each count is an atomic instruction, and in a small kernel they cost more than the arithmetic.
+    One that takes a generator is for other kernels only: called from Python, it would never release it.
     """
     return kernel(function, _nrt=False, **options)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import borrowing
 from panelbayes.inference.linalg import cholesky
 
 
@@ -27,7 +27,7 @@ def symbolic_factor(partial: Any, size: int) -> Any:
     return (lower + np.eye(size)) * left
 
 
-@kernel
+@borrowing
 def fill_factor(sd: np.ndarray, partial: np.ndarray, factor: np.ndarray) -> None:
     """Write the covariance's Cholesky factor into the lower triangle of `factor`."""
     k = 0
@@ -40,7 +40,7 @@ def fill_factor(sd: np.ndarray, partial: np.ndarray, factor: np.ndarray) -> None
         factor[i, i] = left
 
 
-@kernel
+@borrowing
 def fill_product(factor: np.ndarray, out: np.ndarray) -> None:
     """Write L L' into `out`, reading the lower triangle of `factor`."""
     for i in range(factor.shape[0]):
@@ -51,7 +51,7 @@ def fill_product(factor: np.ndarray, out: np.ndarray) -> None:
             out[i, j] = out[j, i] = total
 
 
-@kernel
+@borrowing
 def fill_partials(correlation: np.ndarray, partial: np.ndarray) -> bool:
     """Write a matrix's partial correlations, overwriting it. False if it is not positive definite."""
     if not cholesky(correlation):

@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
-from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.graph import Draws, Graph, State
 
 type Memory = dict[str, np.ndarray]
 type Stats = Mapping[str, Any]
@@ -28,6 +28,14 @@ class Target(Protocol):
         """A dispersed starting point. Variables left out start near their prior's centre."""
 
 
+class Batch(NamedTuple):
+    """Kept draws that a step makes in one call."""
+
+    draws: int
+    sweeps: int  # for each
+    keep: list[str]
+
+
 class GibbsStep(BlockedStep):
     """A PyMC step method around kernels that work on natural values.
 
@@ -38,6 +46,7 @@ class GibbsStep(BlockedStep):
     reversible = True  # only a reversible step can take a Metropolis correction
     alone_moves: tuple[str, ...] = ()  # what NUTS must move if this step is dropped, whoever else changes it
     rate = 1.0  # the probability of running in a sweep
+    batch = 0  # the most sweeps that `repeat` may be asked for
     statistics: Mapping[str, tuple[int, ...]] = {}  # name and shape of what `update` returns
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "GibbsStep":
@@ -63,6 +72,10 @@ class GibbsStep(BlockedStep):
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats | None:
         """One transition. Replace entries of `state`, never write into them; `memory` may be written."""
+        raise NotImplementedError
+
+    def repeat(self, state: State, memory: Memory, rng: np.random.Generator, run: Batch) -> Draws:
+        """What so many calls of `update` after warm-up would draw. Used if this is a sweep's only step."""
         raise NotImplementedError
 
     def transition(

@@ -59,17 +59,13 @@ class SURDefinition(Definition):
             self.coordinates.coefficients if name in ("beta", "beta_free") else name: value
             for name, value in self.options["priors"].items()
         }
-        together = (system.seen.T.astype(float) @ system.seen)[np.tril_indices(system.size, -1)]
         notes = list(layout.notes)
-        if errors == "correlated" and not together.all():
-            apart = listing(f"({pair})" for pair in np.array(layout.pairs)[together == 0])
+        if errors == "correlated" and not system.together.all():
+            apart = listing(f"({pair})" for pair in np.array(layout.pairs)[system.together == 0])
             notes.append(f"No row has both of {apart}, so the data do not identify their error correlation.")
         # Imputation slows the chain by the share of information that is missing.
-        overlap = min(system.coverage, together.min(initial=len(layout.y)) / len(layout.y))
-        self.sweeps = round(1 / max(overlap, 1 / _MAX_SWEEPS))
-        self.cost = (
-            0.1 * system.size**2 + 2e-3 * (~system.seen).sum() + 2 * (system.explained() > RIDGE).sum()
-        )
+        self.sweeps = round(1 / max(system.overlap, 1 / _MAX_SWEEPS))
+        self.cost = steps.cost(system) + 2 * (system.explained() > RIDGE).sum()
         read = [name for outcome in layout.outcomes for name in formula_columns(outcome, self.data)]
         self.finish(notes, read + [name for design in layout.designs for name in design.columns])
 

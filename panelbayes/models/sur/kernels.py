@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.compiled import borrowing, inlined, kernel, unsigned
 from panelbayes.models.sur.system import Moments
 
 
@@ -39,7 +39,7 @@ def invert(a: np.ndarray) -> float:
     return math.log(determinant)
 
 
-@kernel
+@borrowing
 def log_likelihood(residual: Moments, error: np.ndarray, effect: np.ndarray, work: np.ndarray) -> float:
     """Up to a constant, from the cross-products of residuals. `work` is a spare matrix."""
     (size, count, products), total, equations = residual, 0.0, error.shape[0]
@@ -81,8 +81,26 @@ def normal_equations(
     precision, shift = np.zeros((count, count)), np.zeros(count)
     for b in range(products.shape[0]):
         for k in range(count):
-            for m in range(count):
-                precision[k, m] += weights[b, equation[k], equation[m]] * products[b, column[k], column[m]]
+            own, row = weights[b, equation[k]], products[b, column[k]]
+            for m in range(k + 1):
+                precision[k, m] += own[unsigned(equation[m])] * row[unsigned(column[m])]
             for g in range(equations):
-                shift[k] += weights[b, equation[k], g] * products[b, column[k], first + g]
+                shift[k] += own[g] * row[first + g]
+    for k in range(count):
+        for m in range(k):
+            precision[m, k] = precision[k, m]
     return precision, shift
+
+
+@kernel
+def combine(products: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Write to `out` the lower triangles of `Moments.of`."""
+    (blocks, columns, _), size = products.shape, weights.shape[1]
+    half = np.dot(products.reshape(blocks * columns, columns), weights)
+    for b in range(blocks):
+        for g in range(size):
+            for h in range(g + 1):
+                total = 0.0
+                for c in range(columns):
+                    total += weights[c, g] * half[b * columns + c, h]
+                out[b, g, h] = total

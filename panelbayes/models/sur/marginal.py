@@ -12,13 +12,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import stats
 
 from panelbayes.inference import priors
 from panelbayes.inference.covariance import fill_partials
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
-from panelbayes.models.sur import kernels
+from panelbayes.models.sur import kernels, sweeps
 from panelbayes.models.sur.system import RIDGE, Moments
 from panelbayes.models.sur.target import COVARIANCES, SystemTarget
 
@@ -38,10 +38,9 @@ def log_marginal(target: SystemTarget, moments: Moments, values: np.ndarray) -> 
     outcomes = moments._replace(products=moments.products[:, -size:, -size:].copy())
     total += kernels.log_likelihood(outcomes, error, effect, np.empty_like(error))
     try:
-        factor, shift = target.conditional(moments, error, effect)
-    except FloatingPointError:
+        factor, half = sweeps.conditional(target.problem.regression, moments, error, effect)
+    except np.linalg.LinAlgError:
         return -math.inf
-    half = linalg.solve_triangular(factor, shift, lower=True, check_finite=False)
     total += half @ half / 2 - np.log(np.diag(factor)).sum()
     return total if math.isfinite(total) else -math.inf
 
@@ -122,12 +121,9 @@ class MaximumJump(_MarginalStep):
     def __init__(self, graph: Graph, target: SystemTarget, visits: list[np.ndarray]) -> None:
         super().__init__(graph, target)
         self.usable &= len(visits) > 1 and bool(target.free.any())
-        self._is_sd = (np.arange(len(target.free)) % (len(target.free) // 2) < target.system.size)[
-            target.free
-        ]
         self.laws: list[Any] = []
-        for positions in (self._position(own) for own in visits if self.usable):
-            shape = np.atleast_2d(np.cov(positions.T)) + 1e-10 * np.eye(len(self._is_sd))
+        for positions in (self.target.position(own) for own in visits if self.usable):
+            shape = np.atleast_2d(np.cov(positions.T)) + 1e-10 * np.eye(len(self.target.is_sd))
             self.laws.append(
                 stats.multivariate_t(positions.mean(axis=0), shape, _FREEDOM, allow_singular=True)
             )
@@ -135,19 +131,14 @@ class MaximumJump(_MarginalStep):
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         return {"jump_accepted": self._move(state, [self._drawn], rng)}
 
-    def _position(self, values: np.ndarray) -> np.ndarray:
-        own = values[..., self.target.free]
-        with np.errstate(all="ignore"):
-            return np.where(self._is_sd, np.log(own), np.arctanh(own))
-
     def _drawn(self, values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         position, moved = self.laws[rng.integers(len(self.laws))].rvs(random_state=rng), values.copy()
-        moved[self.target.free] = np.where(self._is_sd, np.exp(position), np.tanh(position))
-        if not np.isfinite(self._position(moved)).all():
+        moved[self.target.free] = np.where(self.target.is_sd, np.exp(position), np.tanh(position))
+        if not np.isfinite(self.target.position(moved)).all():
             return values, -math.inf
         return moved, self._log_proposal(values) - self._log_proposal(moved)
 
     def _log_proposal(self, values: np.ndarray) -> float:
-        own, position = values[self.target.free], self._position(values)
-        volume = np.log(np.where(self._is_sd, own, 1 - own**2)).sum()
+        own, position = values[self.target.free], self.target.position(values)
+        volume = np.log(np.where(self.target.is_sd, own, 1 - own**2)).sum()
         return float(np.logaddexp.reduce([law.logpdf(position) for law in self.laws]) - volume)

@@ -1,82 +1,125 @@
 """The steps of a sweep. None holds the units' effects."""
 
 import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 
-from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.graph import Draws, Graph, State
 from panelbayes.inference.starts import NUMERICAL, plausible
-from panelbayes.inference.steps import GibbsStep, Memory
-from panelbayes.models.sur import slices
+from panelbayes.inference.steps import Batch, GibbsStep, Memory
+from panelbayes.models.sur import covariances, sweeps
 from panelbayes.models.sur.marginal import EquationShear, MaximumJump
+from panelbayes.models.sur.system import System
 from panelbayes.models.sur.target import COVARIANCES, MISSING, SystemTarget
 
+MOVES = COEFFICIENTS, BOTH_COVARIANCES, OUTCOMES = (
+    "CollapsedCoefficients",
+    "CollapsedCovariances",
+    "MissingOutcomes",
+)
 _WIDTH = 4.0  # of a slice at first, in standard deviations
 _REFRESH = 10  # warm-up sweeps between looks at the information
+_GOOD_JUMPS, _FEW_SLICES = 0.6, 0.02  # the acceptance from which slices only guard the tails; their rate then
+_IMPUTING, _LEAST_IMPUTING = 20.0, 0.1  # the rate of imputation over the share of information that is missing
+_BATCH = 200.0  # milliseconds for a call, at most
+_PROPOSALS = {"directions": 2, "pair_widths": 1, "centre": 1, "root": 2}  # and their numbers of axes
 _PILOT_WARM_UP, _PILOT = 50, 300  # sweeps at each of several maxima
 
 
-class CollapsedCoefficients(GibbsStep):
-    """All coefficients from their normal conditional, with the effects integrated out."""
+def _variables(target: SystemTarget, move: str) -> Sequence[str]:
+    return {COEFFICIENTS: [target.coordinates.coefficients], OUTCOMES: [MISSING]}.get(move, COVARIANCES)
+
+
+class SystemSweep(GibbsStep):
+    """Several of `MOVES` in a fixed order, or one alone, which is then reversible."""
 
     target: SystemTarget
 
-    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
-        state[self.target.coordinates.coefficients] = self.target.draw_coefficients(state, rng)
-
-
-class CollapsedCovariances(GibbsStep):
-    """Slice moves along directions that whiten both covariances, and on each effect parameter alone."""
-
-    target: SystemTarget
+    def __init__(self, graph: Graph, target: SystemTarget, moves: Sequence[str]) -> None:
+        names = [name for move in moves for name in _variables(target, move)]
+        super().__init__(graph, target, names, holds=names)
+        self.moves, self.reversible = moves, len(moves) == 1
+        self.name = moves[0] if self.reversible else self.name
+        self.batch = max(1, int(_BATCH / cost(target.system)))
+        missing = np.clip(_IMPUTING * (1 - target.system.overlap), _LEAST_IMPUTING, 1.0)
+        self._imputing = float(missing) * (OUTCOMES in moves)
 
     def new_memory(self, state: State, tune: int) -> Memory:
-        information = self.target.information(self.target.coordinates.values(state))
-        memory = {"information": information, "calls": np.array(0), "tune": np.array(tune)}
-        return memory | self._moves(information)
+        memory = {"calls": np.array(0), "tune": np.array(tune), "acceptance": np.zeros(())}
+        if BOTH_COVARIANCES not in self.moves:
+            return memory | {name: np.empty((0,) * rank) for name, rank in _PROPOSALS.items()}
+        values = self.target.coordinates.values(state)
+        memory |= {"information": self.target.information(values), "centre": self.target.position(values)}
+        return memory | self._proposals(memory["information"])
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
-        target, coordinates = self.target, self.target.coordinates
-        residual = target.moments(state).of(coordinates.weights(state))
-        moves = slices.Moves(memory["directions"], memory["pair_widths"])
-        tables = slices.Priors(target.free, target.rows, coordinates.scale)
-        values = slices.sweep(rng, coordinates.values(state), moves, tables, residual)
-        state.update(coordinates.named(values, self.changes))
-        if tuning:
-            memory["calls"] += 1
-            if memory["calls"] % _REFRESH == 0:  # follow the chain for a quarter of warm-up, then average
-                weight = 1 / (1 + max(0, memory["calls"] - memory["tune"] // 4) // _REFRESH)
-                memory["information"] += weight * (target.information(values) - memory["information"])
-                memory.update(self._moves(memory["information"]))
+        accepted = self._run(state, self._plan(memory, 1, tuning), rng, np.empty((1, 0)))
+        if tuning and BOTH_COVARIANCES in self.moves:
+            self._learn(self.target.coordinates.values(state), accepted, memory)
 
-    def _moves(self, information: np.ndarray) -> Memory:
+    def repeat(self, state: State, memory: Memory, rng: np.random.Generator, run: Batch) -> Draws:
+        places = {name: self.target.places[name] for name in run.keep}
+        kept = np.empty((run.draws, max(place.stop for place in places.values())))
+        self._run(state, self._plan(memory, run.sweeps, False), rng, kept)
+        return {name: kept[:, place] for name, place in places.items()}
+
+    def _plan(self, memory: Memory, count: int, tuning: bool) -> sweeps.Plan:
+        jumps = float(BOTH_COVARIANCES in self.moves)
+        slices = jumps * (1.0 if tuning or memory["acceptance"] < _GOOD_JUMPS else _FEW_SLICES)
+        moves = covariances.Moves(memory["directions"], memory["pair_widths"])
+        law = covariances.Law(memory["centre"], memory["root"])
+        return sweeps.Plan(
+            float(COEFFICIENTS in self.moves), jumps, slices, self._imputing, moves, law, count
+        )
+
+    def _run(self, state: State, plan: sweeps.Plan, rng: np.random.Generator, kept: np.ndarray) -> float:
+        places = self.target.places
+        flat = np.zeros(places[MISSING].stop)
+        for name in state.keys() & places.keys():
+            flat[places[name]] = state[name]
+        accepted = sweeps.run(rng, self.target.problem, plan, flat, kept)
+        state.update({name: flat[places[name]] for name in self.changes})
+        return accepted
+
+    def _learn(self, values: np.ndarray, accepted: float, memory: Memory) -> None:
+        """Follow the chain for a quarter of warm-up, and then average."""
+        memory["calls"] += 1
+        since = max(0, memory["calls"] - memory["tune"] // 4)
+        memory["centre"] += (self.target.position(values) - memory["centre"]) / (1 + since)
+        memory["acceptance"] += (accepted - memory["acceptance"]) / (1 + since)
+        if memory["calls"] % _REFRESH == 0:
+            change = self.target.information(values) - memory["information"]
+            memory["information"] += change / (1 + since // _REFRESH)
+            memory.update(self._proposals(memory["information"]))
+
+    def _proposals(self, information: np.ndarray) -> Memory:
+        """Slices go along directions that whiten both covariances, and along each effect parameter alone."""
         free, slots = self.target.free, self.target.coordinates.slots
         spread = np.diag(information) ** -0.5
         roots, vectors = np.linalg.eigh(information * np.outer(spread, spread))
         axes = np.eye(len(free))[free] * _WIDTH * spread[:, None]
         # Of the roots of the inverse, the symmetric one is nearest the axes.
-        whitened = (vectors / np.sqrt(np.maximum(roots, 1e-12))) @ vectors.T @ axes
+        symmetric = (vectors / np.sqrt(np.maximum(roots, 1e-12))) @ vectors.T
         alone = axes[axes[:, slots["effect_sd"]].any(axis=1)]
         pair_widths = np.minimum(axes.sum(axis=0)[slots["effect_partial_corr"]], 1.0)
-        return {"directions": np.vstack([whitened, alone]), "pair_widths": pair_widths[pair_widths > 0]}
+        found = {
+            "directions": np.vstack([symmetric @ axes, alone]),
+            "pair_widths": pair_widths[pair_widths > 0],
+        }
+        return found | {"root": np.ascontiguousarray(np.linalg.qr(symmetric * spread, mode="r").T)}
 
 
-class MissingOutcomes(GibbsStep):
-    """All missing outcomes from their joint normal conditional."""
-
-    target: SystemTarget
-
-    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
-        state[MISSING] = self.target.impute(state, rng)
+def cost(system: System) -> float:
+    """Rough milliseconds for a sweep with slices."""
+    return 0.01 * system.size**3 + 2e-5 * len(system.equation) ** 2 + 2e-4 * float((~system.seen).sum())
 
 
 def sweep(graph: Graph, target: SystemTarget) -> list[GibbsStep]:
-    steps = [
-        CollapsedCoefficients(graph, target, [target.coordinates.coefficients]),
-        CollapsedCovariances(graph, target, COVARIANCES, holds=COVARIANCES),
-        EquationShear(graph, target),
-        MissingOutcomes(graph, target, [MISSING]),
-    ]
+    """One step for all moves if the graph is the model's own. Else one each, which can be corrected."""
+    moves = [move for move in MOVES if any(map(graph.is_free, _variables(target, move)))]
+    parts = [[move] for move in moves] if graph.disturbed or graph.tied else [moves]
+    steps = [*(SystemSweep(graph, target, part) for part in parts), EquationShear(graph, target)]
     return [*steps, MaximumJump(graph, target, _pilots(graph, target, [x for x in steps if x.usable]))]
 
 

@@ -93,6 +93,10 @@ class System:
             roots.append(root @ r[g] / spread[g])
             rotated.append(root @ fitted / spread[g])
             self.coverage = min(self.coverage, linalg.svdvals(root)[-1] ** 2)
+        self.together = (self.seen.T.astype(float) @ self.seen)[
+            np.tril_indices(self.size, -1)
+        ]  # rows, by pair
+        self.overlap = min(self.coverage, self.together.min(initial=len(y)) / len(y))  # on a correlation too
         whole = linalg.block_diag(*roots)
         left, right = linalg.qr(whole @ restrictions.basis, mode="economic")
         response = np.concatenate(rotated) - whole @ restrictions.offset

@@ -3,12 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from scipy.linalg import lapack
 
 from panelbayes.inference import priors
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.starts import mode_in_turn
-from panelbayes.models.sur import kernels, slices
+from panelbayes.models.sur import covariances, kernels, sweeps, units
 from panelbayes.models.sur.likelihood import Maximum
 from panelbayes.models.sur.system import Moments, System, moments, split
 from panelbayes.models.sur.units import Gaps, Point
@@ -41,7 +40,7 @@ class Coordinates:
         return {name: natural[self.slots[name]] for name in names if name in self.slots}
 
     def factors(self, state: Mapping[str, np.ndarray]) -> np.ndarray:
-        return slices.factors(self.values(state), self.system.size)
+        return covariances.factors(self.values(state), self.system.size)
 
     def weights(self, state: Mapping[str, np.ndarray]) -> np.ndarray:
         return self.system.weights(self.system.working(state[self.coefficients]))
@@ -62,55 +61,54 @@ class SystemTarget:
             if graph.is_free(name):
                 self.free[slot], self.rows[slot] = True, graph.prior(name)
         self.names = [name for name in COVARIANCES if graph.is_free(name) or name in graph.fixed]
+        count = len(system.free_reference)
+        self.places = {name: slice(count + x.start, count + x.stop) for name, x in coordinates.slots.items()}
+        self.places[coordinates.coefficients], end = slice(0, count), count + len(self.free)
+        self.places[MISSING] = slice(end, end + int((~system.seen).sum()))  # in the state of `sweeps`
+        self.is_sd = (np.arange(len(self.free)) % (len(self.free) // 2) < system.size)[self.free]
         self.load(system)
 
     def load(self, system: System) -> None:
         """Reduce the data to what a sweep reads."""
         self.system, self.coordinates = system, Coordinates(system)
         self.observed = moments(system.z, system.unit)
-        whole = system.seen.all()
-        self.gaps = None if whole else Gaps(system.z, system.seen, system.unit, self.observed.size)
-        self.cell_centre = system.fitted[~system.seen]
-        self.cell_scale = system.scale[np.nonzero(~system.seen)[1]]
-        self._filled: tuple[np.ndarray | None, Moments] = None, self.observed
-        if len(self.beta_prior):
-            weighted = system.to_free.T * self.beta_prior[:, priors.B]
-            self.prior_precision = weighted @ system.to_free
-            self.prior_shift = weighted @ (self.beta_prior[:, priors.A] - system.free_reference)
+        to_free, prior = np.ascontiguousarray(system.to_free), self.beta_prior
+        if not len(prior):  # the coefficients are fixed
+            prior = np.zeros((len(to_free), 6))
+        weighted = to_free.T * prior[:, priors.B]
+        regression = sweeps.Regression(
+            system.column,
+            system.equation,
+            np.ascontiguousarray(system.basis[: None if system.restrictions.count else 0]),
+            to_free,
+            np.ascontiguousarray(system.from_free),
+            system.free_reference,
+            weighted @ to_free,
+            weighted @ (prior[:, priors.A] - system.free_reference),
+        )
+        tables = covariances.Priors(self.free, self.rows, self.coordinates.scale)
+        self.problem = sweeps.Problem(self.observed, regression, tables, Gaps.of(system, self.observed.size))
 
     def moments(self, state: State) -> Moments:
         """The cross-products of the completed data."""
-        if self.gaps is None:
-            return self.observed
-        cells, found = self._filled
-        if cells is not state[MISSING]:
-            cells = (state[MISSING] - self.cell_centre) / self.cell_scale
-            products = self.gaps.fill(self.observed.products, cells)
-            found = Moments(self.observed.size, self.observed.counts, products)
-            self._filled = state[MISSING], found
-        return found
+        cells = np.array(state.get(MISSING, ()), float)
+        products = units.completed(self.observed.products, self.problem.gaps, cells)
+        return self.observed._replace(products=products)
+
+    def position(self, values: np.ndarray) -> np.ndarray:
+        """The free entries of natural values, on the unbounded scales of `covariances`."""
+        own = values[..., self.free]
+        with np.errstate(all="ignore"):
+            return np.where(self.is_sd, np.log(own), np.arctanh(own))
 
     def covariances(self, values: np.ndarray) -> np.ndarray:
-        factors = slices.factors(values, self.system.size)
+        factors = covariances.factors(values, self.system.size)
         return factors @ factors.transpose(0, 2, 1)
 
-    def conditional(
-        self, moments: Moments, error: np.ndarray, effect: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The Cholesky factor of eta's precision, and that precision times its mean."""
-        system, weights = self.system, kernels.inverses(moments.size, error, effect)
-        sums = kernels.normal_equations(moments.products, weights, system.column, system.equation)
-        precision, shift = system.restrict(*sums)
-        factor, failed = lapack.dpotrf(precision + self.prior_precision, lower=1)
-        if failed:
-            raise FloatingPointError("The coefficients' conditional precision is not positive definite.")
-        return factor, shift + self.prior_shift
-
     def draw_coefficients(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        covariances = self.covariances(self.coordinates.values(state))
-        factor, shift = self.conditional(self.moments(state), covariances[0], covariances[1])
-        eta = lapack.dpotrs(factor, shift + factor @ rng.standard_normal(len(shift)), lower=1)[0]
-        return self.system.free_reference + self.system.to_free @ eta
+        free, roots = np.empty(len(self.system.free_reference)), self.coordinates.factors(state)
+        sweeps.draw_coefficients(rng, self.problem.regression, self.moments(state), roots, free)
+        return free
 
     def log_density(self, state: State) -> float:
         coordinates = self.coordinates
@@ -140,13 +138,14 @@ class SystemTarget:
                 state[f"{kind}_sd"] = system.scale * sd * rng.lognormal(0, 0.1, system.size)
         state = {name: state[name] for name in self.names}
         state[self.coordinates.coefficients] = system.free_reference + system.to_free @ noise
-        if self.gaps is not None:
+        if not system.seen.all():
             state[MISSING] = self.impute(state, rng)
         return state
 
     def impute(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        assert self.gaps is not None
-        return self.cell_centre + self.cell_scale * self.gaps.rows.impute(self.coordinates.point(state), rng)
+        gaps, cells = self.problem.gaps, np.empty(len(self.problem.gaps.scale))
+        units.impute(rng, gaps.z, gaps.rows, self.coordinates.point(state), cells)
+        return gaps.centre + gaps.scale * cells
 
     def information(self, values: np.ndarray) -> np.ndarray:
         """The expected information on the free coordinates of a position, plus one for their priors."""

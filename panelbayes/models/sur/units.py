@@ -12,7 +12,7 @@ from panelbayes.inference.compiled import kernel
 from panelbayes.inference.covariance import fill_product
 from panelbayes.inference.linalg import LOG_2PI, cholesky, solve_lower, solve_upper
 from panelbayes.models.sur.kernels import invert
-from panelbayes.models.sur.system import bounds
+from panelbayes.models.sur.system import System, bounds
 
 
 class Point(NamedTuple):
@@ -30,19 +30,13 @@ class Index(NamedTuple):
     patterns: np.ndarray  # (patterns, G) which outcomes are observed
 
 
-class Means(NamedTuple):
-    means: np.ndarray  # (units, columns of z)
-    sizes: np.ndarray  # (units,) numbers of rows
-    block: np.ndarray  # (units,) position in the `Moments`
-
-
 class Rows:
     """Some units' rows of z. A row may stand for the mean of `repeats` complete rows."""
 
     def __init__(
         self, z: np.ndarray, seen: np.ndarray, unit: np.ndarray, repeats: np.ndarray | None = None
     ) -> None:
-        self.z, self.seen, self.edges = z, seen, bounds(unit)
+        self.z, self.seen, self.edges = np.ascontiguousarray(z), seen, bounds(unit)
         self.units = len(self.edges) - 1
         keys = np.packbits(seen, axis=1)
         keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
@@ -50,7 +44,6 @@ class Rows:
         self.patterns = np.ascontiguousarray(seen[first])
         repeats = np.ones(len(z)) if repeats is None else repeats
         self.index = Index(self.edges, repeats, self.pattern, self.patterns)
-        self.missing = int((~seen).sum())
 
     def condition(
         self, point: Point, rng: np.random.Generator | None = None
@@ -60,10 +53,9 @@ class Rows:
 
     def impute(self, point: Point, rng: np.random.Generator) -> np.ndarray:
         """A joint draw of the missing cells of z, row by row."""
-        residual = self.z @ point.weights
-        effects = self._condition(residual, point, rng)[1]
-        noise = rng.standard_normal(self.missing)
-        return _impute(residual, self.index, point.error, effects, noise)
+        cells = np.empty(np.count_nonzero(~self.seen))
+        impute(rng, self.z, self.index, point, cells)
+        return cells
 
     def deviance(self, point: Point, effects: np.ndarray) -> float:
         """Minus twice the log-likelihood given the effects."""
@@ -79,27 +71,33 @@ class Rows:
         return _condition(residual, self.index, point.error, point.effect, effects), effects
 
 
-class Gaps:
+class Gaps(NamedTuple):
     """The units that have missing outcomes, with each one's complete rows merged into one."""
 
-    def __init__(self, z: np.ndarray, seen: np.ndarray, unit: np.ndarray, block_sizes: np.ndarray) -> None:
+    z: np.ndarray
+    rows: Index
+    means: np.ndarray  # (units, columns of z)
+    sizes: np.ndarray  # (units,) numbers of rows
+    block: np.ndarray  # (units,) position in the `Moments`
+    centre: np.ndarray  # (cells,) a missing outcome is centre + scale times its cell of z
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, system: System, block_sizes: np.ndarray) -> "Gaps":
+        z, seen, unit = system.z, system.seen, system.unit
+        cells = system.fitted[~seen], system.scale[np.nonzero(~seen)[1]]
         chosen = np.isin(unit, unit[~seen.all(axis=1)])
         z, seen, unit = z[chosen], seen[chosen], np.unique(unit[chosen], return_inverse=True)[1]
         sizes = np.bincount(unit).astype(float)
         means = np.add.reduceat(z, bounds(unit)[:-1]) / sizes[:, None]
-        self.units = Means(means, sizes, np.searchsorted(block_sizes, sizes))
         complete = seen.all(axis=1)
         order = np.lexsort([complete, unit])
         z, seen, unit, complete = z[order], seen[order], unit[order], complete[order]
-        heads = np.flatnonzero(np.r_[True, (np.diff(unit) > 0) | ~complete[:-1]])
+        heads = np.flatnonzero((np.diff(unit, prepend=-1) > 0) | ~np.roll(complete, 1))
         repeats = np.diff(heads, append=len(z)).astype(float)
-        self.rows = Rows(np.add.reduceat(z, heads) / repeats[:, None], seen[heads], unit[heads], repeats)
-
-    def fill(self, products: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The cross-products with `cells` in place of the zeros that stood for missing outcomes."""
-        products = products.copy()
-        _fill(products, self.rows.z, self.rows.index, self.units, cells)
-        return products
+        rows = Rows(np.add.reduceat(z, heads) / repeats[:, None], seen[heads], unit[heads], repeats)
+        block = np.searchsorted(block_sizes, sizes)
+        return cls(rows.z, rows.index, np.ascontiguousarray(means), sizes, block, *cells)
 
 
 @kernel
@@ -169,14 +167,20 @@ def _condition(
 
 
 @kernel
-def _impute(
-    residual: np.ndarray, index: Index, factor: np.ndarray, effects: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
-    """With the observed equations ordered first, the errors' Cholesky factor gives the others one by one."""
+def impute(rng: np.random.Generator, z: np.ndarray, index: Index, point: Point, cells: np.ndarray) -> None:
+    """Write to `cells` a joint draw of the missing cells of z.
+
+    With the observed equations ordered first, the errors' Cholesky factor gives the others one by one.
+    """
     (edges, _, pattern, patterns), (count, size) = index, index.patterns.shape
+    residual, effects = np.dot(z, point.weights), np.empty((edges.shape[0] - 1, size))
+    for u in range(effects.shape[0]):
+        for g in range(size):
+            effects[u, g] = rng.standard_normal()
+    _condition(residual, index, point.error, point.effect, effects)
     error, factors = np.empty((size, size)), np.empty((count, size, size))
     order, observed = np.empty((count, size), np.int64), np.zeros(count, np.int64)
-    fill_product(factor, error)
+    fill_product(point.error, error)
     for k in range(count):
         for g in range(size):
             observed[k] += patterns[k, g]
@@ -188,7 +192,7 @@ def _impute(
             for j in range(size):
                 factors[k, i, j] = error[order[k, i], order[k, j]]
         cholesky(factors[k])
-    cells, white, cell = np.empty(noise.shape[0]), np.empty(size), 0
+    white, cell = np.empty(size), 0
     for u in range(effects.shape[0]):
         for r in range(edges[u], edges[u + 1]):
             k = pattern[r]
@@ -199,15 +203,15 @@ def _impute(
                 if i < observed[k]:
                     white[i] = gap / factors[k, i, i]
                 else:
-                    white[i] = noise[cell]
+                    white[i] = rng.standard_normal()
                     cells[cell] = factors[k, i, i] * white[i] - gap
                     cell += 1
-    return cells
 
 
 @kernel
-def _fill(products: np.ndarray, z: np.ndarray, index: Index, units: Means, cells: np.ndarray) -> None:
-    (edges, _, pattern, patterns), (means, sizes, block) = index, units
+def completed(observed: np.ndarray, gaps: Gaps, cells: np.ndarray) -> np.ndarray:
+    """The cross-products with `cells` in place of the zeros that stood for missing outcomes."""
+    (z, (edges, _, pattern, patterns), means, sizes, block, centre, scale), products = gaps, observed.copy()
     columns, size = z.shape[1], patterns.shape[1]
     first, cell = columns - size, 0
     row, mean = np.empty(columns), np.empty(columns)
@@ -220,7 +224,7 @@ def _fill(products: np.ndarray, z: np.ndarray, index: Index, units: Means, cells
             for g in range(size):
                 if patterns[pattern[r], g]:
                     continue
-                value, c = cells[cell], first + g
+                value, c = (cells[cell] - centre[cell]) / scale[cell], first + g
                 for m in range(columns):
                     within, between = value * (row[m] - mean[m]), value * mean[m]
                     products[0, c, m] += within
@@ -232,3 +236,4 @@ def _fill(products: np.ndarray, z: np.ndarray, index: Index, units: Means, cells
                 row[c] += value
                 mean[c] += value / sizes[u]
                 cell += 1
+    return products

@@ -7,7 +7,6 @@ import numpy as np
 
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Graph, State
-from panelbayes.inference.linalg import draw_gaussian
 from panelbayes.inference.priors import A, B, log_prior
 from panelbayes.inference.statespace.parameters import Group, log_start
 from panelbayes.inference.steps import GibbsStep, Memory
@@ -32,8 +31,8 @@ class MeanRegression(GibbsStep):
         weighted = target.design.T * (target.seen / (sd * sd * variance))
         precision = weighted @ target.design + np.diag(prior[:, B])
         mu = weighted @ np.where(target.seen, target.y - sd * mean, 0.0) + prior[:, B] * prior[:, A]
-        if draw_gaussian(rng, precision, mu, 0.0):
-            state["mu"] = mu
+        root = np.linalg.cholesky(precision)
+        state["mu"] = np.linalg.solve(precision, mu + root @ rng.standard_normal(len(mu)))
 
 
 class Evidence(NamedTuple):

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import panelbayes as pb
-from panelbayes.models.sur import marginal, slices
+from panelbayes.models.sur import covariances, marginal
 from panelbayes.models.sur.system import System
 from tests import geweke, trials
 from tests.models.sur import panels
@@ -43,7 +43,7 @@ def test_the_marginal_density_is_the_dense_one():
 
 def test_the_volume_is_the_jacobian_of_the_entries():
     def entries(values):
-        factor = slices.factors(np.tile(values, 2), 4)[0]
+        factor = covariances.factors(np.tile(values, 2), 4)[0]
         return (factor @ factor.T)[np.tril_indices(4)]
 
     gaps = []

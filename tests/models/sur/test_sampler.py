@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import panelbayes as pb
-from panelbayes.inference import covariance
-from panelbayes.models.sur import slices
+from panelbayes.inference import chains, covariance
+from panelbayes.models.sur import covariances
 from panelbayes.models.sur.system import Moments, System
 from panelbayes.models.sur.target import MISSING
 from tests import agreement, geweke, trials
@@ -99,21 +99,35 @@ def test_geweke(name):
 
 @pytest.mark.long
 @trials.statistical
-@pytest.mark.parametrize("step", ["coefficients", "covariances", "missing"])
-def test_geweke_notices_a_planted_error(step, monkeypatch):
-    def more_freedom(moments):
-        return moments._replace(counts=moments.counts + 4 * (moments.size == 0))
+@pytest.mark.parametrize("move", ["coefficients", "jumps", "slices", "missing"])
+def test_each_move_passes_alone_and_fails_with_a_planted_error(move):
+    def alone(steps):
+        plan, off = steps[0]._plan, dict.fromkeys(["coefficients", "jumps", "slices", "missing"], 0.0)
+        steps[0]._plan = lambda *a: plan(*a) if a[-1] else plan(*a)._replace(**off | {move: 1.0})
+
+    def wrong(problem):
+        observed, regression, _, gaps = problem
+        if move == "coefficients":
+            regression.shift[:] += regression.precision @ regression.from_free.sum(axis=1)
+        elif move == "missing":
+            gaps.centre[:] += gaps.scale
+        else:  # the variation within units gets too many degrees of freedom
+            observed.counts[0] += 8
 
     def plant(steps):
-        target, sweep, impute = steps[0].target, slices.sweep, steps[0].target.impute
-        if step == "coefficients":  # the prior's mean is off by one
-            target.beta_prior[:, 1] += 1
-        elif step == "covariances":  # the variation within units gets too many degrees of freedom
-            monkeypatch.setattr(slices, "sweep", lambda *a: sweep(*a[:-1], more_freedom(a[-1])))
-        else:  # the effects are left out of the imputation
-            target.impute = lambda state, rng: impute(state | {"effect_sd": np.zeros(3)}, rng)
+        alone(steps)
+        target, load = steps[0].target, steps[0].target.load
+        target.load = lambda system: (load(system), wrong(target.problem))
 
+    geweke.assert_passes(joint_scores({}, alone))
     geweke.assert_fails(joint_scores({}, plant, 600))
+
+
+def test_draws_made_in_batches_are_those_made_one_by_one(monkeypatch):
+    model, options = panels.system(panels.table(30, missing=0.1)), {"sweeps": 2, "var_names": [MISSING]}
+    whole = model.fit(50, 20, 2, **options, **panels.QUIET).idata["posterior"]
+    monkeypatch.setattr(chains, "_batched", lambda *_: False)
+    assert whole.equals(model.fit(50, 20, 2, **options, **panels.QUIET).idata["posterior"])
 
 
 @trials.statistical
@@ -126,10 +140,13 @@ def test_each_kind_of_slice_move_keeps_the_lkj_law(moves):
     lines, pairs = np.eye(20)[free] + 0.3 * free, np.ones(6)
     directions = (lines, pairs[:0]) if moves == "lines" else (lines[:0], pairs)
     values, found = np.tile(np.r_[np.ones(4), np.zeros(6)], 2), []
-    tables, no_data = slices.Priors(free, rows, np.ones(20)), Moments(*np.zeros((2, 0)), np.zeros((0, 4, 4)))
+    tables, no_data = (
+        covariances.Priors(free, rows, np.ones(20)),
+        Moments(*np.zeros((2, 0)), np.zeros((0, 4, 4))),
+    )
     for _ in range(trials.size(6000)):
-        values = slices.sweep(rng, values, slices.Moves(*directions), tables, no_data)
-        factor = slices.factors(values, 4)[1]
+        covariances.slice_all(rng, values, covariances.Moves(*directions), tables, no_data)
+        factor = covariances.factors(values, 4)[1]
         found.append((factor @ factor.T)[np.tril_indices(4, -1)] ** 2)
     found = np.array(found)
     assert (np.abs(found.mean(axis=0) - 0.2) < 4.5 * az.mcse(found[None], chain_axis=0, draw_axis=1)).all()
