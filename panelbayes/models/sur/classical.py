@@ -71,9 +71,27 @@ class Classical:
         eta, bread, unknown = self._least_squares(part)
         covariances, remarks = self._moment_covariances(sample, self._first(sample))
         blocks = covariances.error + part.size[:, None, None] * covariances.effect
-        spread = bread @ self._weighted(part, blocks)[0] @ bread
-        solution = Solution(eta, spread, unknown, self._scores(eta, within=False) @ bread)
+        ratios = self._misfit(part, blocks, eta, bread)
+        influence = self._scores(eta, within=False) @ bread
+        if np.isnan(ratios).any():
+            notes.append(
+                f"The regressors fit the means of the {sample.units} units exactly: no standard errors."
+            )
+            influence *= np.nan
+        spread = bread @ self._weighted(part, blocks * np.outer(ratios, ratios))[0] @ bread
+        solution = Solution(eta, spread, unknown, influence)
         return self._estimate("Between estimator", sample, solution, covariances, notes + remarks)
+
+    def _misfit(self, part: Moments, blocks: np.ndarray, eta: np.ndarray, bread: np.ndarray) -> np.ndarray:
+        """By equation, the root of the residual sum of squares over what covariances `blocks` would give."""
+        spread, ratios = bread @ self._weighted(part, blocks)[0] @ bread, []
+        squares = part.of(self.system.weights(eta)).products.sum(axis=0)
+        for g, own in enumerate(np.eye(len(squares))):
+            whole, chosen = part.counts @ blocks[:, g, g], np.tile(np.diag(own), (len(blocks), 1, 1))
+            left = whole - np.vdot(bread, self._weighted(part, chosen @ blocks + blocks @ chosen)[0])
+            left += np.vdot(spread, self._weighted(part, chosen)[0])
+            ratios.append(np.sqrt(max(squares[g, g], 0) / left) if left > _SINGULAR * whole else np.nan)
+        return np.array(ratios)
 
     def gls(self, group: int | None, iterate: bool, tolerance: float, limit: int) -> Estimate:
         sample = self._sample(self.complete, group)

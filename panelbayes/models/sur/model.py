@@ -12,7 +12,7 @@ from panelbayes.inference.chains import generator
 from panelbayes.models.sur import graph, nesting, side_by_side
 from panelbayes.models.sur.definition import SURDefinition
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
-from panelbayes.models.sur.hypotheses import Hypothesis
+from panelbayes.models.sur.hypotheses import Hypothesis, few_units
 from panelbayes.models.sur.restrictions import texts
 from panelbayes.models.sur.results import SURFit
 from panelbayes.models.sur.specification import Specification
@@ -270,6 +270,8 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
                 found[name] = method(cov_type=cov_type)  # type: ignore[operator]
             except InputError as error:
                 warn(f"The column {name} is left out. {error}", DataWarning)
+        for note in few_units(len(self.definition.layout.units)) if cov_type == "clustered" else ():
+            warn(note, DataWarning)
         if fit is not None:
             if not isinstance(fit, SURFit) or not self.definition.alike(fit.run.definition):
                 raise InputError("fit must be a fit of this model, or of a variant with other priors.")

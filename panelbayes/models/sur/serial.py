@@ -28,7 +28,8 @@ def findings(name: str, equation: Equation) -> list[Finding]:
         return []
     message = (
         f"Successive errors of {name} have a correlation of {correlation:.2f} within units, which the model "
-        f"leaves out, so its intervals are probably too {'narrow' if correlation > 0 else 'wide'}."
+        f"leaves out, so its intervals are probably too {'narrow' if correlation > 0 else 'wide'}. "
+        "A short panel understates that correlation."
     )
     advice = "Report model.mle(cov_type='clustered') beside the posterior."
     return [Finding("caution", "Serial correlation", message, advice)]

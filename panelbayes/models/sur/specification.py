@@ -63,15 +63,20 @@ class Equation:
         added = _span(_rest(keep * means[:, 1:] / keep.max(), own))
         return added, added.T @ both[:, 0], _rest(_rest(both[:, 0], own), added)
 
-    def contrast(self) -> float:
-        """Hausman's quadratic form of within less GLS, each with its own residual variance."""
+    def contrast(self) -> str:
+        """A note of Hausman's quadratic form of within less GLS, each with its own residual variance."""
         (error, keep), both = self.variances(), np.column_stack([self.y, self.x])
         both += (keep[:, None] - 1) * self.means(both)
         spread, slopes = np.linalg.inv(both[:, 1:].T @ both[:, 1:]), self.varying.T @ self.x
         gls = spread @ both[:, 1:].T @ both[:, 0]
         spread *= ((both[:, 0] - both[:, 1:] @ gls) ** 2).sum() / (len(both) - len(gls))
         gap = self.varying.T @ self.y - slopes @ gls
-        return float(gap @ np.linalg.lstsq(error * np.eye(len(gap)) - slopes @ spread @ slopes.T, gap)[0])
+        difference = error * np.eye(len(gap)) - slopes @ spread @ slopes.T
+        value = gap @ np.linalg.lstsq(difference, gap)[0]
+        note = f"The contrast of the within and GLS estimates gives {value:.6g}."
+        if np.linalg.eigvalsh(difference)[0] < -1e-9 * error:
+            note += " The difference of their covariances is not positive definite, so that is no test here."
+        return note
 
 
 class Specification:
@@ -132,7 +137,7 @@ class Specification:
                 e = e / np.linalg.norm(e, axis=0)
                 spread += own.T @ own * (e.T @ e)[np.ix_(owner, owner)] * np.outer(sd, sd)
             if len(parts) == 1:
-                notes.append(f"The contrast of the within and GLS estimates gives {first.contrast():.6g}.")
+                notes.append(first.contrast())
         method = "Hausman test, clustered by unit" if robust else "Hausman test"
         null = f"the effects are uncorrelated with the regressors in {where}"
         return chi_squared(method, null, float(gap @ np.linalg.solve(spread, gap)), len(gap), notes)

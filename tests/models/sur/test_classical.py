@@ -173,7 +173,24 @@ def test_between_equals_weighted_least_squares_on_means(data, model):
     variance = found.cov_effect.loc["c", "c"] + found.cov_error.loc["c", "c"] / sizes.values
     linear = peer.model.pinv_wexog * np.sqrt(sizes.values)
     assert_allclose(found.params[-3:], peer.params)
-    assert_allclose(found.std_errors[-3:], np.sqrt(linear**2 @ variance))
+    scale = peer.ssr / ((1 - np.diag(peer.model.wexog @ peer.model.pinv_wexog)) @ (sizes * variance))
+    assert_allclose(found.std_errors[-3:], np.sqrt(scale * linear**2 @ variance))
+
+
+@pytest.mark.parametrize("effects", ["correlated", "none"])
+def test_on_a_balanced_panel_between_has_the_errors_of_least_squares_on_means(effects):
+    firms = pb.datasets.empl_uk().query("1978 <= year <= 1982")
+    found = pb.SUR(["emp ~ wage + output"], firms, unit="firm", effects=effects).between()
+    peer = smf.ols("emp ~ wage + output", firms.groupby("firm")[["emp", "wage", "output"]].mean()).fit()
+    assert_allclose(found.std_errors, peer.bse)
+
+
+@pytest.mark.parametrize("cov_type", ["plain", "clustered"])
+def test_means_that_are_fitted_exactly_give_no_errors(cov_type):
+    found = pb.SUR(["emp ~ wage"], pb.datasets.empl_uk().query("firm < 3"), unit="firm").between(
+        cov_type=cov_type
+    )
+    assert found.std_errors.isna().all() and any("exactly" in note for note in found.notes)
 
 
 def test_a_true_effect_variance_of_zero():

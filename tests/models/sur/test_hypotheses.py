@@ -187,3 +187,13 @@ def test_the_estimators_stand_side_by_side(model, tmp_path):
         f"({numbers['Posterior', 'std_error']['a:x']:.3f}"
         in pb.export_table(table, tmp_path / "t.tex").read_text()
     )
+
+
+def test_a_contrast_that_is_no_test_says_so_and_the_table_warns_of_few_clusters():
+    firms = pb.datasets.empl_uk()
+    model = pb.SUR(["log(emp) ~ log(wage) + log(output) + C(year)"], firms, unit="firm", time="year")
+    assert "not positive definite" in model.hausman().notes[-1]
+    with pytest.warns(pb.DataWarning, match="20 units"):
+        pb.SUR(["log(emp) ~ log(wage)"], firms.query("firm <= 20"), unit="firm").side_by_side(
+            cov_type="clustered"
+        )

@@ -38,7 +38,7 @@ def test_one_equation_equals_plm(name):
         agree(pooled.params, f"{name} pooled")
         agree(pooled.std_errors, f"{name} pooled clustered")
     agree(model.breusch_pagan_effects().statistic, f"{name} effects")
-    agree(float(model.hausman().notes[-1].split()[-1].rstrip(".")), f"{name} contrast")
+    agree(float(model.hausman().notes[-1].split("gives ")[1].split()[0].rstrip(".")), f"{name} contrast")
 
 
 @pytest.mark.parametrize(("name", "keep"), [("balanced", "1978 <= year <= 1982"), ("unbalanced", "year > 0")])

@@ -119,8 +119,9 @@ def test_each_move_passes_alone_and_fails_with_a_planted_error(move):
         target, load = steps[0].target, steps[0].target.load
         target.load = lambda system: (load(system), wrong(target.problem))
 
-    geweke.assert_passes(joint_scores({}, alone))
-    geweke.assert_fails(joint_scores({}, plant, 600))
+    options = VARIANTS["pooled"] if move == "jumps" else {}  # their law is of other data, so few parameters
+    geweke.assert_passes(joint_scores(options, alone))
+    geweke.assert_fails(joint_scores(options, plant, 600))
 
 
 def test_draws_made_in_batches_are_those_made_one_by_one(monkeypatch):
@@ -131,21 +132,25 @@ def test_draws_made_in_batches_are_those_made_one_by_one(monkeypatch):
 
 
 @trials.statistical
-@pytest.mark.parametrize("moves", ["lines", "pairs"])
-def test_each_kind_of_slice_move_keeps_the_lkj_law(moves):
+@pytest.mark.parametrize("moves", ["lines", "pairs", "jumps"])
+def test_each_kind_of_covariance_move_keeps_the_lkj_law(moves):
     """Without data the law is the prior, under which every correlation of four variables has variance 1/5."""
     rng, shapes = trials.rng(), covariance.lkj_shapes(4)
     rows, free = np.zeros((20, 6)), np.arange(20) >= 14
     rows[free] = [[5, shape, shape, 0, -1, 1] for shape in shapes]
     lines, pairs = np.eye(20)[free] + 0.3 * free, np.ones(6)
     directions = (lines, pairs[:0]) if moves == "lines" else (lines[:0], pairs)
+    law = covariances.Law(np.full(6, 0.1), 0.7 * np.eye(6) + 0.1 * np.eye(6, k=-1))
     values, found = np.tile(np.r_[np.ones(4), np.zeros(6)], 2), []
     tables, no_data = (
         covariances.Priors(free, rows, np.ones(20)),
         Moments(*np.zeros((2, 0)), np.zeros((0, 4, 4))),
     )
     for _ in range(trials.size(6000)):
-        covariances.slice_all(rng, values, covariances.Moves(*directions), tables, no_data)
+        if moves == "jumps":
+            covariances.jump(rng, values, law, tables, no_data)
+        else:
+            covariances.slice_all(rng, values, covariances.Moves(*directions), tables, no_data)
         factor = covariances.factors(values, 4)[1]
         found.append((factor @ factor.T)[np.tril_indices(4, -1)] ** 2)
     found = np.array(found)
@@ -205,7 +210,7 @@ def test_a_sweep_reads_nothing_that_grows_with_complete_rows():
         data = panels.table(units)
         data.loc[[2, 5, 8], "b"] = np.nan
         target = panels.system(data).steps()[0].target
-        return target.observed.products.shape, target.gaps.rows.z.shape
+        return target.observed.products.shape, target.problem.gaps.z.shape
 
     assert shapes(20) == shapes(2000)
 
