@@ -1,6 +1,8 @@
 """Stochastic volatility behind the interface that every model has."""
 
 import contextlib
+import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -61,13 +63,19 @@ class VolatilityDefinition(StateSpace):
         if self.options["mean"] is not None:
             self._read_mean(notes)
         known = self.mean.matrix(self.y)[self._seen]
-        self._typical = float(np.sqrt(np.mean((seen - known @ np.linalg.lstsq(known, seen)[0]) ** 2)))
+        residuals = seen - known @ np.linalg.lstsq(known, seen)[0]
+        self._typical = float(np.sqrt(np.mean(residuals**2)))
         if self._typical < 1e-8 * seen.std():
             raise InputError(f"The mean explains {returns!r} exactly, so it has no volatility.")
         if not self.mean_terms and abs(seen.mean()) > 0.7 * self._typical and len(seen) >= 30:
             notes.append(
                 f"The model's mean is zero, but that of {returns!r} is {seen.mean():.4g}. Are these prices? "
                 "If not, give mean='1'."
+            )
+        elif len(seen) >= 30 and residuals[1:] @ residuals[:-1] > 0.8 * residuals @ residuals:
+            notes.append(
+                f"Each value of {returns!r} is close to the one before, which the model does not allow for. "
+                f"Are these prices? If not, put lag({returns}) in mean."
             )
         if (seen == 0).mean() > _MANY_ZEROS:
             notes.append(
@@ -123,7 +131,7 @@ class VolatilityDefinition(StateSpace):
             raise InputError(
                 f"A forecast of {periods:,} periods needs as many rows of data, not {len(frame):,}."
             )
-        return z, Mean(known, self.mean.lags)
+        return z, dataclasses.replace(self.mean, known=known)
 
     def following(self, count: int) -> pd.Index:
         """The next times if the fitted ones follow a calendar, else blanks: trading days are unknown."""
@@ -151,16 +159,23 @@ class VolatilityDefinition(StateSpace):
     def _read_mean(self, notes: list[str]) -> None:
         returns = self.options["returns"]
         terms, lags = without_lags(self.options["mean"], returns, len(self.y))
+        if re.fullmatch(r"constant|ar\d+", terms) and terms not in self.data:
+            raise InputError(f"mean is a formula: '1' for a constant, and 'lag({returns})' for one lag.")
         if returns in formulas.columns(terms, self.data, within=True):
             raise InputError(f"mean can read {returns!r} only in a term of its own, like lag({returns}, 2).")
         table = self._filled(terms, notes)
         self.mean_design = formulas.design(terms, table)
-        self.mean = Mean(self.mean_design.matrix(table), np.array(lags, np.int64))
+        self.mean = Mean(self.mean_design.matrix(table), np.array(lags, np.int64), self.y[self._seen[0]])
         self.mean_terms = self.mean_design.names + [f"lag({returns}{f', {k}' * (k > 1)})" for k in lags]
         formulas.require_independent(self.mean.matrix(self.y)[self._seen], self.mean_terms, "the mean")
 
     def _regressors(self, terms: str, notes: list[str]) -> np.ndarray:
         table = self._filled(terms, notes)
+        if (returns := self.options["returns"]) in table:
+            notes.append(
+                f"The regressors read {returns!r} itself, so each return explains its own variance. "
+                "For earlier returns, add a column of shifted values to the data."
+            )
         self.design = formulas.design(terms, table)
         self.terms = [name for name in self.design.names if name != "Intercept"]
         z = self.matrix(table)

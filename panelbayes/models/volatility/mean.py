@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from panelbayes.errors import InputError
 from panelbayes.inference.compiled import kernel
@@ -15,6 +16,7 @@ def without_lags(terms: object, returns: str, periods: int) -> tuple[str, list[i
         raise InputError(
             f"mean is text like '1' for a constant, or 'monday + lag({returns})', not {terms!r}."
         )
+    terms = terms.strip().removeprefix("~")
     pattern = rf"(?:^|\+)\s*lag\(\s*`?{re.escape(returns)}`?\s*(?:,\s*(\d+)\s*)?\)\s*(?=[-+]|$)"
     outside = [
         m
@@ -35,26 +37,33 @@ class Mean:
 
     known: np.ndarray  # (periods, terms)
     lags: np.ndarray
+    first: float = 0.0  # stands for the returns before the sample
+
+    def _carried(self, y: np.ndarray) -> np.ndarray:
+        """What the lags read, from as far back as they reach: a missing return counts as the one before."""
+        return pd.Series(np.append(np.full(self.lags.max(initial=0), self.first), y)).ffill().to_numpy()
 
     def matrix(self, y: np.ndarray) -> np.ndarray:
-        """A return that is missing, or earlier than the first, counts as zero."""
-        earlier = [np.append(np.zeros(k), np.nan_to_num(y[:-k])) for k in self.lags]
-        return np.column_stack([self.known, *earlier])
+        carried = self._carried(y)
+        return np.column_stack([self.known, *(carried[:-k][-len(y) :] for k in self.lags)])
 
     def added(self, mu: np.ndarray, errors: np.ndarray, history: np.ndarray) -> np.ndarray:
         """Returns from these errors, (draws, periods), after the returns in `history`. NaN stays."""
-        count, reach = self.known.shape[1], self.lags.max(initial=0)
-        past = np.append(np.zeros(reach), history)[len(history) :]
-        y = np.hstack([np.tile(past, (len(errors), 1)), errors + mu[:, :count] @ self.known.T])
-        if reach:
-            _recur(y, self.lags, mu[:, count:].copy())
-        return y[:, reach:]
+        count = self.known.shape[1]
+        y = np.ascontiguousarray(errors + mu[:, :count] @ self.known.T)
+        if len(self.lags):
+            _recur(y, self._carried(history)[len(history) :].copy(), self.lags, mu[:, count:].copy())
+        return y
 
 
 @kernel
-def _recur(y: np.ndarray, lags: np.ndarray, slopes: np.ndarray) -> None:
+def _recur(y: np.ndarray, past: np.ndarray, lags: np.ndarray, slopes: np.ndarray) -> None:
+    reach, carried = past.shape[0], np.empty(past.shape[0] + y.shape[1])
+    for t in range(reach):
+        carried[t] = past[t]
     for s in range(y.shape[0]):
-        for t in range(lags.max(), y.shape[1]):
+        for t in range(y.shape[1]):
             for j in range(lags.shape[0]):
-                if abs(y[s, t - lags[j]]) < 1e100:  # neither missing nor exploded
-                    y[s, t] += slopes[s, j] * y[s, t - lags[j]]
+                y[s, t] += slopes[s, j] * carried[reach + t - lags[j]]
+            usable = abs(y[s, t]) < 1e100  # neither missing nor exploded
+            carried[reach + t] = y[s, t] if usable else carried[reach + t - 1]

@@ -192,3 +192,20 @@ def test_the_terms_of_a_mean(simulated, mean, terms):
 def test_a_bad_option_names_its_cause(simulated, options, message):
     with pytest.raises(pb.InputError, match=message):
         pb.StochasticVolatility("y", simulated, **options)
+
+
+def test_a_lag_bridges_the_gaps_of_a_persistent_series_far_from_zero():
+    y = 50 + np.cumsum(np.random.default_rng(0).normal(0, 0.1, 200))
+    y[[40, 41, 120, -1]] = np.nan
+    found = pb.StochasticVolatility(y, mean="~ lag(returns)").fit(100, 100, 1, sweeps=1, **QUIET)
+    assert found.paths()["median"].max() < 0.3
+    assert found.projections(1)["median"].iloc[-1] == pytest.approx(y[-2], abs=0.2)
+
+
+def test_prices_and_a_regressor_that_reads_the_same_return_are_noted(simulated):
+    with pytest.warns(pb.DataWarning, match="Are these prices"):
+        pb.StochasticVolatility(100 + simulated["y"].cumsum().to_numpy(), mean="1")
+    with pytest.warns(pb.DataWarning, match="explains its own variance"):
+        pb.StochasticVolatility("y", simulated.dropna(), regressors="abs(y)")
+    with pytest.raises(pb.InputError, match=r"'lag\(y\)' for one lag"):
+        pb.StochasticVolatility("y", simulated, mean="ar1")
