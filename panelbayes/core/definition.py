@@ -21,7 +21,8 @@ class Definition(Declaration, Subject):
     tune = 500  # default warm-up, in draws
     sweeps = 1  # for each draw of warm-up, and at least for each kept one
     cost = 1.0  # of a sweep, roughly in milliseconds, which caps the sweeps that warm-up may choose
-    wariness = 0.0, 0.0  # least shares of that cap if warm-up mixes well, and if not: modes may hide from it
+    # If modes may hide from warm-up: the least shares of that cap when it mixes well, slowly or not at all.
+    wariness = 0.0, 0.0, 0.0
     reported: Sequence[str] = ()  # identified variables, for summaries and for judging convergence
 
     @abstractmethod

@@ -9,7 +9,6 @@ import xarray as xr
 from panelbayes.core.run import Run
 from panelbayes.core.trees import dataset
 from panelbayes.diagnostics.sensitivity import log_priors
-from panelbayes.errors import InputError, listing
 from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.machine import require_memory
@@ -35,11 +34,8 @@ def complete(run: Run, latents: bool, draws: int | None, random_seed: int) -> xr
             row[:] = model.as_observed(model.replicate(values, rng))
     groups["posterior_predictive"] = _like(posterior, {str(outcome): replicates}, graph.model)
     if absent:
-        if added := [name for name in graph.added if graph.parents(graph.model[name]) & set(absent)]:
-            raise InputError(
-                f"Latents drawn now would ignore {listing(added)}. Fit again with var_names={absent}."
-            )
         redrawn = {name: x for name, x in model.redraw(sample, rng).items() if graph.is_free(name)}
+        run.require_redrawable(list(redrawn))
         posterior = posterior.assign(_like(posterior, redrawn, graph.model).data_vars)
     return xr.DataTree.from_dict(groups | {"posterior": posterior})
 

@@ -14,7 +14,7 @@ from panelbayes.diagnostics import convergence
 from panelbayes.diagnostics.diagnosis import sampling_findings
 from panelbayes.diagnostics.findings import Finding
 from panelbayes.display.intervals import LEVEL
-from panelbayes.errors import ConvergenceWarning, warn
+from panelbayes.errors import ConvergenceWarning, InputError, listing, warn
 
 _GLANCE = 2000  # draws of a chain, which are enough to clear a scalar whose R-hat is well below the limit
 
@@ -44,6 +44,15 @@ class Run[D: Definition](Trace):
     def summarise(self, posterior: xr.Dataset, probability: float) -> pd.DataFrame:
         draws = convergence.scalars(posterior)
         return convergence.summarise(draws, probability).assign(r_hat=self._r_hat(draws))
+
+    def require_redrawable(self, latents: list[str]) -> None:
+        """Refuse to draw these latents afresh if a term that was added to the graph reads them."""
+        graph = self.definition.view()
+        if added := [name for name in graph.added if graph.parents(graph.model[name]) & set(latents)]:
+            wanted = [name for name in self.definition.latent if graph.is_free(name)]
+            raise InputError(
+                f"Latents drawn now would ignore {listing(added)}. Fit again with var_names={wanted}."
+            )
 
     def alert(self) -> None:
         """Warn of what the user should know as soon as sampling ends."""

@@ -36,7 +36,7 @@ class Judge:
 
     plan: Plan
     monitored: Callable[[Arrays], np.ndarray]
-    wariness: tuple[float, float] = 0.0, 0.0
+    wariness: tuple[float, float, float] = 0.0, 0.0, 0.0
 
     def __call__(self, chains: list[Chain], watched: list[Segment]) -> tuple[list[Chain], bool]:
         """The chains as they should go on, and whether what was watched still counts."""
@@ -49,13 +49,13 @@ class Judge:
         unclear = (apart or effective < _CLEAR) if slow else (rate < _AIM and length < _GLANCE)
         if unclear and length < longest:
             return _with(chains, trial=min(length, longest - length)), True
-        fewest = int(plan.most * self.wariness[int(slow)])
+        fewest = int(plan.most * self.wariness[slow * (1 + apart)])
         if not slow:
             return _with(chains, trial=SETTLED, sweeps=fewest * (fewest > plan.sweeps)), False
         capped = rate * plan.most / plan.sweeps < _ENOUGH
         if plan.reserve is not None and (apart or (capped and plan.reserve.most >= _ROOM * plan.sweeps)):
             return [_begun_again(plan.reserve, chain) for chain in chains], False
-        sweeps = 0 if apart else min(max(math.ceil(plan.sweeps * _AIM / rate), fewest), plan.most)
+        sweeps = fewest if apart else min(max(math.ceil(plan.sweeps * _AIM / rate), fewest), plan.most)
         return _with(chains, trial=SETTLED, sweeps=sweeps), False
 
 

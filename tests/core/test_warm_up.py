@@ -60,7 +60,7 @@ def test_a_slow_fit_gets_the_sweeps_that_theory_says(slow):
     assert f"It chose {slow.run.settings.sweeps} sweeps" in said(slow)[0]
 
 
-@pytest.mark.parametrize(("wariness", "expected"), [((0.0, 0.5), [1, 32]), ((0.5, 1.0), [32, 64])])
+@pytest.mark.parametrize(("wariness", "expected"), [((0, 0.5, 0), [1, 32]), ((0.5, 1, 1), [32, 64])])
 def test_where_modes_may_hide_a_fit_gets_a_share_of_the_cap(wariness, expected):
     fits = [lazy(rate=rate, wariness=wariness).fit(5, **RUN) for rate in (1.0, 0.2)]
     assert [fit.run.settings.sweeps for fit in fits] == expected

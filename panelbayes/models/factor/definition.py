@@ -56,7 +56,7 @@ class FactorDefinition(Definition):
         self.sweeps = max(5 if tempering else 1, world, regional, local)
         self._rungs = steps.default_rungs(self.layout) if tempering is True else int(tempering)
         self.cost = steps.cost(self.layout, self._rungs)
-        self.wariness = (0.5, 1.0) if regional else (0.0, 0.5)
+        self.wariness = (0.5, 1.0, 1.0) if regional else (0.0, 0.5, 0.0)
         self.finish(self.layout.notes)
 
     def first_options(self) -> dict[str, Any]:

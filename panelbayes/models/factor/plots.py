@@ -31,7 +31,7 @@ def spans(layout: Layout, shade: Sequence[Any]) -> Spans:
     return found
 
 
-def shares(table: pd.DataFrame, levels: Sequence[str]) -> Figure:
+def shares(table: pd.DataFrame, levels: Sequence[str], what: str) -> Figure:
     groups, offsets = table.index.unique(0), 0.24 * (np.arange(len(levels)) - (len(levels) - 1) / 2)
     figure, axes = panels(list(groups), columns=3 if len(groups) < 10 else 4, sharey=True)
     for ax, group in zip(axes, groups, strict=True):
@@ -46,7 +46,7 @@ def shares(table: pd.DataFrame, levels: Sequence[str]) -> Figure:
         ax.set_xticks(ticks, labels, **slanted)
         ax.set_ylim(0, 100)
     figure.supxlabel(literal(table.index.names[1]), fontsize=9)
-    figure.supylabel("Share of variance (%)", fontsize=9)
+    figure.supylabel(literal(what), fontsize=9)
     _legend(figure, axes[0])
     return figure
 

@@ -1,6 +1,7 @@
 """Variance shares, contributions, imputed values and forecasts."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -380,8 +381,10 @@ class FactorFit(Fit[M]):
         --------
         >>> figure = fit.plot_shares()
         """
+        table = self.share_table(probability, formatted=False, between=between)
+        when = "" if between is None else ", {} to {}".format(*between)
         return plots.shares(
-            self.share_table(probability, formatted=False, between=between), self._layout.levels
+            table, self._layout.levels, f"Share of variance (%){when}, with {probability:.0%} bands"
         )
 
     def plot_factors(
@@ -472,17 +475,19 @@ class FactorFit(Fit[M]):
     ) -> Iterator[tuple[Parameters, np.ndarray, np.ndarray]]:
         """Parameters, factors (K, P + T) and errors (N, T), a draw at a time."""
         layout, draws = self._layout, self.run.draws(count)
-        theta, kept = parameters(layout, draws), "factors" in draws
-        kalman = Filter(layout, factors=not kept)
+        theta, kept, filled = parameters(layout, draws), "factors" in draws, GAPS in draws
+        self.run.require_redrawable([name for name in ("factors", GAPS) if name not in draws])
+        complete = replace(layout, values=np.nan_to_num(layout.values)) if filled else layout
+        kalman, x = Filter(complete, factors=not kept), layout.x.copy()
         for s in range(len(theta.variance)):
+            if filled:
+                x[np.isnan(layout.x)] = draws[GAPS][s]
             if not kept:
-                yield theta.at(s), *kalman.draw(theta.at(s), rng)
+                yield theta.at(s), *kalman.draw(theta.at(s), rng, x)
                 continue
-            x, factors = layout.x.copy(), draws["factors"][s]
-            if GAPS in draws:
-                x[np.isnan(x)] = draws[GAPS][s]
+            factors = draws["factors"][s]
             errors = x - layout.common(theta.loadings[s], factors[:, layout.presample :])
-            yield theta.at(s), factors, errors if GAPS in draws else kalman.draw(theta.at(s), rng, errors)[1]
+            yield theta.at(s), factors, errors if filled else kalman.draw(theta.at(s), rng, errors)[1]
 
     def _paths(self, count: int, seed: int) -> tuple[Parameters, np.ndarray]:
         latents = self._latents(count, generator(seed))

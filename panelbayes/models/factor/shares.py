@@ -39,9 +39,14 @@ def realised(
 def _window(layout: Layout, between: Any) -> slice:
     if isinstance(between, str) or not np.iterable(between) or len(ends := list(between)) != 2:
         raise InputError(f"between takes the first and the last period as a pair, not {between!r}.")
-    first, last = layout.ends(ends) - layout.times[0]
+    earliest, latest = layout.grid.labels(layout.times[[0, -1]])
+    try:
+        first, last = layout.ends(ends) - layout.times[0]
+    except InputError:
+        raise InputError(
+            f"between takes two periods, like ({earliest}, {latest}), not {between!r}."
+        ) from None
     if first < 0 or last >= len(layout.times):
-        earliest, latest = layout.grid.labels(layout.times[[0, -1]])
         raise InputError(
             f"between={between!r} reaches beyond the data, which run from {earliest} to {latest}."
         )

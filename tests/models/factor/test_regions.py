@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import panelbayes as pb
@@ -128,7 +129,7 @@ def test_annealing_is_done_once_and_only_in_warm_up():
 
     memory, expected = step.new_memory(start, 20), moved(plain, {}, False)
     same = [np.array_equal(moved(step, memory, tuning), expected) for tuning in (False, True, True)]
-    assert step.name == "AnnealedSweep" and same == [True, False, True]
+    assert step.name == "RegionalSweep" and same == [True, False, True]
 
 
 def test_cooled_replicas_still_add_up_to_the_data():
@@ -137,3 +138,21 @@ def test_cooled_replicas_still_add_up_to_the_data():
     for flat in replicas["replicas"][replicas["order"][1:]]:
         add_common(point := unpack(flat, panel), panel, 1.0)
         np.testing.assert_allclose(point.errors * panel.seen, panel.x, atol=1e-9)
+
+
+@pytest.mark.parametrize("between", [(2003, None), [(2000, 2004), (2005, 2010)], ("early", "late")])
+def test_a_sub_period_that_cannot_be_read_is_named(fitted, between):
+    with pytest.raises(pb.InputError, match="between takes"):
+        fitted.variance_shares(between=between)
+
+
+def test_stored_gaps_are_used_and_none_are_redrawn_against_an_added_term():
+    pulled = tight(simulate((2, 2), 8, gaps=True), local=0)
+    with pulled.graph:
+        pm.Potential("pull", -50 * (pulled.graph["y_unobserved"][0] - 3) ** 2)
+    with pytest.warns(pb.SamplerWarning):
+        found = fit(pulled, 30, 30, chains=1, var_names=["y_unobserved"])
+    stored = found.idata["posterior"]["y_unobserved"].values[0, :, 0]
+    assert found.imputations()["mean"].iloc[0] == pytest.approx(stored.mean())
+    with pytest.raises(pb.InputError, match="would ignore pull"):
+        found.to_arviz(latents=True)
