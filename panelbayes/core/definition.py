@@ -29,6 +29,9 @@ class Definition(Declaration, Subject):
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
         """The kernels' density and the steps of one sweep, with hyperparameters read from `graph`."""
 
+    def forgo_latents(self, target: Target) -> None:
+        """Nothing but the model's own steps will read the latents, so those may let them fall behind."""
+
     def reserve(self, graph: Graph) -> tuple[list[GibbsStep], float] | None:
         """Tempered steps, which need no correction, and their `cost`, for warm-up to turn to."""
         return None

@@ -26,7 +26,7 @@ from panelbayes.inference.assembly import assemble, starting_state
 from panelbayes.inference.chains import Arrays, Plan, Segment, new_chain
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.runner import Job, read_checkpoint, run
-from panelbayes.inference.steps import GenericNUTS, Target
+from panelbayes.inference.steps import GenericNUTS, GibbsStep, Target
 from panelbayes.inference.workers import Workers
 from panelbayes.machine import require_memory
 from panelbayes.version import __version__
@@ -176,6 +176,10 @@ def _kept(model: Definition, graph: Graph, settings: Settings) -> tuple[list[str
     return keep, omitted
 
 
+def _exact(steps: Sequence[GibbsStep]) -> bool:
+    return not any(step.correction or isinstance(step, GenericNUTS) for step in steps)
+
+
 def _plan(model: Definition, settings: Settings) -> tuple[Plan, Graph, Target]:
     graph = model.view()
     keep = _kept(model, graph, settings)[0]
@@ -187,6 +191,8 @@ def _plan(model: Definition, settings: Settings) -> tuple[Plan, Graph, Target]:
         raise InputError(
             f"fit() cannot move the discrete {listing(idle)}. Use pm.sample(step=model.steps())."
         )
+    if _exact(steps) and not set(keep) & set(model.latent):
+        model.forgo_latents(target)
     return Plan(steps, keep, settings.tune, settings.draws, settings.sweeps), graph, target
 
 
@@ -197,7 +203,7 @@ def _starts(graph: Graph, target: Target, settings: Settings) -> Iterator[tuple[
 
 def _with_choices(model: Definition, plan: Plan, graph: Graph) -> Plan:
     """Leave to warm-up how much a draw does, unless it is cut short or the steps' cost is unknown."""
-    if plan.tune < model.tune or any(x.correction or isinstance(x, GenericNUTS) for x in plan.steps):
+    if plan.tune < model.tune or not _exact(plan.steps):
         return plan
     plan = dataclasses.replace(plan, most=warm_up.most_sweeps(plan.sweeps, model.cost))
     if (found := model.reserve(graph)) is None or found[1] * plan.sweeps > warm_up.BUDGET:

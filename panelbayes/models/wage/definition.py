@@ -63,6 +63,9 @@ class WageDefinition(Definition):
         target = modes.WageTarget(graph, self.layout.panel, self.structure)
         return target, modes.sweep(graph, target)
 
+    def forgo_latents(self, target: Any) -> None:
+        target.marginal = target.is_normal
+
     def describe(self) -> dict[str, Any]:
         panel = self.layout.panel
         gaps = int(np.isnan(panel.y).sum())

@@ -18,6 +18,7 @@ from panelbayes.models.wage.target import Collapsed, Posterior
 
 # Of a path, in radians. Labels hold the parameters near where they were, and overshooting works against that.
 _FREE_LENGTH, _HELD_LENGTH = 1.6, 2.4
+_NORMAL_LAW_RATE = 0.2  # of the effect's own update on a marginal target; the path moves its sd too
 
 
 class Sides(NamedTuple):
@@ -85,6 +86,8 @@ class CollapsedDynamics(WageStep):
         moves = moves[:: 1 if rng.random() < 0.5 else -1]
         if path_first:
             given, stats["joint_acceptance"] = self._travel(state, given, memory, rng, tuning)
+        if self.target.marginal and not tuning and rng.random() >= _NORMAL_LAW_RATE:
+            return stats
         found = latents.evidence(given)  # which neither law enters
         for move in moves:
             stats |= move(state, given, found, memory, rng, tuning)

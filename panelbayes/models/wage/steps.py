@@ -36,7 +36,15 @@ class WageStep(GibbsStep):
         self, state: State, given: Given, rng: np.random.Generator, found: np.ndarray | None = None
     ) -> None:
         """Draw the latents given all labels."""
-        state.update(self.target.latent_values(latents.draw(Fresh(rng, given.panel), given, found)))
+        if not self.target.marginal:
+            state.update(self.target.latent_values(latents.draw(Fresh(rng, given.panel), given, found)))
+
+    def catch_up(self, state: State, rng: np.random.Generator) -> None:
+        """Draw the latents that a `marginal` target's steps have left behind."""
+        if (target := self.target).marginal:
+            state.update(
+                target.latent_values(latents.draw(Fresh(rng, target.panel), target.given(state, rng)))
+            )
 
 
 class ExactImputation(WageStep):
@@ -48,6 +56,8 @@ class ExactImputation(WageStep):
         super().__init__(graph, target, ())
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
+        if self.target.marginal:
+            return
         given = self.target.given(state, rng)
         latents.effect_labels(Fresh(rng, given.panel), given, found := latents.evidence(given))
         self.redraw(state, given, rng, found)
@@ -165,6 +175,7 @@ class ConjugateDynamics(WageStep):
         super().__init__(graph, target, DYNAMICS, redraws=False)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
+        self.catch_up(state, rng)
         target, (p, found) = self.target, self.target.errors(state)
         shocks, means, path = found.shocks[0], target.means(p), target.latents(state)
         mean, scale = p.shock[[MEAN, SCALE]][:, mixture.draw_labels(rng, shocks, NO_NOISE, p.shock)]
@@ -217,6 +228,7 @@ class ErrorLaws(WageStep):
         return memory
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
+        self.catch_up(state, rng)
         for key, block, values in self._blocks(state, rng):  # independent given the errors, so in any order
             passed = block.update(state, values, NO_NOISE, part(key, memory), rng, tuning)
         return dict.fromkeys(self.statistics, passed)

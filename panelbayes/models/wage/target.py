@@ -60,6 +60,9 @@ class Posterior:
         self.logs = slice(self.slices["first_sd"].start, self.slices["shock_sd"].stop + self.is_transitory)
         self.coefficients = slice(self.slices["beta_first"].start, ends[-1])
         self.free = np.concatenate([np.full(values[name].size, graph.is_free(name)) for name in joint])
+        self.is_normal = max(*components.values(), structure.types) == 1 and not len(panel.code)  # no labels
+        self.marginal = False  # whether the latents are drawn only just before a step that reads them
+        self.likelihoods: dict[bytes, tuple[float, np.ndarray]] = {}  # then, where a path began and ended
         self.is_papers = structure.is_papers(panel)
         self.rows = priors.table(self.free.shape, priors.NORMAL, 0, 0, 0, -np.inf, np.inf)
         for name in filter(graph.is_free, joint):
@@ -168,7 +171,7 @@ class Posterior:
     def given(self, state: State, rng: np.random.Generator) -> Given:
         """The state with a draw of its labels, in arrays that the caller may change."""
         panel, p = self.panel, Parameters.of(state)
-        if max(*self.components.values(), p.types.shape[1]) == 1 and not len(panel.code):
+        if self.is_normal:
             return Given(panel, p, self.means(p), Labels.zeros(panel))
         latents = self.latents(state)
         found = paths.errors(panel, p, self.means(p), latents)
@@ -241,6 +244,7 @@ class Collapsed:
         self.size = len(target.free)
         self.inside: Callable[[np.ndarray], bool] = lambda q: True  # elsewhere the density is zero
         self._recent: dict[bytes, _Point] = {}
+        self._origin = b""
 
     def at(self, q: np.ndarray) -> _Point:
         """All that does not depend on the labels. The last two are kept: a proposal and its origin."""
@@ -256,12 +260,23 @@ class Collapsed:
 
     def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""
+        point, target = self.at(q), self.target
+        if target.marginal:  # without labels, a path begins where the last one began or ended
+            key = np.concatenate([np.ravel(x) for x in point.p]).tobytes()
+            self._origin, known = self._origin or key, target.likelihoods
+            known[key] = value, gradient = known.get(key) or self._likelihood(q)
+            target.likelihoods = {x: known[x] for x in (self._origin, key) if x in known}
+        else:
+            value, gradient = self._likelihood(q)
+        return value + point.prior, gradient + point.slope
+
+    def _likelihood(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         point, (value, total, by) = self.at(q), scores.collapsed(self.given(q), False)
         gradient = self.target.gradient(self.panel, point.p, total, by)
         if self.shapes is not None:
             value += total.components[0, :, COUNT] @ point.log_weights
             gradient = np.concatenate([gradient, total.components.ravel() @ point.to_shapes])
-        return value + point.prior, gradient + point.slope
+        return value, gradient
 
     def _point(self, q: np.ndarray, x: np.ndarray) -> _Point:
         target, shapes, (prior, slope) = self.target, self.shapes, self.target.log_prior(q)

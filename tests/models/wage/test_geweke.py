@@ -105,7 +105,22 @@ def as_if_two_modes(graph, posterior):
     return [jump, joint.CollapsedDynamics(graph, posterior, sides)]
 
 
-def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, replicates=300, options="paper"):
+class CatchUp(steps.WageStep):
+    def update(self, state, memory, rng, tuning):
+        self.catch_up(state, rng)
+
+
+def scores(
+    names,
+    components=2,
+    sweeps=4,
+    fixed=False,
+    units=6,
+    bridge=True,
+    replicates=300,
+    options="paper",
+    marginal=False,
+):
     graph, posterior, sweep = set_up(components, units, fixed, options)
     prior = graph.draw(graph.free, trials.size(replicates), trials.rng(1))
     panel = posterior.panel
@@ -125,8 +140,12 @@ def scores(names, components=2, sweeps=4, fixed=False, units=6, bridge=True, rep
                 modes.Mode(centre + d, 0.0, np.eye(len(centre)) * (1 + 4 * d)) for d in (0, 0.1)
             ] * bridge
 
+    posterior.marginal = marginal
+    if marginal:
+        sweep.append(CatchUp(graph, posterior, ()))
+
     def redraw(state, rng):
-        p = Parameters.of(state)
+        p, posterior.likelihoods = Parameters.of(state), {}
         path = paths.simulate(rng, panel, p, paths.means(panel, p), state["effect"])
         y = np.minimum(path.outcomes, panel.code) if len(panel.code) else path.outcomes
         seen = panel.holding(np.where(blank, np.nan, y))
@@ -188,6 +207,14 @@ def alone(name):
 @pytest.mark.parametrize("components", [1, 3])
 def test_the_whole_sweep(components):
     geweke.assert_passes(scores(ALL, components, sweeps=3))
+
+
+def test_a_sweep_that_lets_the_latents_fall_behind_must_catch_up_before_it_reads_them(monkeypatch):
+    geweke.assert_passes(scores(ALL, 1, sweeps=3, marginal=True))
+    monkeypatch.setattr(steps.ErrorLaws, "catch_up", lambda *_: None)
+    geweke.assert_fails(
+        scores(["CollapsedDynamics", "ErrorLaws"], 1, sweeps=6, replicates=600, marginal=True)
+    )
 
 
 @pytest.mark.parametrize("name", ALL)
