@@ -174,6 +174,10 @@ CASES = {
     ),
     "factor: Produc, regions": growth("Produc", "state", ["gsp", "emp", "pc", "pcap"], 48, region="region"),
 }
+for name in "three regions", "all of pwt, regions", "Produc, regions":
+    CASES[f"factor: {name}, two local factors"] = lambda build=CASES[f"factor: {name}"]: build().variant(
+        local=2
+    )
 
 
 def published(folder):

@@ -11,8 +11,9 @@ from panelbayes.core.prior import Setting
 from panelbayes.core.spool import by_points
 from panelbayes.core.trace import Trace
 from panelbayes.data import spacing
+from panelbayes.diagnostics import convergence
 from panelbayes.diagnostics.findings import Finding
-from panelbayes.errors import InputError, choice, whole
+from panelbayes.errors import InputError, choice, listing, whole
 from panelbayes.inference.graph import Draws, Graph, State
 from panelbayes.inference.steps import GibbsStep, Target
 from panelbayes.models.factor import graph, steps
@@ -89,12 +90,11 @@ class FactorDefinition(Definition):
     def crossing(self, steps: Sequence[str]) -> str:
         if {"TemperedSweep", "GenericNUTS"} & set(steps) or not self.layout.blocks or self.changes():
             return ""
-        advice = "Fit model.variant(tempering=True), which crosses between modes at many times the cost."
-        if self.layout.regional:
-            advice += (
-                " A regional factor may have several roles to choose from: larger regions leave it fewer."
-            )
-        return advice
+        advice = "model.variant(tempering=True), which crosses between modes at many times the cost."
+        if not (self.layout.regional and self.layout.local):
+            return f"Fit {advice}"
+        more = self.layout.local + 1
+        return f"A regional factor may be standing in for a local one, so try local={more}. Or fit {advice}"
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout
@@ -208,4 +208,29 @@ class FactorDefinition(Definition):
         elif layout.world and layout.regional and not layout.region_codes.any():
             message = "With one region, only the prior tells world factors from regional ones."
             found.append(Finding("caution", "Identification", message, "Set regional=0."))
-        return found
+        return found + self._unsettled_regions(trace)
+
+    def _unsettled_regions(self, trace: Trace) -> list[Finding]:
+        """If the chains disagree in some regions only, the others' shares can still be read."""
+        layout, posterior = self.layout, trace.idata["posterior"].to_dataset()
+        if layout.regions is None or not layout.regional:
+            return []
+        shares = convergence.scalars(
+            posterior[[f"{level}_share" for level in LEVELS if getattr(layout, level)]]
+        )
+        high = (convergence.r_hat(shares) > convergence.R_HAT_LIMIT).reshape(-1, len(layout.keys)).any(axis=0)
+        regions = layout.regions.repeat(np.diff(layout.first))[high].unique()
+        if not 0 < len(regions) < layout.regions.nunique():
+            return []
+        message = (
+            f"The chains disagree on shares in {listing(regions, 10)}, and agree in the other regions. "
+            "A regional factor may follow one group or kind of series at times, and then another."
+        )
+        return [
+            Finding(
+                "caution",
+                "Regions",
+                message,
+                f"Do not report those shares. With local={layout.local + 1} it need not stand in for a local one.",
+            )
+        ]

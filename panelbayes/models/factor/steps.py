@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,6 @@ from panelbayes.models.factor.parameters import (
 )
 from panelbayes.models.factor.paths import borrow, draw_factors, draw_gaps
 from panelbayes.models.factor.records import Panel, add_common, unpack
-from panelbayes.models.factor.regions import Region, has_modes, regions
 from panelbayes.models.factor.symmetries import rescale, rotate, shear
 from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget
 
@@ -55,8 +53,6 @@ _SMOOTH_SCALE = 0.025  # its prior scale of the error variances, over the varian
 _MAX_RUNGS = 48
 _COOLING = 100  # calls at most, in which a state is annealed
 _THAW = 0.4, 0.75  # the range of the power at which the annealing of a chain begins
-_FOCUS, _MOST_FOCUS = 16, 200  # passes over all series that cost as much as a call; the most for one region
-_RESTARTED = "factors", "regional_loading", "error_variance"
 
 
 class Plan(NamedTuple):
@@ -137,47 +133,23 @@ class FactorSweep(GibbsStep):
             _run(rng, flat[None], self.target.panel, plan, alone._replace(powers=powers[None]))
 
 
-class RegionalSweep(FactorSweep):
-    """The same, and as long again on those regions in which warm-up found several modes.
+class AnnealedSweep(FactorSweep):
+    """The same, after a warm-up that begins by cooling from a flattened likelihood.
 
-    Warm-up first cools from a flattened likelihood, which leaves the shallow modes. Each chain begins at a
+    This leaves the shallow modes in which a regional factor follows one group. Each chain begins at a
     power of its own, because chains that all froze alike would agree on one of two deep modes.
     """
 
-    @cached_property
-    def regions(self) -> list[Region]:
-        return regions(self.target.panel, self.target.size, self.target.layout.world)
-
     def new_memory(self, state: State, tune: int) -> Memory:
-        return {
-            "cooling": np.array(min(tune // 2, _COOLING)),
-            "passes": np.zeros(len(self.regions), np.int64),
-        }
+        return {"cooling": np.array(min(tune // 2, _COOLING))}
 
-    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
-        flat = self.target.pack(state)
+    def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats | None:
         if tuning and memory["cooling"]:
+            flat = self.target.pack(state)
             self._anneal(flat, np.geomspace([rng.uniform(*_THAW), 1.0], 1.0, int(memory["cooling"])), rng)
-            if memory["cooling"] == _COOLING and set(_RESTARTED) <= set(self.changes):
-                memory["passes"] = self._scout(flat, rng)
+            state.update(self.target.read(flat, self.changes))
             memory["cooling"] = np.array(0)
-        for region, passes in zip(self.regions, memory["passes"], strict=True):
-            if passes:
-                self._within(region, int(passes), rng, own := flat[region.places])
-                flat[region.places[region.moves]] = own[region.moves]
-        self._advance(state, flat[None], self._alone, rng)
-
-    def _within(self, region: Region, passes: int, rng: np.random.Generator, own: np.ndarray) -> None:
-        alone = Ladder(*(self._alone[name] for name in Ladder._fields))
-        _run(rng, own[None], region.panel, Plan(self.moves, passes, False), alone)
-
-    def _scout(self, flat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The passes that each region gets in a call. Those with several modes get equal times."""
-        slow = np.array(
-            [has_modes(x, flat, partial(self._within, x, _CYCLES, rng), rng) for x in self.regions]
-        )
-        shares = np.array([len(region.panel.x) for region in self.regions]) / len(self.target.panel.x)
-        return slow * np.minimum(_FOCUS / (shares * max(slow.sum(), 1)), _MOST_FOCUS).astype(np.int64)
+        return super().update(state, memory, rng, tuning)
 
 
 class TemperedSweep(FactorSweep):
@@ -265,6 +237,6 @@ def sweep(graph: Graph, target: FactorTarget, rungs: int) -> list[GibbsStep]:
             "different modes: watch R-hat.",
             SamplerWarning,
         )
-    if target.layout.regional and not apart and "factors" in graph.free:
-        return [RegionalSweep(graph, target, together)]
+    if target.layout.regional and not apart and len(together) > 1:
+        return [AnnealedSweep(graph, target, together)]
     return [FactorSweep(graph, target, part) for part in [together, *([move] for move in apart)] if part]

@@ -4,7 +4,6 @@
 
 Shapes are those of `records`.
 Only the priors tell such states apart, and draws of one given the other cross them slowly.
-Factors before the first block are held.
 """
 
 import math
@@ -48,7 +47,7 @@ def shear(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool)
         pair = count * width - 1 - turn if backwards else turn
         j, b = pair // width, pair % width
         begin, end, a = panel.reach[j, 0], panel.reach[j, 1], panel.reach[j, 2]
-        if a == b or b >= panel.reach[j, 3] or j < panel.blocks[0, 0]:
+        if a == b or b >= panel.reach[j, 3]:
             continue
         k = panel.columns[begin, b]
         factor_shocks(point, filters, j, shocks, 0)
@@ -71,7 +70,7 @@ def rescale(rng: np.random.Generator, point: Point, panel: Panel) -> None:
     count, length = factors.shape
     filters, shocks = ar_filters(point.factor_pacf, False), np.empty((1, length))
     moves_constant = panel.constant_prior.shape[0] > 0
-    for k in range(panel.blocks[0, 0], count):
+    for k in range(count):
         begin, end, a = panel.reach[k, 0], panel.reach[k, 1], panel.reach[k, 2]
         # Log density: -square s^2 / 2 + linear s - inverse_square / (2 s^2) + inverse / s + free log|s|.
         square, linear, inverse_square, inverse, constant = 0.0, 0.0, 0.0, 0.0, point.constant[k]
@@ -132,7 +131,7 @@ def rotate(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool
         pair = count * width - 1 - turn if backwards else turn
         j, b = pair // width, pair % width
         a = panel.reach[j, 2]
-        if not a < b < panel.reach[j, 3] or j < panel.blocks[0, 0]:
+        if not a < b < panel.reach[j, 3]:
             continue
         k, angle, exchange = j + b - a, _TURN * rng.standard_normal(), False
         if rng.random() < 0.5:

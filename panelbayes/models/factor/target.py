@@ -106,9 +106,9 @@ class FactorTarget:
             by_series("error_pacf"),
             by_series("error_variance", priors.INVERSE_GAMMA),
         )
-        self.size = n * (width + self.panel.error_lags + 1 + periods)
-        self.size += count * (periods + 2 * layout.presample + 2)
-        at, back = unpack(np.arange(self.size, dtype=float), self.panel), np.argsort(order)
+        self._size = n * (width + self.panel.error_lags + 1 + periods)
+        self._size += count * (periods + 2 * layout.presample + 2)
+        at, back = unpack(np.arange(self._size, dtype=float), self.panel), np.argsort(order)
         at = at._replace(
             loadings=at.loadings[back], error_pacf=at.error_pacf[back], variance=at.variance[back]
         )
@@ -118,7 +118,7 @@ class FactorTarget:
 
     def pack(self, state: State) -> np.ndarray:
         """A state as one vector, with the values of the series where the kernels keep their errors."""
-        flat = np.zeros(self.size)
+        flat = np.zeros(self._size)
         flat[-self.panel.x.size :] = self.panel.x.ravel()
         for name, place in self._places.items():
             flat[place] = state[name]
@@ -143,7 +143,7 @@ class FactorTarget:
         paths, loadings = layout.components
         size = np.sqrt(np.nanmean(layout.x[layout.order] ** 2, axis=1, keepdims=True))
         size[size == 0] = 1.0
-        flat = np.zeros(self.size)
+        flat = np.zeros(self._size)
         point = unpack(flat, panel)
         point.factors[:] = np.pad(paths, ((0, 0), (panel.lags, 0))) + rng.normal(size=point.factors.shape)
         point.factors[:] /= np.sqrt(2)

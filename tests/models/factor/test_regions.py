@@ -129,7 +129,7 @@ def test_annealing_is_done_once_and_only_in_warm_up():
 
     memory, expected = step.new_memory(start, 20), moved(plain, {}, False)
     same = [np.array_equal(moved(step, memory, tuning), expected) for tuning in (False, True, True)]
-    assert step.name == "RegionalSweep" and same == [True, False, True]
+    assert step.name == "AnnealedSweep" and same == [True, False, True]
 
 
 def test_cooled_replicas_still_add_up_to_the_data():
@@ -156,3 +156,13 @@ def test_stored_gaps_are_used_and_none_are_redrawn_against_an_added_term():
     assert found.imputations()["mean"].iloc[0] == pytest.approx(stored.mean())
     with pytest.raises(pb.InputError, match="would ignore pull"):
         found.to_arviz(latents=True)
+
+
+def test_the_diagnosis_names_the_regions_in_which_chains_disagree():
+    found = fit(model(), 20, 10)
+    posterior, rng = found.idata["posterior"], np.random.default_rng(0)
+    for name in "world_share", "regional_share", "local_share":
+        posterior[name][:] = np.tile(rng.random((10, 11)), (2, 2, 1))  # all halves of chains are alike
+    assert "Regions" not in [finding.topic for finding in found.run.definition.findings(found.run)]
+    posterior["regional_share"][0, :, 0] += 1.0
+    assert "shares in b, and agree" in found.run.definition.findings(found.run)[-1].message

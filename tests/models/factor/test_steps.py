@@ -46,7 +46,7 @@ def regional():
     return model, graph.draw(graph.free, trials.size(500), trials.rng())
 
 
-def scores(model, draws, moves=None, plant=None, sweeps=3, focus=False):
+def scores(model, draws, moves=None, plant=None, sweeps=3):
     graph, layout = model.definition.view(), model.definition.layout
     target, (step,) = model.definition.sampler(graph)
     if moves:
@@ -54,8 +54,6 @@ def scores(model, draws, moves=None, plant=None, sweeps=3, focus=False):
         step.cycles = 5
     if plant:
         plant(target)
-    if focus:
-        step.cycles, step.new_memory = 0, lambda *_: {"cooling": 0, "passes": [3, 5]}
     gaps = np.isnan(layout.x)
 
     def common(state):
@@ -93,12 +91,6 @@ def test_geweke_with_all_moves(rich):
 def test_geweke_with_regions(regional):
     assert len(regional[0].steps()[0].moves) == len(MOVES)
     geweke.assert_passes(scores(*regional))
-
-
-@trials.statistical
-def test_passes_over_one_region_pass_alone_and_fail_with_a_planted_error(regional):
-    geweke.assert_passes(scores(*regional, sweeps=2, focus=True))
-    geweke.assert_fails(scores(*regional, plant=wrong_priors, sweeps=2, focus=True))
 
 
 @pytest.mark.long
