@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from panelbayes.inference import priors
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import borrowing, kernel
 from panelbayes.inference.steps import Memory
 
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # its log, and the gradient
@@ -37,7 +37,7 @@ _DIFFERENCE = 1e-4  # of the gradient's finite differences, in standard deviatio
 _TRUST = 30  # the most by which a Hessian may differ from the rough estimate, as a factor
 
 
-@kernel
+@borrowing
 def kick(momentum: np.ndarray, root: np.ndarray, gradient: np.ndarray, size: float) -> None:
     """m += size root' gradient, in place."""
     for i in range(root.shape[0]):

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import fused, kernel
+from panelbayes.inference.compiled import borrowing, fused, kernel
 from panelbayes.inference.linalg import LOG_2PI
 
 WEIGHT, MEAN, SCALE = range(3)
@@ -54,7 +54,7 @@ def fast_exp(x: float) -> float:
     return p
 
 
-@kernel
+@borrowing
 def _densities(
     values: np.ndarray, noise: np.ndarray, law: np.ndarray, out: np.ndarray, top: np.ndarray
 ) -> None:

@@ -9,20 +9,75 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel
-from panelbayes.inference.linalg import draw_index
+from panelbayes.inference.compiled import borrowing, fused, inlined, kernel, signed
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, fast_exp
 from panelbayes.models.wage.records import Panel, Parameters
+
+type Triple = tuple[float, float, float]
+
+_MEAN, _PRECISION, _VARIANCE, _HEIGHT, _FIELDS = 0, 3, 6, 7, 8  # of a combination of labels
+_WIDTH = 8  # their number is padded to a multiple of this, which leaves no remainder to a vector loop
+
+
+@borrowing
+def _shares(exponents: np.ndarray, heights: np.ndarray, top: float) -> None:
+    for m in range(exponents.shape[0]):
+        exponents[m] = heights[m] * fast_exp(exponents[m] - top)
 
 
 @inlined
 def _choose(rng: np.random.Generator, exponents: np.ndarray, heights: np.ndarray) -> int:
-    top = -np.inf
+    """Without a branch, which the processor would mispredict. A height of zero is never chosen."""
+    top, total, chosen = -np.inf, 0.0, 0
     for m in range(exponents.shape[0]):
         top = exponents[m] if exponents[m] > top else top
+    _shares(exponents, heights, top)
     for m in range(exponents.shape[0]):
-        exponents[m] = heights[m] * fast_exp(exponents[m] - top)
-    return draw_index(rng, exponents)
+        total = exponents[m] = total + exponents[m]
+    point = rng.random() * total
+    for m in range(exponents.shape[0]):
+        chosen += exponents[m] < point
+    return chosen
+
+
+@kernel
+def _combinations(law: np.ndarray, loading: Triple, reach: int) -> np.ndarray:
+    """The fields of each combination of labels, for a gap that `reach` more shocks follow."""
+    size = law.shape[1]
+    count = size ** (reach + 1)
+    table = np.zeros((_FIELDS, -(-count // _WIDTH) * _WIDTH))
+    for m in range(table.shape[1]):
+        total, height = 0.0, 1.0 * (m < count)
+        for j in range(reach + 1):
+            k = m // size**j % size
+            table[_MEAN + j, m], table[_PRECISION + j, m] = law[MEAN, k], law[SCALE, k] ** -2
+            total += loading[j] ** 2 * table[_PRECISION + j, m]
+            height *= law[WEIGHT, k] / law[SCALE, k]
+        table[_VARIANCE, m], table[_HEIGHT, m] = 1 / total, height / math.sqrt(total)
+    return table
+
+
+@fused
+def _pull(table: np.ndarray, m: int, loading: Triple, shocks: Triple) -> tuple[float, float]:
+    """Under a combination: the slope of minus the log density in the gap, and the exponent without it."""
+    pull, squares = 0.0, 0.0
+    for j in range(3):
+        error = shocks[j] - table[_MEAN + j, m]
+        weighted = error * table[_PRECISION + j, m]
+        pull, squares = pull + loading[j] * weighted, squares + weighted * error
+    return pull, 0.5 * (pull * pull * table[_VARIANCE, m] - squares)
+
+
+@borrowing
+def _change(
+    rng: np.random.Generator, table: np.ndarray, loading: Triple, shocks: Triple, work: np.ndarray
+) -> float:
+    """A draw of the change in one gap."""
+    for m in range(table.shape[1]):
+        work[m] = _pull(table, m, loading, shocks)[1]
+    m = _choose(rng, work[: table.shape[1]], table[_HEIGHT])
+    variance = table[_VARIANCE, m]
+    return math.sqrt(variance) * rng.standard_normal() - _pull(table, m, loading, shocks)[0] * variance
 
 
 @kernel
@@ -35,22 +90,13 @@ def gap_by_gap(
     backward: bool,
 ) -> None:
     """Redraw each gap in place given the rest of its path, with the labels of its three shocks summed out."""
-    law, size = p.shock, p.shock.shape[1]
     loading = (1.0, -(p.gamma + p.rho), p.gamma * p.rho)
-    # For each count of shocks that follow and each combination of labels: means, precisions, and the height.
-    mean, precision = np.zeros((3, 3, size**3)), np.zeros((3, 3, size**3))
-    variance, height = np.zeros((3, size**3)), np.ones((3, size**3))
-    for reach in range(3):
-        for m in range(size ** (reach + 1)):
-            total = 0.0
-            for j in range(reach + 1):
-                k = m // size**j % size
-                mean[reach, j, m], precision[reach, j, m] = law[MEAN, k], law[SCALE, k] ** -2
-                total += loading[j] ** 2 * precision[reach, j, m]
-                height[reach, m] *= law[WEIGHT, k] / law[SCALE, k]
-            variance[reach, m] = 1 / total
-            height[reach, m] /= math.sqrt(total)
-    exponents, pulls = np.empty(size**3), np.empty(size**3)
+    last, next_to_last = (
+        _combinations(p.shock, loading, signed(0)),
+        _combinations(p.shock, loading, signed(1)),
+    )
+    usual = _combinations(p.shock, loading, signed(2))
+    work = np.empty(usual.shape[1])
     rows, ends, count = np.empty(gaps.shape[0], np.int64), np.empty(gaps.shape[0], np.int64), 0
     for i in range(panel.group.shape[0]):
         for t in range(panel.start[i], panel.start[i + 1]):
@@ -60,15 +106,11 @@ def gap_by_gap(
         gap = count - 1 - turn if backward else turn
         t = rows[gap]
         reach = min(2, ends[gap] - 1 - t)
-        e0, e1, e2 = shocks[t], shocks[t + min(1, reach)], shocks[t + reach]
-        combinations = size ** (reach + 1)
-        for m in range(combinations):
-            d0, d1, d2 = e0 - mean[reach, 0, m], e1 - mean[reach, 1, m], e2 - mean[reach, 2, m]
-            w0, w1, w2 = d0 * precision[reach, 0, m], d1 * precision[reach, 1, m], d2 * precision[reach, 2, m]
-            pulls[m] = w0 + loading[1] * w1 + loading[2] * w2
-            exponents[m] = 0.5 * (pulls[m] ** 2 * variance[reach, m] - w0 * d0 - w1 * d1 - w2 * d2)
-        m = _choose(rng, exponents[:combinations], height[reach])
-        change = math.sqrt(variance[reach, m]) * rng.standard_normal() - pulls[m] * variance[reach, m]
+        own = shocks[t], shocks[t + min(1, reach)], shocks[t + reach]
+        if reach == 2:
+            change = _change(rng, usual, loading, own, work)
+        else:
+            change = _change(rng, next_to_last if reach else last, loading, own, work)
         gaps[gap] += change
         for j in range(reach + 1):
             shocks[t + j] += loading[j] * change
