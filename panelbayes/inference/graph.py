@@ -18,6 +18,7 @@ from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import replace_vars_in_graphs
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 
@@ -217,7 +218,11 @@ class Graph:
         batched = {name: pt.as_tensor(values) for name, values in draws.items() if name in self.free}
         if not found or not batched:
             return {}
-        expressions = self._on_state(found)
+        # A deterministic is a named view, and that view would be taken a draw at a time.
+        expressions = [
+            x.owner.inputs[0] if x.owner and isinstance(x.owner.op, ViewOp) else x
+            for x in self._on_state(found)
+        ]
         outputs = vectorize_graph(expressions, {self._terms[0][name]: x for name, x in batched.items()})
         with np.errstate(all="ignore"):
             values = pytensor.function([], outputs, mode=UNCOMPILED)()
