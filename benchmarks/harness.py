@@ -49,7 +49,7 @@ def ours(model, names=None, draws=1000, tune=None, **options):
     options |= {"cores": 1, "random_seed": 1, "progressbar": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model.fit(**options | {"draws": 10, "tune": 30, "chains": 1})  # loads or compiles the kernels
+        model.fit(**options | {"draws": 50, "tune": 30, "chains": 2})  # loads kernels and ArviZ
         start = time.process_time()
         fit = model.fit(scaled(draws), scaled(model.definition.tune if tune is None else tune), **options)
     seconds = time.process_time() - start

@@ -19,6 +19,7 @@ TERMS = ["grade", "ttl_exp", "black", "south"]
 FORMULAS = [f"{outcome} ~ {' + '.join(TERMS)}" for outcome in ("ln_wage", "log(hours)")]
 NAMES = ["beta", "cov_effect", "cov_error"]
 PEER_NAMES = ["beta", "between", "within"]
+DRAWS = 25_000  # in each of four chains, for our sampler and for the peer that can keep up
 
 # Conjugate Wishart priors, and effects centred on the terms that do not vary within units.
 JAGS_MODEL = """
@@ -157,14 +158,14 @@ def main():
     model, peer = system(data), arrays(data)
     run = {"draws": 500, "tune": 300, "chains": 1}
     results = {
-        "panelbayes": harness.ours(model, NAMES),
+        "panelbayes": harness.ours(model, NAMES, DRAWS),
         "NUTS, effects sampled": harness.nuts(with_effects(*peer), PEER_NAMES, **run),
         "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run),
-        "NUTS, cross-products": harness.nuts(on_cross_products(*peer), PEER_NAMES, tune=500, chains=4),
+        "NUTS, cross-products": harness.nuts(on_cross_products(*peer), PEER_NAMES, DRAWS, 500, 4),
     }
     if jags.available():
         results["JAGS"] = run_jags(*peer)
-    harness.show("Regression system", results, 200)
+    harness.show("Regression system", results, 1)
     maximum_likelihood(data)
     sweep_cost(data)
 

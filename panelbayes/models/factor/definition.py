@@ -231,6 +231,6 @@ class FactorDefinition(Definition):
                 "caution",
                 "Regions",
                 message,
-                f"Do not report those shares. With local={layout.local + 1} it need not stand in for a local one.",
+                f"Do not report those shares. Try local={layout.local + 1}, or larger regions.",
             )
         ]
