@@ -191,7 +191,7 @@ def _plan(model: Definition, settings: Settings) -> tuple[Plan, Graph, Target]:
         raise InputError(
             f"fit() cannot move the discrete {listing(idle)}. Use pm.sample(step=model.steps())."
         )
-    if _exact(steps) and not set(keep) & set(model.latent):
+    if _exact(steps) and not {*keep, *graph.fixed} & set(model.latent):
         model.forgo_latents(target)
     return Plan(steps, keep, settings.tune, settings.draws, settings.sweeps), graph, target
 

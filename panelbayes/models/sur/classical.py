@@ -72,15 +72,14 @@ class Classical:
         covariances, remarks = self._moment_covariances(sample, self._first(sample))
         blocks = covariances.error + part.size[:, None, None] * covariances.effect
         ratios = self._misfit(part, blocks, eta, bread)
-        influence = self._scores(eta, within=False) @ bread
-        if np.isnan(ratios).any():
-            notes.append(
-                f"The regressors fit the means of the {sample.units} units exactly: no standard errors."
-            )
-            influence *= np.nan
-        spread = bread @ self._weighted(part, blocks * np.outer(ratios, ratios))[0] @ bread
-        solution = Solution(eta, spread, unknown, influence)
-        return self._estimate("Between estimator", sample, solution, covariances, notes + remarks)
+        if (exact := np.isnan(ratios)).any():
+            which = listing(np.array(self.layout.names)[exact])
+            notes.append(f"The regressors of {which} fit the units' means exactly, which leaves no errors.")
+        spread = bread @ self._weighted(part, blocks * np.nan_to_num(np.outer(ratios, ratios)))[0] @ bread
+        solution = Solution(eta, spread, unknown, self._scores(eta, within=False) @ bread)
+        found = self._estimate("Between estimator", sample, solution, covariances, notes + remarks)
+        blank = exact[self.system.equation]
+        return replace(found, cov_params=found.cov_params.mask(blank[:, None] | blank))
 
     def _misfit(self, part: Moments, blocks: np.ndarray, eta: np.ndarray, bread: np.ndarray) -> np.ndarray:
         """By equation, the root of the residual sum of squares over what covariances `blocks` would give."""

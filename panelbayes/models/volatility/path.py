@@ -53,7 +53,7 @@ def _beyond_law(data: Errors, law: np.ndarray, path: np.ndarray, gradient: np.nd
     (value, seen, lean, push), h, slope, total = data, path.ravel(), gradient.ravel(), 0.0
     e, rows = np.empty(h.shape[0]), h.shape[0]
     for r in range(rows):
-        e[r] = value[r] * fast_exp(-0.5 * h[r])
+        e[r] = value[r] * fast_exp(-0.5 * h[r] * seen[r])
         total -= 0.5 * (seen[r] * h[r] + e[r] * e[r])
     for r in range(slope.shape[0]):
         slope[r] = 0.5 * (e[r] * e[r] - seen[r])

@@ -186,11 +186,11 @@ def test_on_a_balanced_panel_between_has_the_errors_of_least_squares_on_means(ef
 
 
 @pytest.mark.parametrize("cov_type", ["plain", "clustered"])
-def test_means_that_are_fitted_exactly_give_no_errors(cov_type):
-    found = pb.SUR(["emp ~ wage"], pb.datasets.empl_uk().query("firm < 3"), unit="firm").between(
-        cov_type=cov_type
-    )
-    assert found.std_errors.isna().all() and any("exactly" in note for note in found.notes)
+def test_means_that_are_fitted_exactly_give_no_errors_in_that_equation(cov_type):
+    firms = pb.datasets.empl_uk().query("firm in [1, 3, 5]")
+    found = pb.SUR(["emp ~ wage + year", "capital ~ wage"], firms, unit="firm").between(cov_type=cov_type)
+    assert found.std_errors.isna().tolist() == [True] * 3 + [False] * 2
+    assert any("of emp fit" in note for note in found.notes)
 
 
 def test_a_true_effect_variance_of_zero():

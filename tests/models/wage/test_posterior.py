@@ -247,3 +247,13 @@ def test_shock_components_of_one_scale_trade_places_at_no_cost(components):
         pass
     assert density(moved)[0] - density.at(moved).prior == pytest.approx(likelihood, abs=1e-7)
     assert components > 2 or density.at(moved).prior == pytest.approx(prior)
+
+
+@pytest.mark.filterwarnings("ignore::panelbayes.errors.ConvergenceWarning")
+def test_a_fixed_effect_is_not_redrawn():
+    model = tight_model(table(12, 4, 0.0), components=1)
+    start = model.definition.view().initial_state
+    held = {name: start[name] for name in ("effect", "effect_sd", "beta", "beta_first")}
+    model.graph = pm.do(model.graph, held)
+    found = model.fit(60, 10, 1, cores=1, random_seed=0, progressbar=False)
+    assert np.array_equal(found.run.chains[0].state["effect"], held["effect"])
