@@ -38,6 +38,7 @@ class PaperSampler(pb.WagePanel):
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
         self.definition.sampler = functools.partial(with_the_papers_rule, self.definition.sampler)
+        self.definition.forgo_latents = lambda target: None  # or exact gaps would replace the rule's
 
 
 def with_the_papers_rule(sampler, graph):
