@@ -51,9 +51,7 @@ def build(layout: Layout, system: System, structure: dict[str, str], variable: C
         if structure[kind] == "correlated" and size > 1:
             factor = symbolic_factor(variable(f"{kind}_partial_corr", "pair", lower=-1, upper=1), size)
             correlation = factor @ factor.T
-            rows, columns = (np.eye(size)[index] for index in np.tril_indices(size, -1))
-            pairs = (rows @ correlation * columns).sum(axis=1)  # an index would be taken a draw at a time
-            pm.Deterministic(f"{kind}_corr", pairs, dims="pair")
+            pm.Deterministic(f"{kind}_corr", correlation[np.tril_indices(size, -1)], dims="pair")
         matrix = sd[:, None] * correlation * sd
         covariance[kind] = pm.Deterministic(f"cov_{kind}", matrix, dims=("equation", "other_equation"))
 
