@@ -18,6 +18,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from panelbayes.inference import linking
+
 # Casts for kernels. An unsigned index spares the test for a negative one, and a cast constant is no type of
 # its own, for which the kernel that takes it would be compiled again.
 unsigned: Any = np.uint64
@@ -25,7 +27,9 @@ signed: Any = np.int64
 boolean: Any = np.bool_
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILES = re.compile(rb"(?m)^@(?:kernel|borrowing|inlined|fused|reordering|summing|density_of|overload)\b")
+_COMPILES = re.compile(
+    rb"(?m)^@(?:kernel|threaded|borrowing|inlined|fused|reordering|summing|density_of|overload)\b"
+)
 _IMPORTS = re.compile(rb"^from panelbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -35,9 +39,14 @@ def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     numba.config.CACHE_DIR = str(folder)  # Numba reads it now, so other code keeps its own cache
     try:
         options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True} | options
-        return numba.njit(cache=folder is not None, **options)(function)
+        return linking.njit(function, cache=folder is not None, **options)
     finally:
         numba.config.CACHE_DIR = usual
+
+
+def threaded[F: Callable[..., Any]](function: F) -> F:
+    """A kernel that releases the GIL, for `threads.total`."""
+    return kernel(function, nogil=True)
 
 
 def borrowing[F: Callable[..., Any]](function: F, **options: Any) -> F:

@@ -1,11 +1,25 @@
+import gc
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
+
 import panelbayes as pb
-from panelbayes.inference import compiled
+from panelbayes.inference import compiled, linking
+
+
+def test_a_kernel_is_compiled_once_for_all_its_callers_and_constants_and_still_runs_from_python():
+    inner = linking.njit(lambda x, k: x[k] + 1)
+    outer = linking.njit(lambda x: inner(x, 0) * inner(x, 1))
+    x = np.array([2.0, 4.0])
+    assert outer(x) == 15.0 and gc.isenabled()
+    if numba.version_info.short in linking._TESTED:
+        assert len(inner._parts) == 1 and not inner.signatures
+    assert inner(x, 1) == 5.0
 
 
 def test_an_edit_to_a_kernel_reaches_its_cached_callers_in_other_files(tmp_path):
