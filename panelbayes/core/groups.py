@@ -21,6 +21,8 @@ def complete(run: Run, latents: bool, draws: int | None, random_seed: int) -> xr
     (outcome,) = (name for name in observed.data_vars if name in graph.own and name not in model.priors)
     absent = [name for name in model.latent if graph.is_free(name) and name not in posterior]
     absent = absent if latents else []
+    if absent:
+        run.require_redrawable([name for name in model.latent if graph.is_free(name)])
     size = observed[outcome].size + len(model.points()) + sum(graph.initial_state[n].size for n in absent)
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     require_memory(16.0 * size * count, f"{count:,} draws of every outcome", "Give draws a smaller number.")
@@ -35,7 +37,6 @@ def complete(run: Run, latents: bool, draws: int | None, random_seed: int) -> xr
     groups["posterior_predictive"] = _like(posterior, {str(outcome): replicates}, graph.model)
     if absent:
         redrawn = {name: x for name, x in model.redraw(sample, rng).items() if graph.is_free(name)}
-        run.require_redrawable(list(redrawn))
         posterior = posterior.assign(_like(posterior, redrawn, graph.model).data_vars)
     return xr.DataTree.from_dict(groups | {"posterior": posterior})
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.graph import Graph, State
+from panelbayes.inference.linalg import draw_gaussian
 from panelbayes.inference.priors import A, B, log_prior
 from panelbayes.inference.statespace.parameters import Group, log_start
 from panelbayes.inference.steps import GibbsStep, Memory
@@ -31,8 +32,14 @@ class MeanRegression(GibbsStep):
         weighted = target.design.T * (target.seen / (sd * sd * variance))
         precision = weighted @ target.design + np.diag(prior[:, B])
         mu = weighted @ np.where(target.seen, target.y - sd * mean, 0.0) + prior[:, B] * prior[:, A]
-        root = np.linalg.cholesky(precision)
-        state["mu"] = np.linalg.solve(precision, mu + root @ rng.standard_normal(len(mu)))
+        if _draw_gaussian(rng, precision, mu):  # else what this step holds fixed decided, so staying is exact
+            state["mu"] = mu
+
+
+@kernel
+def _draw_gaussian(rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray) -> bool:
+    """`draw_gaussian` for Python, from which a `borrowing` kernel may not be given a generator."""
+    return draw_gaussian(rng, precision, shift)
 
 
 class Evidence(NamedTuple):
