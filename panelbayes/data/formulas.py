@@ -13,12 +13,13 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from panelbayes.data import codes, spacing, syntax, within
-from panelbayes.data.tables import column, marks, numbers, rows
+from panelbayes.data.tables import column, marks, narrowed, numbers, rows
 from panelbayes.data.within import as_written, stand_in
 from panelbayes.errors import InputError, listing
 from panelbayes.machine import require_memory
 
-_BLOCK = 50_000  # rows evaluated at once, which bounds formulaic's copies
+_BLOCK = 20_000  # rows evaluated at once, which bounds formulaic's copies
+_LARGE = 4e6  # values in a matrix, from which it no longer stays in the processor's cache
 _MAX_COLUMNS = 20_000
 _COLLINEAR = 1e-11
 _NOT_NUMBERS = ("categorical", "string", "mixed", "mixed-integer")
@@ -50,8 +51,15 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The (rows, terms) matrix for any table that has the `inputs`, none blank."""
-        out = self._unchecked(frame)
-        for j in np.flatnonzero(~np.isfinite(out.sum(axis=0))):
+        return self._checked(frame, False)
+
+    def compact_matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """In single precision if it is large and no digit is lost, as with dummies and Stata's floats."""
+        return self._checked(frame, len(frame) * len(self.names) > _LARGE)
+
+    def _checked(self, frame: pd.DataFrame, single: bool) -> np.ndarray:
+        out = self._unchecked(frame, single)
+        for j in np.flatnonzero(~np.isfinite(out.sum(axis=0, dtype=float))):
             raise _undefined(f"Term {self.names[j]!r}", frame, self.inputs, ~np.isfinite(out[:, j]))
         return out
 
@@ -74,15 +82,19 @@ class Design:
                 changed[name] = numbers(frame, name)
         return frame.assign(**changed)
 
-    def _unchecked(self, frame: pd.DataFrame) -> np.ndarray:
+    def _unchecked(self, frame: pd.DataFrame, single: bool = False) -> np.ndarray:
         table = self.typed(frame[[column(frame, name).name for name in self.inputs]])
         table = _inputs(table, self.inputs, self.derived)
         for name, known in (self.levels or {}).items():
             table[name] = _as_levels(table[name], known)
         table = _with_stand_ins(table, self.derived)
-        out = np.empty((len(table), len(self.names)))
+        out = np.empty((len(table), len(self.names)), np.float32 if single else float)
         for start in range(0, len(table) if self.names else 0, _BLOCK):
-            out[start : start + _BLOCK] = _evaluate(self._spec, table.iloc[start : start + _BLOCK])
+            block = np.asarray(_evaluate(self._spec, table.iloc[start : start + _BLOCK]))
+            if out.dtype != float and narrowed(block) is block:
+                out, done = np.empty(out.shape), out[:start]
+                out[:start] = done
+            out[start : start + _BLOCK] = block
         return out
 
 
@@ -185,7 +197,7 @@ def design(terms: str, frame: pd.DataFrame) -> Design:
                 numbers(frame, name)
                 raise InputError(f"Column {name!r} holds numbers as text. Convert it, or write C({name}).")
         else:
-            ranges[name] = series.min(), series.max()
+            ranges[name] = np.float64(series.min()), np.float64(series.max())
             if in_dummies(name, terms) and (series % 1 == 0).all():
                 table[name] = series.astype(np.int64)  # so that a level reads 1, not 1.0
     formula = syntax.parse(terms)
@@ -219,7 +231,7 @@ def doubts(sides: list[str], frame: pd.DataFrame, time: str | None = None) -> li
 
 def dependent_columns(matrix: np.ndarray) -> dict[int, list[int]]:
     """For each column that is a linear combination of earlier ones, which those are."""
-    gram = matrix.T @ matrix
+    gram = sum((x.T @ x for x in _blocks(matrix)), np.zeros((matrix.shape[1],) * 2))
     norm = np.sqrt(np.diag(gram))
     gram = gram / np.outer(*[np.where(norm > 0, norm, 1.0)] * 2)
     kept: list[int] = []
@@ -247,8 +259,8 @@ def require_independent(matrix: np.ndarray, names: list[str], where: str) -> Non
 
 def coefficient_scales(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Standard deviations for wide, zero-mean priors on coefficients, in the units of the data."""
-    mean = matrix.mean(axis=0)
-    square = np.einsum("ij,ij->j", matrix, matrix) / len(matrix)
+    mean = matrix.mean(axis=0, dtype=float)
+    square = np.einsum("ij,ij->j", matrix, matrix, dtype=float) / len(matrix)
     constant = np.ptp(matrix, axis=0) == 0
     level = np.sqrt(np.nanmean(values**2))
     spread = np.sqrt(np.maximum(square - mean**2, 1e-12 * square))
@@ -269,6 +281,11 @@ def new_doubts(
         both = (*fitted, *ranges.get(name, ()))
         ranges[name] = min(both), max(both)
     return codes.outside(frame, {name: x for name, x in ranges.items() if name != time})
+
+
+def _blocks(matrix: np.ndarray) -> Iterator[np.ndarray]:
+    """Of rows, in double precision."""
+    return (np.asarray(matrix[start : start + _BLOCK], float) for start in range(0, len(matrix), _BLOCK))
 
 
 def _quantities(terms: str, frame: pd.DataFrame) -> Iterator[str]:
@@ -361,7 +378,7 @@ def _inputs(frame: pd.DataFrame, used: list[str], derived: tuple[str, ...]) -> p
         if series.dtype.kind in "mM" or isinstance(series.dtype, pd.PeriodDtype):
             table[name] = series.astype(str).astype(object)
         elif pd.api.types.is_numeric_dtype(series):
-            table[name] = series.astype(float)
+            table[name] = series if series.dtype == np.float32 else series.astype(float)
             if name in derived and np.isinf(table[name]).any():
                 hint = " Zero and negative numbers have no logarithm." if "log" in name else ""
                 raise InputError(
@@ -377,6 +394,7 @@ def _inputs(frame: pd.DataFrame, used: list[str], derived: tuple[str, ...]) -> p
 
 def _evaluate(formula: Any, table: pd.DataFrame) -> Any:
     options = {"output": "numpy", "na_action": "ignore"} if type(formula).__name__ != "ModelSpec" else {}
+    table = table.astype({name: float for name, kind in table.dtypes.items() if kind == np.float32})
     table = table.reset_index(drop=True).copy()  # formulaic's cycles would keep all of a viewed table alive
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -135,6 +135,13 @@ def numbers(frame: pd.DataFrame, name: str, *, infinite: bool = False) -> np.nda
     return values
 
 
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """The same numbers in single precision if that loses nothing, and else the array itself."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return single if np.array_equal(single, values) else values
+
+
 def labels(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
     """Codes 0, 1, ... for an identifier column, and its sorted labels: integers, floats or text."""
     series = column(frame, name)

@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import borrowing, fused, kernel
+from panelbayes.inference.compiled import borrowing, inlined, kernel
+from panelbayes.inference.elementary import fast_exp, fast_log, single_exp
 from panelbayes.inference.linalg import LOG_2PI
 
 WEIGHT, MEAN, SCALE = range(3)
@@ -43,67 +44,65 @@ def make_law(sd: float, weights: np.ndarray, shifts: np.ndarray, spacing: np.nda
     return law
 
 
-@fused
-def fast_exp(x: float) -> float:
-    """exp(x) in plain arithmetic, so that loops over it vectorise: 12 digits within ±30, 6 within ±96."""
-    r = max(x, -96.0) / 128
-    p = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800)))
-    p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * p))))))
-    for _ in range(7):
-        p *= p
-    return p
+@borrowing
+def _exponents(
+    values: np.ndarray, noise: np.ndarray, law: np.ndarray, out: np.ndarray, top: np.ndarray
+) -> None:
+    """out[k, i] is the log of sqrt(2 pi) times component k's weighted density at value i; top is the most."""
+    n = values.shape[0]
+    for i in range(n):
+        top[i] = -np.inf
+    for k in range(law.shape[1]):
+        row, mean, variance, height = out[k], law[MEAN, k], law[SCALE, k] ** 2, fast_log(law[WEIGHT, k])
+        if noise.shape[0]:
+            for i in range(n):
+                total = variance + noise[i]
+                row[i] = height - 0.5 * ((values[i] - mean) ** 2 / total + fast_log(total))
+        else:
+            half, height = -0.5 / variance, height - 0.5 * fast_log(variance)
+            for i in range(n):
+                row[i] = height + half * (values[i] - mean) ** 2
+        for i in range(n):
+            top[i] = np.fmax(row[i], top[i])
 
 
 @borrowing
-def _densities(
-    values: np.ndarray, noise: np.ndarray, law: np.ndarray, out: np.ndarray, top: np.ndarray
-) -> None:
-    """Component k's weighted density at value i is out[k, i] exp(top[i]) / sqrt(2 pi)."""
-    n, size = values.shape[0], law.shape[1]
-    for i in range(n):
-        top[i] = -np.inf
-    for k in range(size):
-        row, mean, variance = out[k], law[MEAN, k], law[SCALE, k] ** 2
-        if noise.shape[0]:
-            for i in range(n):
-                row[i] = -0.5 * (values[i] - mean) ** 2 / (variance + noise[i])
-        else:
-            half = -0.5 / variance
-            for i in range(n):
-                row[i] = half * (values[i] - mean) ** 2
-        for i in range(n):
-            top[i] = row[i] if row[i] > top[i] else top[i]
-    for k in range(size):
-        row, weight, variance = out[k], law[WEIGHT, k], law[SCALE, k] ** 2
-        if noise.shape[0]:
-            for i in range(n):
-                row[i] = fast_exp(row[i] - top[i]) * weight / math.sqrt(variance + noise[i])
-        else:
-            height = weight / law[SCALE, k]
-            for i in range(n):
-                row[i] = fast_exp(row[i] - top[i]) * height
+def _add_share(exponents: np.ndarray, top: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+    """A function of its own, since inside another loop this one is not vectorised."""
+    for i in range(top.shape[0]):
+        after[i] = before[i] + single_exp(np.float32(exponents[i] - top[i]))
+
+
+@inlined
+def _cumulate(exponents: np.ndarray, top: np.ndarray, sums: np.ndarray) -> None:
+    """sums[k] is the sum of the first k components' densities over the largest, in single precision."""
+    for k in range(exponents.shape[0]):
+        _add_share(exponents[k], top, sums[k], sums[k + 1])
 
 
 @kernel
-def log_likelihood(values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> float:
-    """The sum of the values' log densities, labels summed out."""
-    density, top = np.empty((law.shape[1], _BLOCK)), np.empty(_BLOCK)
-    total, product = -0.5 * LOG_2PI * values.shape[0], 1.0
+def _log_densities(values: np.ndarray, noise: np.ndarray, law: np.ndarray, rough: bool) -> np.ndarray:
+    size, mass, out = law.shape[1], np.empty(_BLOCK), np.empty(values.shape[0])
+    exponents, sums = np.empty((size, _BLOCK)), np.zeros((size + 1, _BLOCK), np.float32)
     for start in range(0, values.shape[0], _BLOCK):
-        block = values[start : start + _BLOCK]
-        _densities(block, noise[start : start + _BLOCK], law, density, top)
-        part = 0.0
-        for i in range(block.shape[0]):
-            height = 0.0
-            for k in range(law.shape[1]):
-                height += density[k, i]
-            product *= height
-            part += top[i]
-            if not 1e-100 < product < 1e100:
-                part += math.log(product)
-                product = 1.0
-        total += part
-    return total + math.log(product)
+        top, total = out[start : start + _BLOCK], sums[size]
+        _exponents(values[start : start + _BLOCK], noise[start : start + _BLOCK], law, exponents, top)
+        if rough:
+            _cumulate(exponents, top, sums)
+        for i in range(_BLOCK):
+            mass[i] = total[i]
+        for k in range(0 if rough else size):
+            row = exponents[k]
+            for i in range(top.shape[0]):
+                mass[i] += fast_exp(row[i] - top[i])
+        for i in range(top.shape[0]):
+            top[i] += fast_log(mass[i]) - 0.5 * LOG_2PI
+    return out
+
+
+def log_likelihood(values: np.ndarray, noise: np.ndarray, law: np.ndarray, rough: bool = False) -> float:
+    """The sum of the values' log densities, labels summed out. rough: each to about seven decimals."""
+    return float(_log_densities(values, noise, law, rough).sum())
 
 
 def draw_labels(
@@ -115,22 +114,21 @@ def draw_labels(
 
 @kernel
 def labels_at(chances: np.ndarray, values: np.ndarray, noise: np.ndarray, law: np.ndarray) -> np.ndarray:
-    """`draw_labels` from a uniform number for each value."""
-    size = law.shape[1]
-    labels = np.zeros(values.shape[0], np.uint8)
-    density, top = np.empty((size, _BLOCK)), np.empty(_BLOCK)
+    """`draw_labels` from a uniform number for each value. The chances are right to about six digits."""
+    size, labels = law.shape[1], np.zeros(values.shape[0], np.uint8)
+    exponents, top, sums = (
+        np.empty((size, _BLOCK)),
+        np.empty(_BLOCK),
+        np.zeros((size + 1, _BLOCK), np.float32),
+    )
     for start in range(0, values.shape[0] if size > 1 else 0, _BLOCK):
-        block = values[start : start + _BLOCK]
-        _densities(block, noise[start : start + _BLOCK], law, density, top)
+        own, chance, level = labels[start : start + _BLOCK], chances[start : start + _BLOCK], sums[size]
+        _exponents(values[start : start + _BLOCK], noise[start : start + _BLOCK], law, exponents, top)
+        _cumulate(exponents, top[: own.shape[0]], sums)
         for k in range(1, size):
-            row, previous = density[k], density[k - 1]
-            for i in range(block.shape[0]):
-                row[i] += previous[i]
-        for i in range(block.shape[0]):
-            level, label = chances[start + i] * density[size - 1, i], 0
-            for k in range(size - 1):
-                label += level > density[k, i]
-            labels[start + i] = label
+            below = sums[k]
+            for i in range(own.shape[0]):
+                own[i] += np.float32(chance[i]) * level[i] > below[i]
     return labels
 
 

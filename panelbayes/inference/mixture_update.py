@@ -18,9 +18,10 @@ from scipy import optimize
 
 from panelbayes.inference import hamiltonian, mixture, priors
 from panelbayes.inference.compiled import kernel, reordering
+from panelbayes.inference.elementary import fast_exp, fast_log
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.hamiltonian import drift, kick
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, fast_exp, make_law
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, make_law
 from panelbayes.inference.priors import log_prior, prior_slope
 from panelbayes.inference.steps import Memory
 
@@ -70,10 +71,16 @@ def _scores(law: np.ndarray, points: np.ndarray, sums: np.ndarray) -> float:
     """The log-likelihood. `sums` gets its slopes in the log weights and the means, and twice those in the
     variances. Components are the outer loop, so that the inner ones vectorise."""
     size, n = law.shape[1], points.shape[0]
-    rows, share, precision = np.empty((4, n)), np.empty((size, n)), np.empty((size, n))
-    value, noise, top, mass = rows[0], rows[1], rows[2], rows[3]
+    rows, share, precision = np.empty((5, n)), np.empty((size, n)), np.empty((size, n))
+    value, noise, counts, top, mass = rows[0], rows[1], rows[2], rows[3], rows[4]
     for i in range(n):
-        value[i], noise[i], top[i], mass[i] = points[i, 0], points[i, 1], -np.inf, 0.0
+        value[i], noise[i], counts[i], top[i], mass[i] = (
+            points[i, 0],
+            points[i, 1],
+            points[i, 2],
+            -np.inf,
+            0.0,
+        )
     for k in range(size):
         own, tight, mean, variance = share[k], precision[k], law[MEAN, k], law[SCALE, k] ** 2
         for i in range(n):
@@ -88,8 +95,8 @@ def _scores(law: np.ndarray, points: np.ndarray, sums: np.ndarray) -> float:
             mass[i] += own[i]
     total = 0.0
     for i in range(n):
-        total += points[i, 2] * (top[i] + math.log(mass[i]))
-        mass[i] = points[i, 2] / mass[i]
+        total += counts[i] * (top[i] + fast_log(mass[i]))
+        mass[i] = counts[i] / mass[i]
     for k in range(size):
         own, tight, mean = share[k], precision[k], law[MEAN, k]
         by_weight, by_mean, by_variance = 0.0, 0.0, 0.0
@@ -272,7 +279,7 @@ class MixtureBlock:
         kind = (self.moves, _LONG_PATH) if self.moves > 1 and rng.random() < _LONG_SHARE else (1, _SHORT_PATH)
         paths = Paths(*kind, step, memory["root"], self.swaps)
         moved, gain, acceptance = _explore(rng, q, Compressed(points, self.rows, self.bounds), paths)
-        before, after = (mixture.log_likelihood(values, noise, _law(x)) for x in (q, moved))
+        before, after = (mixture.log_likelihood(values, noise, _law(x), True) for x in (q, moved))
         passed = -rng.standard_exponential() < after - before - gain
         if passed:
             self._store(state, moved)

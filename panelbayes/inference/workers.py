@@ -60,14 +60,15 @@ class Workers:
         if self.client is not None:
             return _cluster(self.client, plans, chains)
         size = min(self.local_size, chains)
-        return _serial(plans) if size == 1 else _processes(plans, samples, size, self.mp_ctx)
+        each = self.local_size // size  # threads for a chain
+        return _serial(plans, each) if size == 1 else _processes(plans, samples, (size, each), self.mp_ctx)
 
 
 @contextlib.contextmanager
-def _serial(plans: list[Plan]) -> Iterator[Pool]:
+def _serial(plans: list[Plan], threads: int) -> Iterator[Pool]:
     def submit(j: int, chain: Chain) -> Future:
         future: Future = Future()
-        future.set_result(advance(plans[j], chain, _SEGMENT_SECONDS))
+        future.set_result(advance(plans[j], chain, _SEGMENT_SECONDS, threads))
         return future
 
     with threadpool_limits(1):
@@ -75,7 +76,10 @@ def _serial(plans: list[Plan]) -> Iterator[Pool]:
 
 
 @contextlib.contextmanager
-def _processes(plans: list[Plan], samples: list[Chain], size: int, mp_ctx: Any) -> Iterator[Pool]:
+def _processes(
+    plans: list[Plan], samples: list[Chain], shape: tuple[int, int], mp_ctx: Any
+) -> Iterator[Pool]:
+    size, threads = shape
     if mp_ctx is None or isinstance(mp_ctx, str):
         mp_ctx = multiprocessing.get_context(mp_ctx or ("fork" if sys.platform == "linux" else "spawn"))
     for plan, chain in zip(plans, samples, strict=True):  # compile once here, not in every worker
@@ -88,7 +92,7 @@ def _processes(plans: list[Plan], samples: list[Chain], size: int, mp_ctx: Any) 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
             executor.submit(int).result()
-        yield Pool(size, lambda j, chain: executor.submit(_advance_inherited, j, chain))
+        yield Pool(size, lambda j, chain: executor.submit(_advance_inherited, j, chain, threads))
     except BrokenProcessPool:
         raise RuntimeError(
             "A worker process died. It may have run out of memory; on macOS and Windows, a script must "
@@ -109,8 +113,8 @@ def _start_worker(payload: list[Plan] | bytes) -> None:
     threadpool_limits(1)
 
 
-def _advance_inherited(j: int, chain: Chain) -> tuple[Chain, Segment]:
-    return advance(_inherited[j], chain, _SEGMENT_SECONDS)
+def _advance_inherited(j: int, chain: Chain, threads: int) -> tuple[Chain, Segment]:
+    return advance(_inherited[j], chain, _SEGMENT_SECONDS, threads)
 
 
 @contextlib.contextmanager

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from panelbayes.inference.compiled import reordering
+from panelbayes.inference.elementary import fast_exp
 from panelbayes.inference.graph import Draws, State, each
-from panelbayes.inference.mixture import fast_exp
 from panelbayes.inference.statespace import gaussian
 from panelbayes.inference.statespace.frame import Frame, hamiltonian
 from panelbayes.inference.statespace.gaussian import DRIFT, PHI, SD, Sites

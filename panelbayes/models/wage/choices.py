@@ -14,8 +14,9 @@ import math
 import numpy as np
 
 from panelbayes.inference.compiled import borrowing, inlined, kernel
+from panelbayes.inference.elementary import fast_exp, fast_log
 from panelbayes.inference.linalg import LOG_2PI
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, fast_exp
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage.lanes import LANES, STRIDE, get, put, three
 
 # Fields of the last row. A pair has a LABEL and a SECOND one, each followed by its phase.
@@ -165,11 +166,12 @@ def components(values: np.ndarray, law: np.ndarray, scale: float, chances: np.nd
             for i in range(size):
                 put(last, LABEL + 1, i, (chances[begin + i],))
             choose(odds, 1, False)
-        for i in range(size):
-            if chances.shape[0]:
+            for i in range(size):
                 out[begin + i] = get(last, LABEL, i)
-            else:
-                out[begin + i] = get(last, TOP, i) + math.log(get(last, TOTAL, i)) - 0.5 * LOG_2PI
+        else:
+            found = out[begin : begin + size]
+            for i in range(size):
+                found[i] = get(last, TOP, i) + fast_log(get(last, TOTAL, i)) - 0.5 * LOG_2PI
     return out
 
 

@@ -149,7 +149,8 @@ class WageDefinition(Definition):
     def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
         panel, values = self.layout.panel, Parameters.each(draws)
         drawn = latents.redraw(rng, panel, values, latents.affordable_sweeps(panel, len(values)))
-        found = [graph_values(panel, path) for _, path in drawn]
+        gaps = panel.gaps
+        found = [graph_values(panel, gaps, path) for _, path in drawn]
         return {name: np.array([state[name] for state in found]) for name in LATENT}
 
     def outcome(self) -> np.ndarray:

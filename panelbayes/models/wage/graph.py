@@ -20,6 +20,8 @@ from panelbayes.models.wage.records import LAWS, NONE, Means, Panel, Parameters,
 type Variable = Callable[..., Any]  # makes a variable from its prior
 type Inputs = dict[str, Any]
 
+_BLOCKS = 16
+
 # What the outcome's law may depend on, and the dimensions of each.
 _SIGNATURES = {
     **{"mean": "(n)", "gamma": "()", "rho_first": "()", "rho": "()", "phi": "(g)", "first": "(g,a,j)"},
@@ -108,7 +110,7 @@ def build(layout: Layout, structure: Structure, variable: Variable) -> None:
             support_point=lambda rv, size, law: pt.zeros(size), signature="(a,k)->()", dims="spell",
         )  # fmt: skip
     # `take`, because PyTensor's brackets look at every element of an index in Python.
-    later_mean = pt.dot(panel.x, beta) + effects.take(panel.owner)
+    later_mean = _product(panel.x, beta) + effects.take(panel.owner)
     merged = np.argsort(np.concatenate([panel.first_cells, panel.later_cells]))
     inputs = {"mean": pt.concatenate([pt.dot(panel.x_first, beta_first), later_mean]).take(merged)} | inputs
 
@@ -122,6 +124,13 @@ def build(layout: Layout, structure: Structure, variable: Variable) -> None:
     if count := len(density.censored):
         inputs["excess"] = pm.Exponential("y_excess", density.rate, shape=count)
     _path_variable("y", inputs, density.of_outcomes, density.draw_outcomes, observed=panel.outcomes)
+
+
+def _product(x: np.ndarray, beta: Any) -> Any:
+    """A matrix in single precision is taken in blocks, or all of it would be copied to double."""
+    if x.dtype == float:
+        return pt.dot(x, beta)
+    return pt.concatenate([pt.dot(block, beta) for block in np.array_split(x, _BLOCKS)])
 
 
 def _path_variable(name: str, inputs: Inputs, logp: Any, random: Any, **options: Any) -> Any:

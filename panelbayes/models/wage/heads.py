@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import inlined, kernel
+from panelbayes.inference.compiled import fused, inlined, kernel
+from panelbayes.inference.elementary import fast_exp
 from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage import choices
@@ -39,8 +40,18 @@ class Remainder(NamedTuple):
     h: float
 
 
+class Sums(NamedTuple):
+    """Over some of the effect's components, each times its share of the likelihood and over exp(top)."""
+
+    top: float
+    mass: float
+    mean: float  # of tau
+    square: float
+    by_sd: float
+
+
 class Integral(NamedTuple):
-    """The same with tau integrated out too: height exp(exponent) / sqrt(2 pi)."""
+    """The `Remainder` with tau integrated out too: height exp(exponent) / sqrt(2 pi)."""
 
     height: float
     exponent: float
@@ -70,15 +81,20 @@ def make_head(
     return Head(r, first[g, MEAN, k], first[g, SCALE, k] ** 2, size * transitory[MEAN, j], noise)
 
 
+@inlined
+def spell_head(given: Given, i: int) -> Head:
+    panel, p, means, labels = given
+    size = p.types[SCALE, labels.type[i]] * error_size(panel.start, means.transitory_size, i)
+    r, j = panel.y_first[i] - means.first[i], labels.transitory[panel.start[i] + i]
+    return make_head(r, p.first, p.transitory, (panel.group[i], labels.first[i], j), size)
+
+
 @kernel
 def heads(given: Given) -> np.ndarray:
     """Every spell's `Head`, as (spells, 5)."""
-    panel, p, means, labels = given
-    out, start = np.empty((panel.group.shape[0], 5)), panel.start
+    out = np.empty((given.panel.group.shape[0], 5))
     for i in range(out.shape[0]):
-        size = p.types[SCALE, labels.type[i]] * error_size(start, means.transitory_size, i)
-        r, j = panel.y_first[i] - means.first[i], labels.transitory[start[i] + i]
-        head = make_head(r, p.first, p.transitory, (panel.group[i], labels.first[i], j), size)
+        head = spell_head(given, i)
         for field in range(5):
             out[i, field] = head[field]
     return out
@@ -109,36 +125,41 @@ def without_u(later: Evidence, head: Head) -> Remainder:
     return Remainder(math.sqrt(precision * shrink), constant, b, h)
 
 
+@fused
+def add_component(sums: Sums, b: float, h: float, component: tuple[float, float, float], first: bool) -> Sums:
+    """Integrate a `Remainder`'s b and h over one more of the effect's components: weight, mean and scale."""
+    weight, tau, variance = component[0], component[1], component[2] ** 2
+    shrink = 1 / (1 + h * variance)
+    pull = (b - h * tau) * shrink
+    exponent = (b - 0.5 * h * tau) * tau + 0.5 * (b - h * tau) * pull * variance
+    share, by_sd = weight * math.sqrt(shrink), pull * tau + variance * (pull * pull - h * shrink)
+    tau += variance * pull
+    square = tau * tau + variance * shrink
+    if first:
+        return Sums(exponent, share, share * tau, share * square, share * by_sd)
+    higher, fall = exponent > sums.top, fast_exp(-abs(exponent - sums.top))
+    kept, share = fall if higher else 1.0, share * (1.0 if higher else fall)
+    moments = kept * sums.mean + share * tau, kept * sums.square + share * square
+    return Sums(
+        max(exponent, sums.top), kept * sums.mass + share, *moments, kept * sums.by_sd + share * by_sd
+    )
+
+
+@inlined
+def integral(rest: Remainder, sums: Sums) -> Integral:
+    inverse = 1 / sums.mass
+    mean = sums.mean * inverse
+    variance = sums.square * inverse - mean * mean
+    return Integral(rest.height * sums.mass, rest.constant + sums.top, mean, variance, sums.by_sd * inverse)
+
+
 @inlined
 def integrate(rest: Remainder, law: np.ndarray) -> Integral:
     """Over the effect's mixture."""
-    top, mass, mean, square, by_sd = -np.inf, 0.0, 0.0, 0.0, 0.0
-    b, h = rest.b, rest.h
+    sums = Sums(0.0, 0.0, 0.0, 0.0, 0.0)
     for k in range(law.shape[1]):
-        tau, variance = law[MEAN, k], law[SCALE, k] ** 2
-        shrink = 1 / (1 + h * variance)
-        pull = (b - h * tau) * shrink
-        exponent = (b - 0.5 * h * tau) * tau + 0.5 * (b - h * tau) * pull * variance
-        share = law[WEIGHT, k] * math.sqrt(shrink)
-        if k == 0:
-            top = exponent
-        elif exponent > top:
-            fall, top = math.exp(top - exponent), exponent
-            mass, mean, square, by_sd = mass * fall, mean * fall, square * fall, by_sd * fall
-        else:
-            share *= math.exp(exponent - top)
-        tau += variance * pull
-        mass, mean, square = (
-            mass + share,
-            mean + share * tau,
-            square + share * (tau * tau + variance * shrink),
-        )
-        by_sd += share * (pull * law[MEAN, k] + variance * (pull * pull - h * shrink))
-    inverse = 1 / mass
-    mean *= inverse
-    return Integral(
-        rest.height * mass, rest.constant + top, mean, square * inverse - mean * mean, by_sd * inverse
-    )
+        sums = add_component(sums, rest.b, rest.h, (law[WEIGHT, k], law[MEAN, k], law[SCALE, k]), k == 0)
+    return integral(rest, sums)
 
 
 @inlined

@@ -16,8 +16,9 @@ from panelbayes.models.wage.shapes import Shapes
 from panelbayes.models.wage.steps import WageStep, part, prefixed
 from panelbayes.models.wage.target import Collapsed, Posterior
 
-# Of a path, in radians. Labels hold the parameters near where they were, and overshooting works against that.
-_FREE_LENGTH, _HELD_LENGTH = 1.6, 2.4
+# Of a path, in radians. Past a quarter turn it makes up for refusals, while the squares of successive draws
+# stay nearly uncorrelated. Labels hold the parameters near where they were, which overshooting offsets.
+_FREE_LENGTH, _HELD_LENGTH = 1.95, 2.4
 _NORMAL_LAW_RATE = 0.2  # of the effect's own update on a marginal target; the path moves its sd too
 
 
@@ -85,16 +86,16 @@ class CollapsedDynamics(WageStep):
         path_first = self.correction is None or rng.random() < 0.5  # a correction needs the same backwards
         moves = moves[:: 1 if rng.random() < 0.5 else -1]
         if path_first:
-            given, stats["joint_acceptance"] = self._travel(state, given, memory, rng, tuning)
+            given, found, stats["joint_acceptance"] = self._travel(state, given, memory, rng, tuning)
+        else:
+            found = latents.evidence(given)
         if self.target.marginal and not tuning and rng.random() >= _NORMAL_LAW_RATE:
             return stats
-        found = latents.evidence(given)  # which neither law enters
-        for move in moves:
+        for move in moves:  # neither law enters the evidence
             stats |= move(state, given, found, memory, rng, tuning)
             given = self.at(state, given)
         if not path_first:
-            given, stats["joint_acceptance"] = self._travel(state, given, memory, rng, tuning)
-            found = latents.evidence(given)
+            given, found, stats["joint_acceptance"] = self._travel(state, given, memory, rng, tuning)
         latents.effect_labels(Fresh(rng, given.panel), given, found)
         self.redraw(state, given, rng, found)
         return stats
@@ -112,8 +113,8 @@ class CollapsedDynamics(WageStep):
 
     def _travel(
         self, state: State, given: Given, memory: Memory, rng: np.random.Generator, tuning: bool
-    ) -> tuple[Given, float]:
-        """Move the vector, by one path or in rounds. Returns where it ends, and the mean acceptance."""
+    ) -> tuple[Given, np.ndarray, float]:
+        """Move by one path or in rounds. Returns the end, the evidence there and the mean acceptance."""
         density, q = self.density(state, given), self.vector(state)
         learning = tuning and not memory.get("arriving", 0)
         if (sides := self.sides) is not None:
@@ -136,13 +137,13 @@ class CollapsedDynamics(WageStep):
                 length = self._length * (rng.uniform(0.3, 1) ** 2 if self.correction else 1)
                 q, acceptance = hamiltonian.move(density, q, memory, self.bounds, rng, length)
                 surplus, every = acceptance - hamiltonian.TARGET_ACCEPTANCE, 2 * len(q)
+            given, found = density.given(q), density.evidence(q)
             if learning and self.free.any():
                 hamiltonian.adapt(memory, surplus, information, self.free, every)
             elif tuning:
                 hamiltonian.adapt_step(memory, surplus)
-            given = density.given(q)
         self.store(state, q)
-        return given, acceptance
+        return given, found, acceptance
 
     def _effect_law(
         self,

@@ -8,11 +8,14 @@ overlaps, so all fields of a period lie in one array, at constant distances:
     own[field * STRIDE + lane]        what a spell carries through its periods
 """
 
-import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from panelbayes.inference.compiled import borrowing, inlined, kernel
+from panelbayes.inference import threads
+from panelbayes.inference.compiled import borrowing, inlined, kernel, threaded
+from panelbayes.inference.elementary import fast_log
 from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.inference.mixture import MEAN, SCALE
 from panelbayes.models.wage import kalman
@@ -30,6 +33,7 @@ BELIEF, SPARE, _TAPE = 12, 21, 26  # the spare fields hold `Ahead`
 TYPE_SCALE, PHI, CONSTANT, _PRODUCT, _COUNT, _EVIDENCE, FREE = 0, 1, 2, 3, 4, 5, 11
 _SCRATCH, NO_LABEL = 20, -1.0
 _NUMBERS = np.arange(256.0)  # a label as a float, sooner than by conversion
+_PIECE_ROWS = 30_000  # at least, in the work of one thread: a call and its tape are then a trifle
 _LOG_EVERY = 8  # periods, in which a product of precisions cannot overflow
 
 
@@ -39,7 +43,7 @@ def get(row: np.ndarray, field: int, i: int) -> float:
 
 
 @inlined
-def put(row: np.ndarray, field: int, i: int, values: tuple[float, ...]) -> None:
+def put(row: np.ndarray, field: int, i: int, values: tuple[Any, ...]) -> None:
     """Write consecutive fields."""
     for j in range(len(values)):
         row[(field + j) * STRIDE + i] = values[j]
@@ -85,8 +89,8 @@ def period_at(row: np.ndarray, own: np.ndarray, i: int) -> Period:
 
 
 @kernel
-def prepare(start: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The spells in order of falling length, and room for one block's `tape` and `own`."""
+def by_length(start: np.ndarray) -> np.ndarray:
+    """The spells in order of falling length."""
     spells, longest = start.shape[0] - 1, 0
     for i in range(spells):
         longest = max(longest, start[i + 1] - start[i])
@@ -99,11 +103,34 @@ def prepare(start: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         j = longest - (start[i + 1] - start[i])
         order[place[j]] = i
         place[j] += 1
+    return order
+
+
+def spread(work: Callable[..., Any], given: Given, *arguments: Any) -> Any:
+    """The `threads.total` of `work(order, given, *arguments)`, over pieces of spells by falling length."""
+    start = given.panel.start
+    order, count = by_length(start), int(start[-1]) // _PIECE_ROWS
+    pieces = [order]
+    if count > 1:
+        rows = np.cumsum(np.diff(start)[order])[::LANES]
+        cuts = np.unique(np.searchsorted(rows, np.arange(1, count) * (start[-1] / count))) * LANES
+        pieces = [piece for piece in np.split(order, cuts) if len(piece)]
+    return threads.total(lambda piece: work(piece, given, *arguments), pieces)
+
+
+@kernel
+def prepare(order: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray]:
+    """Room for one block's `tape` and `own`, with what is the same in every block filled in."""
+    start, p = given.panel.start, given.p
+    longest, rhos = start[order[0] + 1] - start[order[0]] if len(order) else 0, persistence(p)
     tape = np.empty((longest + 1, _TAPE * STRIDE))
-    for t in range(longest + 1):
-        for i in range(LANES):
-            put(tape[t], SHOCK_SIZE, i, (1.0, 1.0))
-    return order, tape, np.zeros((FREE + _SCRATCH) * STRIDE)
+    laws = p.shock[MEAN, 0], p.shock[SCALE, 0], p.transitory[MEAN, 0], p.transitory[SCALE, 0]
+    for t in range(1, longest + 1):
+        row, fields = tape[t], (rhos[min(t - 1, 1), 0], *laws, 1.0, 1.0, 0.0, 0.0)
+        for j in range(len(fields)):
+            for i in range(LANES):
+                row[(RHO + j) * STRIDE + i] = fields[j]
+    return tape, np.zeros((FREE + _SCRATCH) * STRIDE)
 
 
 @inlined
@@ -115,37 +142,46 @@ def reaching(start: np.ndarray, spells: np.ndarray, t: int) -> int:
     return count
 
 
-@inlined
-def _either(label: float, values: tuple[float, float]) -> float:
-    """The first component's value or the second's, by a sum: a choice would become a slow masked store."""
-    return values[0] + (1.0 if label == 1 else 0.0) * (values[1] - values[0])
+@borrowing
+def _name(row: np.ndarray, fields: tuple[int, int], values: np.ndarray) -> None:
+    """Set the second field to the value that the label in the first names; without one, the first.
+
+    By sums: a choice would become a slow masked store.
+    """
+    labels, goal, last = row[fields[0] * STRIDE :], row[fields[1] * STRIDE :], values.shape[0] - 1
+    first, second, third = values[0], values[min(1, last)], values[min(2, last)]
+    for i in range(LANES):
+        label = labels[i]
+        goal[i] = (
+            (first if label <= 0 else 0.0) + (second if label == 1 else 0.0) + (third if label == 2 else 0.0)
+        )
+    for k in range(3, last + 1):
+        value = values[k]
+        for i in range(LANES):
+            goal[i] += value if labels[i] == k else 0.0
 
 
 @borrowing
 def apply_labels(row: np.ndarray, rhos: np.ndarray, shock: np.ndarray, transitory: np.ndarray) -> None:
-    """Set a period's components from its labels: the first two in one pass, and then any others."""
-    k, j = min(1, shock.shape[1] - 1), min(1, transitory.shape[1] - 1)
-    rho, mean, scale = (
-        (rhos[0], rhos[k]),
-        (shock[MEAN, 0], shock[MEAN, k]),
-        (shock[SCALE, 0], shock[SCALE, k]),
-    )
-    offset, spread = (transitory[MEAN, 0], transitory[MEAN, j]), (transitory[SCALE, 0], transitory[SCALE, j])
-    for i in range(LANES):
-        label, second = get(row, SHOCK_LABEL, i), get(row, TRANSITORY_LABEL, i)
-        kept = _either(label, rho) * (0.0 if label == NO_LABEL else 1.0)
-        own = kept, _either(label, mean), _either(label, scale)
-        put(row, RHO, i, (*own, _either(second, offset), _either(second, spread)))
-    for k in range(2, shock.shape[1]):
-        more = rhos[k] - rho[0], shock[MEAN, k] - mean[0], shock[SCALE, k] - scale[0]
-        for i in range(LANES):
-            mine, (a, b, c) = 1.0 if get(row, SHOCK_LABEL, i) == k else 0.0, three(row, RHO, i)
-            put(row, RHO, i, (a + mine * more[0], b + mine * more[1], c + mine * more[2]))
-    for k in range(2, transitory.shape[1]):
-        shift, widening = transitory[MEAN, k] - offset[0], transitory[SCALE, k] - spread[0]
-        for i in range(LANES):
-            mine, (_, b, c) = 1.0 if get(row, TRANSITORY_LABEL, i) == k else 0.0, three(row, _SCALE, i)
-            put(row, _ERROR_MEAN, i, (b + mine * shift, c + mine * widening))
+    """Set a period's components from its labels, where they differ."""
+    if shock.shape[1] > 1:
+        _name(row, (SHOCK_LABEL, _MEAN), shock[MEAN])
+        _name(row, (SHOCK_LABEL, _SCALE), shock[SCALE])
+        if _differ(rhos):
+            _name(row, (SHOCK_LABEL, RHO), rhos)
+            for i in range(LANES):  # one rho may pass 1, and an idle lane must not overflow
+                put(row, RHO, i, (get(row, RHO, i) * (0.0 if get(row, SHOCK_LABEL, i) < 0 else 1.0),))
+    if transitory.shape[1] > 1:
+        _name(row, (TRANSITORY_LABEL, _ERROR_MEAN), transitory[MEAN])
+        _name(row, (TRANSITORY_LABEL, _ERROR_SCALE), transitory[SCALE])
+
+
+@inlined
+def _differ(values: np.ndarray) -> bool:
+    found = False
+    for k in range(1, values.shape[0]):
+        found |= values[k] != values[0]
+    return found
 
 
 @kernel
@@ -171,17 +207,24 @@ def _fill(
         spell = spells[min(i, spells.shape[0] - 1)]
         rows[i], cells[i] = start[spell], start[spell] + spell + 1
         put(own, TYPE_SCALE, i, (p.types[SCALE, labels.type[spell]], p.phi[panel.group[spell]], 0.0))
-        put(first, BELIEF, i, kalman.known(means.first[spell], 0.0))
+        put(first, BELIEF, i, (means.first[spell],))
+    for i in range(LANES):
+        put(first, BELIEF, i, kalman.known(get(first, BELIEF, i), 0.0))
     for t in range(tape.shape[0] - 1):
         row, count, step = tape[t + 1], reaching(start, spells, t + 1), np.uint64(t)
+        for i in range(LANES):
+            put(row, SHOCK_LABEL, i, (0.0, 0.0))
         for i in range(count):
             n = rows[i] + step
             put(row, Y, i, (y[n],))
             put(row, LEVEL, i, (level[n],))
-            put(row, SHOCK_LABEL, i, (_NUMBERS[shocks[n]], _NUMBERS[errors[cells[i] + step]]))
         for i in range(count, LANES):
             put(row, Y, i, (np.nan, 0.0, 0.0))
             put(row, SHOCK_LABEL, i, (NO_LABEL, NO_LABEL))
+        for i in range(count if p.shock.shape[1] > 1 else 0):
+            put(row, SHOCK_LABEL, i, (_NUMBERS[shocks[rows[i] + step]],))
+        for i in range(count if p.transitory.shape[1] > 1 else 0):
+            put(row, TRANSITORY_LABEL, i, (_NUMBERS[errors[cells[i] + step]],))
         for i in range(count if shock_size.shape[0] else 0):
             put(row, SHOCK_SIZE, i, (shock_size[rows[i] + step],))
         for i in range(count if error_size.shape[0] else 0):
@@ -194,7 +237,7 @@ def _fill(
 def _mark_gaps(row: np.ndarray) -> None:
     for i in range(LANES):
         value = get(row, Y, i)
-        put(row, Y, i, (np.fmax(value, 0.0) + np.fmin(value, 0.0), 1.0 if value == value else 0.0))
+        put(row, Y, i, (value if value == value else 0.0, 1.0 if value == value else 0.0))
 
 
 @borrowing
@@ -221,17 +264,36 @@ def forward(tape: np.ndarray, own: np.ndarray, gamma: float) -> None:
         put(own, _PRODUCT, i, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
     for t in range(1, tape.shape[0]):
         advance(tape[t - 1], tape[t], own, gamma)
-        for i in range(LANES if t % _LOG_EVERY == 0 or t == tape.shape[0] - 1 else 0):
-            product, count, constant = three(own, _PRODUCT, i)
-            put(own, _PRODUCT, i, (1.0, 0.0, constant + 0.5 * (math.log(product) - count * LOG_2PI)))
+        if t % _LOG_EVERY == 0 or t == tape.shape[0] - 1:
+            _take_logs(own)
 
 
-@kernel
+@borrowing
+def _take_logs(own: np.ndarray) -> None:
+    for i in range(LANES):
+        product, count, constant = three(own, _PRODUCT, i)
+        put(own, _PRODUCT, i, (1.0, 0.0, constant + 0.5 * (fast_log(product) - count * LOG_2PI)))
+
+
+@borrowing
+def unload(own: np.ndarray, spells: np.ndarray, out: np.ndarray) -> None:
+    """Write a filtered block's `Evidence` to its spells' rows."""
+    for i in range(spells.shape[0]):
+        spell = np.uint64(spells[i])
+        for j in range(6):
+            out[spell, j] = get(own, _EVIDENCE + j, i)
+
+
 def evidence(given: Given, every_type: bool) -> np.ndarray:
     """`Evidence` as (1, spells, 6); or as (types, spells, 6), for each type that a spell might have."""
-    panel, p = given.panel, given.p
-    order, room, own = prepare(panel.start)
-    out = np.empty((p.types.shape[1] if every_type else 1, order.shape[0], 6))
+    out = np.empty((given.p.types.shape[1] if every_type else 1, given.panel.spells, 6))
+    spread(_evidence, given, every_type, out)
+    return out
+
+
+@threaded
+def _evidence(order: np.ndarray, given: Given, every_type: bool, out: np.ndarray) -> None:
+    p, (room, own) = given.p, prepare(order, given)
     for begin in range(0, order.shape[0], LANES):
         spells = order[begin : begin + LANES]
         tape = load(room, own, spells, given)
@@ -239,7 +301,4 @@ def evidence(given: Given, every_type: bool) -> np.ndarray:
             for i in range(LANES if every_type else 0):
                 put(own, TYPE_SCALE, i, (p.types[SCALE, s],))
             forward(tape, own, p.gamma)
-            for i in range(spells.shape[0]):
-                for j in range(6):
-                    out[s, spells[i], j] = get(own, _EVIDENCE + j, i)
-    return out
+            unload(own, spells, out[s])

@@ -96,12 +96,13 @@ def draw(numbers: Numbers, given: Given, found: np.ndarray | None = None) -> Lat
     """An exact draw given all labels. found: the `evidence`, if it is at hand."""
     panel, p, means, labels = given
     u, effects = _draw_heads(numbers, given, evidence(given) if found is None else found)
-    normals, y = numbers.normal(1 + p.is_transitory, True), panel.outcomes
-    w, gaps = smoothing.draw_path(normals[0], given, (u, effects)), np.isnan(y)
+    normals = numbers.normal(1 + p.is_transitory, True)
+    w = smoothing.draw_path(normals[0], given, (u, effects))
     if not p.is_transitory:
-        return Latents(effects, np.where(gaps, w, y))
+        return Latents(effects, w)
     unseen = paths.transitory_errors(numbers.uniform(1, True)[0], normals[1], panel, p, means, labels.type)
-    y = np.where(gaps, w + unseen, y)
+    y = panel.outcomes
+    y = np.where(np.isnan(y), w + unseen, y)
     return Latents(effects, y, y - w)
 
 

@@ -206,7 +206,7 @@ def lay_out(
         }
         extras = learnt.get("shock"), learnt.get("transitory"), top_code, recipe
         equations = Equations(grid, later, first, kept, entries, seen_periods, left, *extras)
-    x = equations.later.matrix(later_table)
+    x = equations.later.compact_matrix(later_table) if fitting else equations.later.matrix(later_table)
     del later_table
     if fitting:
         if not equations.later.names or not equations.first_kept:
@@ -364,7 +364,7 @@ class _Filler:
         out = values[self.source[cells]]
         wanted = np.flatnonzero(~known[cells])
         if not len(wanted):
-            return out
+            return tables.narrowed(out) if numeric else out
         holes = cells[wanted]
         self._count(name, holes)
         anchors = np.flatnonzero(known)

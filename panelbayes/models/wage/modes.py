@@ -32,6 +32,7 @@ from panelbayes.models.wage.steps import (
     LabelScan,
     ShockHandover,
     WageStep,
+    rare,
 )
 from panelbayes.models.wage.target import LATENT, Collapsed, Posterior
 
@@ -230,15 +231,14 @@ class GammaRhoSwap(WageStep):
     """
 
     target: WageTarget
-    rate = 0.05
     statistics = {"swap_accepted": ()}
 
     def __init__(self, graph: Graph, target: WageTarget) -> None:
         super().__init__(graph, target, target.joint)
         self.usable &= graph.is_free("gamma") and graph.is_free("rho")
         self.modes = target.modes if self.usable else []
-        if len(plausible(self.modes)) == 2 and target.bridge is None:
-            self.rate = 1.0  # the modes' weights are learnt only by crossing
+        # The weights of two modes are learnt only by crossing.
+        self.rate = 1.0 if len(plausible(self.modes)) == 2 and target.bridge is None else rare(target.panel)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> Stats:
         given = self.target.given(state, rng)

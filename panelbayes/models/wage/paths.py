@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from panelbayes.inference import mixture
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import kernel, unsigned
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
-from panelbayes.models.wage import choices
+from panelbayes.models.wage import choices, products
 from panelbayes.models.wage.records import NONE, Labels, Latents, Means, Panel, Parameters, persistence
 
 
@@ -30,7 +30,15 @@ def sizes(panel: Panel, p: Parameters) -> tuple[np.ndarray, np.ndarray]:
 
 
 def means(panel: Panel, p: Parameters) -> Means:
-    return Means(panel.x_first @ p.beta_first, panel.x @ p.beta, *sizes(panel, p))
+    """To the last digit those of `scores.collapsed`, so it does not matter which of the two made them."""
+    found = blank_means(panel, p)
+    products.multiply(panel.x_first, np.arange(panel.spells, dtype=np.uint64), p.beta_first, found.first)
+    products.multiply(panel.x, np.arange(len(panel.y), dtype=np.uint64), p.beta, found.level)
+    return found
+
+
+def blank_means(panel: Panel, p: Parameters) -> Means:
+    return Means(np.empty(panel.spells), np.empty(len(panel.y)), *sizes(panel, p))
 
 
 def errors(panel: Panel, p: Parameters, means: Means, latents: Latents) -> Errors:
@@ -49,12 +57,15 @@ def _shocks(
     u, last = np.empty(len(effects)), np.empty(len(effects))
     out = np.empty((max(1, p.tilts.shape[1]), level.shape[0]))
     for k in range(out.shape[0]):
+        row, gamma, later = out[k], p.gamma, rhos[1, k]
         for i in range(len(effects)):
-            error = u[i] = w[start[i] + i] - means.first[i]
+            before, shift = w[start[i] + i], unsigned(i + 1)
+            error = u[i] = before - means.first[i]
             constant, rho = effects[i] + p.phi[panel.group[i]] * error, rhos[0, k]
-            for t in range(start[i], start[i + 1]):
-                carried, error = rho * error, w[t + i + 1] - p.gamma * w[t + i] - level[t] - constant
-                out[k, t], rho = error - carried, rhos[1, k]
+            for t in range(unsigned(start[i]), unsigned(start[i + 1])):
+                now = w[t + shift]
+                carried, error = rho * error, now - gamma * before - level[t] - constant
+                row[t], rho, before = error - carried, later, now
             last[i] = error
     return u, out, last
 
@@ -101,6 +112,8 @@ def draw_labels(
     def draw(values: np.ndarray, law: np.ndarray, count: int) -> np.ndarray:
         if law.shape[1] == 1 or not count:
             return np.zeros(count, np.uint8)
+        if len(values) == 1:
+            return mixture.draw_labels(rng, values[0], mixture.NO_NOISE, law)
         return choices.components(values, law, 1.0, rng.random(count)).astype(np.uint8)
 
     first, types = np.zeros(panel.spells, np.uint8), draw_types(rng, panel, p, found)

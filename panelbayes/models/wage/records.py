@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import kernel, unsigned
 from panelbayes.inference.graph import Draws, State, each
 from panelbayes.inference.mixture import SCALE, make_law
 
@@ -47,7 +47,7 @@ class Panel(NamedTuple):
     y_first: np.ndarray  # (spells,)
     x_first: np.ndarray  # (spells, first terms)
     y: np.ndarray  # (rows,) NaN in gaps
-    x: np.ndarray  # (rows, terms)
+    x: np.ndarray  # (rows, terms), maybe in single precision
     # Each of these is empty if the model lacks its option.
     z_shock: np.ndarray = np.empty((0, 0))  # (rows, terms) of the log standard deviation
     z_transitory: np.ndarray = np.empty((0, 0))  # (cells, terms)
@@ -81,9 +81,19 @@ class Panel(NamedTuple):
         return _outcomes(self.start, self.y_first, self.y)
 
     @property
+    def gaps(self) -> np.ndarray:
+        """The cells without an outcome."""
+        return np.flatnonzero(np.isnan(self.outcomes))
+
+    @property
     def censored(self) -> np.ndarray:
         """The cells whose outcome reaches its code."""
         return np.flatnonzero(self.outcomes >= self.code) if len(self.code) else np.empty(0, np.int64)
+
+    @property
+    def unknown(self) -> np.ndarray:
+        """Gaps and censored outcomes."""
+        return np.union1d(self.gaps, self.censored)
 
     def holding(self, outcomes: np.ndarray) -> "Panel":
         """The same panel with other outcomes in its cells."""
@@ -223,9 +233,9 @@ def _outcomes(start: np.ndarray, first: np.ndarray, later: np.ndarray) -> np.nda
     """`Panel.merged` in a tenth of NumPy's time, since every step needs it."""
     out = np.empty(len(first) + len(later))
     for i in range(len(first)):
-        out[start[i] + i] = first[i]
-        for t in range(start[i], start[i + 1]):
-            out[t + i + 1] = later[t]
+        out[start[i] + i], shift = first[i], unsigned(i + 1)
+        for t in range(unsigned(start[i]), unsigned(start[i + 1])):
+            out[t + shift] = later[t]
     return out
 
 
@@ -256,8 +266,9 @@ def persistence(p: Parameters) -> np.ndarray:
 
 
 def _laws(state: State, name: str) -> np.ndarray:
-    sd = np.ravel(state[f"{name}_sd"])
+    sds = np.asarray(state[f"{name}_sd"]).reshape(-1).tolist()
     if f"{name}_weights" not in state:
-        return np.array([[[1.0], [0.0], [scale]] for scale in sd])
-    shape = [np.reshape(state[f"{name}_{part}"], (len(sd), -1)) for part in ("weights", "shifts", "spacing")]
-    return np.array([make_law(float(sd[g]), *(part[g] for part in shape)) for g in range(len(sd))])
+        return np.array([[[1.0], [0.0], [sd]] for sd in sds])
+    parts = (np.asarray(state[f"{name}_{x}"]).reshape(len(sds), -1) for x in ("weights", "shifts", "spacing"))
+    weights, shifts, spacing = parts
+    return np.array([make_law(float(sd), weights[g], shifts[g], spacing[g]) for g, sd in enumerate(sds)])

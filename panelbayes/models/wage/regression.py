@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference import threads
+from panelbayes.inference.compiled import threaded
 from panelbayes.inference.mixture import MEAN, SCALE
 from panelbayes.models.wage import heads, kalman, lanes, paths
 from panelbayes.models.wage.lanes import BELIEF, LANES
@@ -16,22 +17,22 @@ _PART_ROWS = 8192  # keeps a part's whitened rows in cache
 def cross_products(panel: Panel, p: Parameters, labels: Labels) -> tuple[np.ndarray, float]:
     """G and c such that the log-likelihood is c - z'Gz / 2, with z = (-beta_first, -beta, 1)."""
     k = panel.x_first.shape[1]
-    gram, log_scale = np.zeros((k + panel.x.shape[1] + 1,) * 2), 0.0
-    for begin, part in panel.parts(_PART_ROWS):
+
+    def of_part(found: tuple[int, Panel]) -> tuple[np.ndarray, float]:
+        (begin, part), gram = found, np.zeros((k + panel.x.shape[1] + 1,) * 2)
         means = Means(np.zeros(part.spells), np.zeros(len(part.y)), *paths.sizes(part, p))
-        rows, explained, crossed, log_jacobian = _whiten(
-            Given(part, p, means, labels.part(panel, begin, part.spells))
-        )
-        gram[:k, :k] += (part.x_first * crossed[:, -1:]).T @ part.x_first
-        gram[k:, :k] += crossed[:, :-1].T @ part.x_first
-        gram[k:, k:] += rows.T @ rows - explained.T @ explained
-        log_scale += log_jacobian
-    gram[:k, k:] = gram[k:, :k].T
-    return gram, log_scale
+        given = Given(part, p, means, labels.part(panel, begin, part.spells))
+        rows, explained, crossed, log_jacobian = _whiten(lanes.by_length(part.start), given)
+        gram[:k, :k] = (part.x_first * crossed[:, -1:]).T @ part.x_first
+        gram[k:, :k] = crossed[:, :-1].T @ part.x_first
+        gram[k:, k:], gram[:k, k:] = rows.T @ rows - explained.T @ explained, gram[k:, :k].T
+        return gram, log_jacobian
+
+    return threads.total(of_part, list(panel.parts(_PART_ROWS)))
 
 
-@kernel
-def _whiten(given: Given) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+@threaded
+def _whiten(order: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Pass the regressors through the gains of the filter, which runs with coefficients of zero:
 
         response = design @ beta + carried * (x_first @ beta_first) + loadings @ (u, tau) + unit noise.
@@ -41,7 +42,7 @@ def _whiten(given: Given) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """
     panel, p, _, labels = given
     start, x, gamma, table = panel.start, panel.x, p.gamma, heads.heads(given)
-    (order, room, own), terms = lanes.prepare(start), x.shape[1]
+    (room, own), terms = lanes.prepare(order, given), x.shape[1]
     response, carried, width = terms, terms + 1, terms + 4  # the last two columns are the loadings
     rows, explained = np.zeros((x.shape[0] + len(order), terms + 1)), np.empty((2 * len(order), terms + 1))
     crossed, used, log_jacobian = np.empty((len(order), terms + 2)), 0, 0.0

@@ -9,75 +9,113 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import borrowing, fused, inlined, kernel, signed
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, fast_exp
+from panelbayes.inference.compiled import borrowing, fused, kernel, unsigned
+from panelbayes.inference.elementary import fast_log, single_exp
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
+from panelbayes.models.wage.lanes import LANES, STRIDE, get, put, three
 from panelbayes.models.wage.records import Panel, Parameters
 
 type Triple = tuple[float, float, float]
 
-_MEAN, _PRECISION, _VARIANCE, _HEIGHT, _FIELDS = 0, 3, 6, 7, 8  # of a combination of labels
-_WIDTH = 8  # their number is padded to a multiple of this, which leaves no remainder to a vector loop
+_MEAN, _PRECISION, _VARIANCE, _LOG_HEIGHT, _FIELDS = 0, 3, 6, 7, 8  # of a combination of labels
+_REACHES = 3  # a gap is followed by 0, 1, or 2 or more shocks
+_TOP, _POINT, _CHOSEN, _TOTAL = range(4)  # fields of the last row of `odds`
 
 
 @borrowing
-def _shares(exponents: np.ndarray, heights: np.ndarray, top: float) -> None:
-    for m in range(exponents.shape[0]):
-        exponents[m] = heights[m] * fast_exp(exponents[m] - top)
+def _raise_top(row: np.ndarray, last: np.ndarray) -> None:
+    """This and the next two are functions, since inside another loop theirs would not be vectorised."""
+    for i in range(LANES):
+        put(last, _TOP, i, (np.fmax(row[i], get(last, _TOP, i)),))
 
 
-@inlined
-def _choose(rng: np.random.Generator, exponents: np.ndarray, heights: np.ndarray) -> int:
-    """Without a branch, which the processor would mispredict. A height of zero is never chosen."""
-    top, total, chosen = -np.inf, 0.0, 0
-    for m in range(exponents.shape[0]):
-        top = exponents[m] if exponents[m] > top else top
-    _shares(exponents, heights, top)
-    for m in range(exponents.shape[0]):
-        total = exponents[m] = total + exponents[m]
-    point = rng.random() * total
-    for m in range(exponents.shape[0]):
-        chosen += exponents[m] < point
-    return chosen
+@borrowing
+def _count_passed(row: np.ndarray, last: np.ndarray) -> None:
+    for i in range(LANES):
+        put(last, _CHOSEN, i, (get(last, _CHOSEN, i) + np.float32(row[i] < get(last, _POINT, i)),))
+
+
+@borrowing
+def _add_share(row: np.ndarray, last: np.ndarray) -> None:
+    for i in range(LANES):
+        row[i] = total = get(last, _TOTAL, i) + single_exp(row[i] - get(last, _TOP, i))
+        put(last, _TOTAL, i, (total,))
+
+
+@borrowing
+def _choose(rng: np.random.Generator, odds: np.ndarray, count: int) -> None:
+    """In each of `count` lanes, draw one of the rows of log odds above the last row, which gets the choice.
+
+    The odds are in single precision, so a chance is right to about six digits.
+    """
+    last, zero = odds[-1], np.float32(0)
+    for i in range(LANES):
+        put(last, _TOP, i, (odds[0, i], zero, zero, zero))
+    for m in range(1, odds.shape[0] - 1):
+        _raise_top(odds[m], last)
+    for m in range(odds.shape[0] - 1):
+        _add_share(odds[m], last)
+    for i in range(count):
+        put(last, _POINT, i, (np.float32(rng.random() * get(last, _TOTAL, i)),))
+    for m in range(odds.shape[0] - 2):
+        _count_passed(odds[m], last)
 
 
 @kernel
 def _combinations(law: np.ndarray, loading: Triple, reach: int) -> np.ndarray:
     """The fields of each combination of labels, for a gap that `reach` more shocks follow."""
     size = law.shape[1]
-    count = size ** (reach + 1)
-    table = np.zeros((_FIELDS, -(-count // _WIDTH) * _WIDTH))
-    for m in range(table.shape[1]):
-        total, height = 0.0, 1.0 * (m < count)
+    table = np.zeros((size ** (reach + 1), _FIELDS))
+    for m in range(table.shape[0]):
+        total, height, rest = 0.0, 1.0, m
         for j in range(reach + 1):
-            k = m // size**j % size
-            table[_MEAN + j, m], table[_PRECISION + j, m] = law[MEAN, k], law[SCALE, k] ** -2
-            total += loading[j] ** 2 * table[_PRECISION + j, m]
+            rest, k = divmod(rest, size)
+            table[m, _MEAN + j], table[m, _PRECISION + j] = law[MEAN, k], 1 / law[SCALE, k] ** 2
+            total += loading[j] ** 2 * table[m, _PRECISION + j]
             height *= law[WEIGHT, k] / law[SCALE, k]
-        table[_VARIANCE, m], table[_HEIGHT, m] = 1 / total, height / math.sqrt(total)
+        table[m, _VARIANCE], table[m, _LOG_HEIGHT] = 1 / total, math.log(height / math.sqrt(total))
     return table
 
 
 @fused
-def _pull(table: np.ndarray, m: int, loading: Triple, shocks: Triple) -> tuple[float, float]:
-    """Under a combination: the slope of minus the log density in the gap, and the exponent without it."""
+def _pull(fields: tuple[float, ...], loading: Triple, shocks: Triple) -> tuple[float, float]:
+    """Under a combination: the slope of minus the log density in the gap, and the log odds without it."""
     pull, squares = 0.0, 0.0
     for j in range(3):
-        error = shocks[j] - table[_MEAN + j, m]
-        weighted = error * table[_PRECISION + j, m]
+        error = shocks[j] - fields[_MEAN + j]
+        weighted = error * fields[_PRECISION + j]
         pull, squares = pull + loading[j] * weighted, squares + weighted * error
-    return pull, 0.5 * (pull * pull * table[_VARIANCE, m] - squares)
+    return pull, fields[_LOG_HEIGHT] + 0.5 * (pull * pull * fields[_VARIANCE] - squares)
+
+
+@fused
+def _fields(table: np.ndarray, m: int) -> tuple[float, ...]:
+    row = table[m]
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
 
 
 @borrowing
-def _change(
-    rng: np.random.Generator, table: np.ndarray, loading: Triple, shocks: Triple, work: np.ndarray
-) -> float:
-    """A draw of the change in one gap."""
-    for m in range(table.shape[1]):
-        work[m] = _pull(table, m, loading, shocks)[1]
-    m = _choose(rng, work[: table.shape[1]], table[_HEIGHT])
-    variance = table[_VARIANCE, m]
-    return math.sqrt(variance) * rng.standard_normal() - _pull(table, m, loading, shocks)[0] * variance
+def _weigh(row: np.ndarray, own: np.ndarray, fields: tuple[float, ...], loading: Triple) -> None:
+    for i in range(LANES):
+        row[i] = _pull(fields, loading, three(own, 0, i))[1]
+
+
+@kernel
+def _gaps_by_kind(start: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each gap's row, the gaps of each kind, and their counts. A kind is a row modulo 3, and a reach."""
+    rows, ends, count = np.empty(len(y) + 1, np.int64), np.empty(len(y) + 1, np.int64), 0
+    for i in range(len(start) - 1):
+        end = start[i + 1]
+        for t in range(start[i], end):
+            rows[unsigned(count)], ends[unsigned(count)] = t, end
+            count += y[unsigned(t)] != y[unsigned(t)]
+    members = np.empty((3 * _REACHES, min(count, len(y) // 3 + 1)), np.int32)
+    counts = np.zeros(3 * _REACHES, np.int64)
+    for gap in range(count):
+        kind = unsigned(rows[gap] % 3 * _REACHES + min(2, ends[gap] - 1 - rows[gap]))
+        members[kind, unsigned(counts[kind])] = gap
+        counts[kind] += 1
+    return rows, members, counts
 
 
 @kernel
@@ -89,31 +127,53 @@ def gap_by_gap(
     gaps: np.ndarray,
     backward: bool,
 ) -> None:
-    """Redraw each gap in place given the rest of its path, with the labels of its three shocks summed out."""
-    loading = (1.0, -(p.gamma + p.rho), p.gamma * p.rho)
-    last, next_to_last = (
-        _combinations(p.shock, loading, signed(0)),
-        _combinations(p.shock, loading, signed(1)),
-    )
-    usual = _combinations(p.shock, loading, signed(2))
-    work = np.empty(usual.shape[1])
-    rows, ends, count = np.empty(gaps.shape[0], np.int64), np.empty(gaps.shape[0], np.int64), 0
-    for i in range(panel.group.shape[0]):
-        for t in range(panel.start[i], panel.start[i + 1]):
-            if panel.y[t] != panel.y[t]:
-                rows[count], ends[count], count = t, panel.start[i + 1], count + 1
-    for turn in range(count):
-        gap = count - 1 - turn if backward else turn
-        t = rows[gap]
-        reach = min(2, ends[gap] - 1 - t)
-        own = shocks[t], shocks[t + min(1, reach)], shocks[t + reach]
-        if reach == 2:
-            change = _change(rng, usual, loading, own, work)
-        else:
-            change = _change(rng, next_to_last if reach else last, loading, own, work)
-        gaps[gap] += change
-        for j in range(reach + 1):
-            shocks[t + j] += loading[j] * change
+    """Redraw each gap in place given the rest of its path, with the labels of its three shocks summed out.
+
+    Gaps whose rows are a multiple of 3 apart share no shock, so they are drawn side by side.
+    """
+    loading, own = (1.0, -(p.gamma + p.rho), p.gamma * p.rho), np.zeros(3 * STRIDE)
+    rows, members, counts = _gaps_by_kind(panel.start, panel.y)
+    for turn in range(len(counts)):
+        kind = len(counts) - 1 - turn if backward else turn
+        reach, table = kind % _REACHES, _combinations(p.shock, loading, kind % _REACHES)
+        odds = np.zeros((len(table) + 1, 4 * STRIDE), np.float32)
+        last, second, third = odds[-1], unsigned(min(1, reach)), unsigned(reach)
+        for begin in range(0, counts[kind], LANES):
+            block = members[kind, begin : min(begin + LANES, counts[kind])]
+            for i in range(len(block)):
+                t = unsigned(rows[unsigned(block[i])])
+                put(own, 0, i, (shocks[t], shocks[t + second], shocks[t + third]))
+            for m in range(len(table)):
+                _weigh(odds[m], own, _fields(table, m), loading)
+            _choose(rng, odds, len(block))
+            for i in range(len(block)):
+                gap, fields = unsigned(block[i]), _fields(table, unsigned(np.int32(get(last, _CHOSEN, i))))
+                variance, pull = fields[_VARIANCE], _pull(fields, loading, three(own, 0, i))[0]
+                change, t = math.sqrt(variance) * rng.standard_normal() - pull * variance, unsigned(rows[gap])
+                gaps[gap] += change
+                shocks[t] += change
+                shocks[t + second] += loading[1] * change * (reach > 0)
+                shocks[t + third] += loading[2] * change * (reach > 1)
+
+
+@fused
+def _effect_given(own: np.ndarray, i: int, pair: tuple[float, ...]) -> tuple[float, float, float]:
+    """The mean and variance of a change in the effect, and the log odds without their constant.
+
+    own: the effect, the second period's shock, 1 if there is one, and the later shocks' pull and precision.
+    pair: the mean and precision of the effect's component, and of the shock's.
+    """
+    (effect, shock, continues), pull, precision = three(own, 0, i), get(own, 3, i), get(own, 4, i)
+    d0, w0, d1, w1 = pair[0] - effect, pair[1], shock - pair[2], pair[3] * continues
+    pull, variance = pull + w0 * d0 + w1 * d1, 1 / (precision + w0 + w1)
+    squares = pull * pull * variance - w0 * d0 * d0 - w1 * d1 * d1
+    return pull * variance, variance, 0.5 * (squares + fast_log(variance * w0 * (w1 + (1 - continues))))
+
+
+@borrowing
+def _weigh_effects(row: np.ndarray, own: np.ndarray, pair: tuple[float, ...], log_weight: float) -> None:
+    for i in range(LANES):
+        row[i] = log_weight + _effect_given(own, i, pair)[2]
 
 
 @kernel
@@ -126,25 +186,30 @@ def effect_by_effect(
     effects: np.ndarray,
 ) -> None:
     """Redraw each effect in place, with its own label and that of the second period's shock summed out."""
-    law, own, damped = p.shock, p.effect, 1 - p.rho
-    size = law.shape[1]
-    work = np.empty((4, size * own.shape[1]))
-    exponents, heights, pulls, variances = work[0], work[1], work[2], work[3]
-    for i in range(effects.shape[0]):
-        begin, end, pull, precision = panel.start[i], panel.start[i + 1], 0.0, 0.0
-        for t in range(begin + 1, end):
-            weight = damped / law[SCALE, labels[t]] ** 2
-            pull, precision = pull + weight * (shocks[t] - law[MEAN, labels[t]]), precision + weight * damped
-        for k in range(size):
-            d1, w1 = (shocks[begin] - law[MEAN, k], law[SCALE, k] ** -2) if end > begin else (0.0, 0.0)
-            for j in range(own.shape[1]):
-                m, d0, w0 = j * size + k, own[MEAN, j] - effects[i], own[SCALE, j] ** -2
-                pulls[m], variances[m] = pull + w0 * d0 + w1 * d1, 1 / (precision + w0 + w1)
-                exponents[m] = 0.5 * (pulls[m] ** 2 * variances[m] - w0 * d0 * d0 - w1 * d1 * d1)
-                weight = own[WEIGHT, j] * law[WEIGHT, k]
-                heights[m] = weight * math.sqrt(variances[m] * w0 * (w1 if w1 else 1.0))
-        m = _choose(rng, exponents, heights)
-        change = pulls[m] * variances[m] + math.sqrt(variances[m]) * rng.standard_normal()
-        effects[i] += change
-        for t in range(begin, end):
-            shocks[t] -= change * (damped if t > begin else 1.0)
+    start, damped, size = panel.start, 1 - p.rho, p.shock.shape[1]
+    table, own = np.empty((size * p.effect.shape[1], 5)), np.zeros(5 * STRIDE)
+    for m in range(len(table)):  # rows of a `pair` and its log weight; the first ones hold each shock's
+        j, k = divmod(m, size)
+        table[m, 0], table[m, 1] = p.effect[MEAN, j], 1 / p.effect[SCALE, j] ** 2
+        table[m, 2], table[m, 3] = p.shock[MEAN, k], 1 / p.shock[SCALE, k] ** 2
+        table[m, 4] = math.log(p.effect[WEIGHT, j] * p.shock[WEIGHT, k])
+    odds = np.zeros((len(table) + 1, 4 * STRIDE), np.float32)
+    for first in range(0, len(effects), LANES):
+        count = min(LANES, len(effects) - first)
+        for i in range(count):
+            begin, end, pull, precision = start[first + i], start[first + i + 1], 0.0, 0.0
+            for t in range(unsigned(begin + 1), unsigned(end)):
+                k = labels[t]
+                pull, precision = pull + table[k, 3] * (shocks[t] - table[k, 2]), precision + table[k, 3]
+            second = (shocks[begin], 1.0) if end > begin else (0.0, 0.0)
+            put(own, 0, i, (effects[first + i], *second, damped * pull, damped * damped * precision))
+        for m in range(len(table)):
+            _weigh_effects(odds[m], own, (table[m, 0], table[m, 1], table[m, 2], table[m, 3]), table[m, 4])
+        _choose(rng, odds, count)
+        for i in range(count):
+            m, begin, end = int(get(odds[-1], _CHOSEN, i)), start[first + i], start[first + i + 1]
+            mean, variance, _ = _effect_given(own, i, (table[m, 0], table[m, 1], table[m, 2], table[m, 3]))
+            change = mean + math.sqrt(variance) * rng.standard_normal()
+            effects[first + i] += change
+            for t in range(unsigned(begin), unsigned(end)):
+                shocks[t] -= change * (damped if t > unsigned(begin) else 1.0)

@@ -27,7 +27,7 @@ from panelbayes.models.wage.simulation.forecast import Forecast
 from panelbayes.models.wage.simulation.population import Population, forecast_in_place, report
 from panelbayes.models.wage.simulation.refit import Refit
 from panelbayes.models.wage.simulation.start import Worlds, start
-from panelbayes.models.wage.target import completed, unknown_cells
+from panelbayes.models.wage.target import outcomes_of
 
 _HELD_VALUES = 2e7  # draws x rows in memory at once
 _CURVE_DRAWS, _MAX_PERIODS, _SHOWN_PERIODS = 2000, 1000, (1, 2, 5, 10)
@@ -158,14 +158,15 @@ class WageFit(Fit[M]):
         """
         central(probability)
         layout, sample, panel = self._layout, self.run.draws(draws), self._layout.panel
-        cells = unknown_cells(panel)
+        cells, gaps = panel.unknown, panel.gaps
         if {"y_unobserved", "y_excess"} & set(self.run.definition.view().free) <= set(sample) and len(cells):
-            rows = describe(np.array([completed(panel, state)[cells] for state in each(sample)]), probability)
+            stored = [outcomes_of(panel, gaps, state)[cells] for state in each(sample)]
+            rows = describe(np.array(stored), probability)
         else:
             values, rng, found = Parameters.each(sample), generator(random_seed), []
             sweeps = latents.affordable_sweeps(panel, len(values))
             for _, part in panel.parts(int(_HELD_VALUES / len(values))):
-                own, drawn = unknown_cells(part), latents.redraw(rng, part, values, sweeps)
+                own, drawn = part.unknown, latents.redraw(rng, part, values, sweeps)
                 found.append(describe(np.array([path.outcomes[own] for _, path in drawn]), probability))
             rows = np.vstack(found)
         keys = [

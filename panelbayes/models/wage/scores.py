@@ -1,14 +1,15 @@
 """The likelihood given the labels, with all states integrated out, and its derivatives by reverse mode."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import borrowing, inlined, kernel
+from panelbayes.inference.compiled import borrowing, inlined, threaded
+from panelbayes.inference.elementary import fast_log
 from panelbayes.inference.linalg import LOG_2PI
-from panelbayes.inference.mixture import SCALE
-from panelbayes.models.wage import heads, kalman, lanes
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
+from panelbayes.models.wage import heads, kalman, lanes, products
+from panelbayes.models.wage.heads import Head, Remainder, Sums
 from panelbayes.models.wage.kalman import Moments
 from panelbayes.models.wage.lanes import BELIEF, LANES, STRIDE, belief_at, get, put, three
 from panelbayes.models.wage.records import Given
@@ -21,6 +22,15 @@ _BY_LAWS, _BY_MEANS = BELIEF, BELIEF + 5  # fields of the tape
 _MOMENTS = lanes.FREE
 _BAR = _MOMENTS + 5
 _BY_GAMMA = _BAR + 9  # then phi and the type's log scale
+_HEAD, _REST, _SUMS, _BY_HEAD, _VALUE, _BY_EFFECT_SD, _WORK = (
+    0,
+    5,
+    9,
+    14,
+    19,
+    20,
+    21,
+)  # fields of the heads' work
 
 
 class Scores(NamedTuple):
@@ -40,6 +50,55 @@ class ByMeans(NamedTuple):
     level: np.ndarray
     shock_size: np.ndarray
     transitory_size: np.ndarray
+
+
+class Derivatives(NamedTuple):
+    """What one pass gives."""
+
+    value: float
+    scores: Scores
+    by_beta_first: np.ndarray
+    by_beta: np.ndarray
+    by: ByMeans
+    evidence: np.ndarray  # (spells, 6)
+
+
+@inlined
+def _five(row: np.ndarray, field: int, i: int) -> tuple[float, float, float, float, float]:
+    return (*three(row, field, i), get(row, field + 3, i), get(row, field + 4, i))
+
+
+@borrowing
+def _add_component(work: np.ndarray, component: tuple[float, float, float]) -> None:
+    for i in range(LANES):
+        b, h = get(work, _REST + 2, i), get(work, _REST + 3, i)
+        put(work, _SUMS, i, heads.add_component(Sums(*_five(work, _SUMS, i)), b, h, component, False))
+
+
+@borrowing
+def _close(own: np.ndarray, work: np.ndarray, law: np.ndarray) -> None:
+    """Integrate out u and tau. That also gives their posterior, over which the rest is averaged."""
+    component = law[WEIGHT, 0], law[MEAN, 0], law[SCALE, 0]
+    for i in range(LANES):
+        rest = heads.without_u(lanes.evidence_at(own, i), Head(*_five(work, _HEAD, i)))
+        put(work, _REST, i, rest)
+        put(
+            work,
+            _SUMS,
+            i,
+            heads.add_component(Sums(0.0, 0.0, 0.0, 0.0, 0.0), rest.b, rest.h, component, True),
+        )
+    for k in range(1, law.shape[1]):
+        _add_component(work, (law[WEIGHT, k], law[MEAN, k], law[SCALE, k]))
+    for i in range(LANES):
+        rest = Remainder(*three(work, _REST, i), get(work, _REST + 3, i))
+        whole = heads.integral(rest, Sums(*_five(work, _SUMS, i)))
+        moments, bar = heads.derivatives(lanes.evidence_at(own, i), Head(*_five(work, _HEAD, i)), whole)
+        put(own, _MOMENTS, i, moments)
+        put(work, _BY_HEAD, i, bar)
+        put(work, _VALUE, i, (whole.exponent + fast_log(whole.height) - 0.5 * LOG_2PI, whole.by_sd))
+    for i in range((_BY_GAMMA + 3 - _BAR) * STRIDE):
+        own[_BAR * STRIDE + i] = 0.0
 
 
 @borrowing
@@ -95,75 +154,111 @@ def _tally(row: np.ndarray, sums: np.ndarray, shocks: int, errors: int, second: 
             _add(own, BY_SCALE, i, mine * get(row, _BY_LAWS + 3, i))
 
 
-@kernel
-def collapsed(given: Given, by_spell: bool) -> tuple[float, Scores, ByMeans]:
-    """The log density of the outcomes given all labels but the effects', and its derivatives."""
+@borrowing
+def _backward(
+    tape: np.ndarray,
+    own: np.ndarray,
+    block: tuple[np.ndarray, np.ndarray, np.ndarray],
+    model: tuple[float, int, int],
+    outputs: tuple[np.ndarray, ByMeans],
+) -> None:
+    """Undo a block's periods. block: the panel's `start`, the spells, and their first rows.
+
+    model: gamma, and the components to tally of the shock and of the transitory error.
+    """
+    (start, spells, rows), (gamma, shocks, errors), (sums, by) = block, model, outputs
+    _, by_level, by_size, by_error_size = by
+    for t in range(tape.shape[0] - 1, 0, -1):
+        row, count, step = tape[t], lanes.reaching(start, spells, t), np.uint64(t - 1)
+        _retreat(tape[t - 1], row, own, gamma)
+        _tally(row, sums, shocks, errors, t == 1)
+        for i in range(count):
+            by_level[rows[i] + step] = get(row, _BY_MEANS, i)
+        for i in range(count if by_size.shape[0] else 0):
+            by_size[rows[i] + step] = get(row, _BY_MEANS + 1, i)
+        for i in range(count if by_error_size.shape[0] else 0):
+            by_error_size[start[spells[i]] + spells[i] + t] = get(row, _BY_MEANS + 2, i)
+
+
+def collapsed(given: Given, by_spell: bool, multiply: bool = False) -> Derivatives:
+    """The log density of the outcomes given all labels but the effects', and its derivatives.
+
+    multiply: fill in the means' `first` and `level` on the way, so that the regressors are read only once.
+    """
+    p, spells = given.p, given.panel.spells
+    by, evidence = ByMeans._make(np.empty(len(x)) for x in given.means), np.empty((spells, 6))
+    width = 2 + 2 * len(p.phi) + PARTS * (p.shock.shape[1] + p.transitory.shape[1] + p.types.shape[1])
+    rows = np.zeros((spells * by_spell, width))
+    value, total, by_beta_first, by_beta = lanes.spread(_collapsed, given, multiply, (by, evidence, rows))
+    rows, groups = rows if by_spell else total, len(p.phi)
+    phi, first_sd, parts = (
+        rows[:, 2 : 2 + groups],
+        rows[:, 2 + groups : 2 + 2 * groups],
+        rows[:, 2 + 2 * groups :],
+    )
+    scores = Scores(rows[:, 0], phi, first_sd, rows[:, 1], parts.reshape(len(rows), -1, PARTS))
+    return Derivatives(value, scores, by_beta_first, by_beta, by, evidence)
+
+
+@threaded
+def _collapsed(
+    order: np.ndarray, given: Given, multiply: bool, outputs: tuple[ByMeans, np.ndarray, np.ndarray]
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The value, the sum of the scores unless `outputs` has a row for each spell's, and the coefficients'.
+
+    A row of scores holds gamma, effect_sd, phi, first_sd and the components.
+    """
     panel, p, means, labels = given
-    start, table, shocks, errors = (
-        panel.start,
-        heads.heads(given),
-        p.shock.shape[1],
-        p.transitory.shape[1],
-    )
-    order, room, own = lanes.prepare(start)
-    n, groups, total = order.shape[0] if by_spell else 1, p.phi.shape[0], 0.0
-    parts = np.zeros((n, shocks + errors + p.types.shape[1], PARTS))
-    out = Scores(np.zeros(n), np.zeros((n, groups)), np.zeros((n, groups)), np.zeros(n), parts)
-    by = ByMeans(
-        np.empty(len(means[0])), np.empty(len(means[1])), np.empty(len(means[2])), np.empty(len(means[3]))
-    )
-    (by_first, by_level, by_size, by_error_size), rows = by, np.empty(LANES, np.uint64)
+    (by_first, by_level, _, by_error_size), evidence, by_spell = outputs[0], outputs[1], len(outputs[2]) > 0
+    start, shocks, errors, groups = panel.start, p.shock.shape[1], p.transitory.shape[1], p.phi.shape[0]
+    (room, own), work, rows = lanes.prepare(order, given), np.ones(_WORK * STRIDE), np.empty(LANES, np.uint64)
+    total, value, parts = np.zeros((1, outputs[2].shape[1])), 0.0, 2 + 2 * groups
+    out, block = outputs[2] if by_spell else total, np.empty(LANES * len(room), np.uint64)
+    by_beta_first, by_beta = np.zeros(panel.x_first.shape[1]), np.zeros(panel.x.shape[1])
     sums, tallied = np.zeros((shocks + errors, PARTS * STRIDE)), errors if p.transitory[SCALE, 0] > 0 else 0
     for begin in range(0, order.shape[0], LANES):
         spells = order[begin : begin + LANES]
+        firsts, later = spells.view(np.uint64), block[: products.list_rows(start, spells, block)]
+        if multiply:
+            products.multiply(panel.x_first, firsts, p.beta_first, means.first)
+            products.multiply(panel.x, later, p.beta, means.level)
         tape = lanes.load(room, own, spells, given)
         lanes.forward(tape, own, p.gamma)
-
-        # The head: integrating u and tau out also gives their posterior, over which the rest is averaged.
-        own[_MOMENTS * STRIDE :] = 0.0
+        lanes.unload(own, spells, evidence)
         for i in range(spells.shape[0]):
-            spell, later = spells[i], lanes.evidence_at(own, i)
-            head, at, cell = heads.head_of(table, spell), spell if by_spell else 0, start[spell] + spell
-            whole = heads.integrate(heads.without_u(later, head), p.effect)
-            total += whole.exponent + math.log(whole.height) - 0.5 * LOG_2PI
-            moments, bar = heads.derivatives(later, head, whole)
-            put(own, _MOMENTS, i, moments)
-            by_first[spell], rows[i] = -bar.r, start[spell]
-            out.first_sd[at, panel.group[spell]] += bar.mean * head.mean + 2 * bar.variance * head.variance
-            out.effect_sd[at] += whole.by_sd
-            if tallied:
-                k, by_scale = shocks + labels.transitory[cell], 2 * bar.noise * head.noise
-                size = get(own, lanes.TYPE_SCALE, i) * heads.error_size(start, means.transitory_size, spell)
-                parts[at, k, COUNT] += 1
-                parts[at, k, BY_MEAN] += bar.offset * size
-                parts[at, k, BY_SCALE] += by_scale
-                put(own, _BY_GAMMA + 2, i, (by_scale + bar.offset * head.offset,))
-                if by_error_size.shape[0]:
-                    by_error_size[cell] = get(own, _BY_GAMMA + 2, i)
+            put(work, _HEAD, i, heads.spell_head(given, spells[i]))
+            rows[i] = start[spells[i]]
+        _close(own, work, p.effect)
 
-        for t in range(tape.shape[0] - 1, 0, -1):
-            row, count, step = tape[t], lanes.reaching(start, spells, t), np.uint64(t - 1)
-            _retreat(tape[t - 1], row, own, p.gamma)
-            _tally(row, sums, shocks, tallied, t == 1)
-            for i in range(count):
-                by_level[rows[i] + step] = get(row, _BY_MEANS, i)
-            for i in range(count if by_size.shape[0] else 0):
-                by_size[rows[i] + step] = get(row, _BY_MEANS + 1, i)
-            for i in range(count if by_error_size.shape[0] else 0):
-                by_error_size[start[spells[i]] + spells[i] + t] = get(row, _BY_MEANS + 2, i)
+        _backward(tape, own, (start, spells, rows), (p.gamma, shocks, tallied), (sums, outputs[0]))
 
         for i in range(spells.shape[0]):
             spell, (by_gamma, by_phi, by_scale) = spells[i], three(own, _BY_GAMMA, i)
-            at, k = spell if by_spell else 0, shocks + errors + labels.type[spell]
-            by_first[spell] += get(own, _BAR, i)
-            out.gamma[at] += by_gamma
-            out.phi[at, panel.group[spell]] += by_phi
-            parts[at, k, COUNT] += 1
-            parts[at, k, BY_SCALE] += by_scale
+            head, bar = Head(*_five(work, _HEAD, i)), Head(*_five(work, _BY_HEAD, i))
+            at, group, cell = spell if by_spell else 0, panel.group[spell], start[spell] + spell
+            value, by_first[spell] = value + get(work, _VALUE, i), get(own, _BAR, i) - bar.r
+            out[at, 0] += by_gamma
+            out[at, 1] += get(work, _BY_EFFECT_SD, i)
+            out[at, 2 + group] += by_phi
+            out[at, 2 + groups + group] += bar.mean * head.mean + 2 * bar.variance * head.variance
+            if tallied:
+                k, by_noise = parts + PARTS * (shocks + labels.transitory[cell]), 2 * bar.noise * head.noise
+                size = get(own, lanes.TYPE_SCALE, i) * heads.error_size(start, means.transitory_size, spell)
+                out[at, k + COUNT] += 1
+                out[at, k + BY_MEAN] += bar.offset * size
+                out[at, k + BY_SCALE] += by_noise
+                by_scale += by_noise + bar.offset * head.offset
+                if by_error_size.shape[0]:
+                    by_error_size[cell] = by_noise + bar.offset * head.offset
+            k = parts + PARTS * (shocks + errors + labels.type[spell])
+            out[at, k + COUNT] += 1
+            out[at, k + BY_SCALE] += by_scale
+        products.accumulate(panel.x_first, firsts, by_first, by_beta_first)
+        products.accumulate(panel.x, later, by_level, by_beta)
         if by_spell or begin + LANES >= order.shape[0]:  # else the lanes go on adding
-            for k in range(sums.shape[0]):
-                for part in range(PARTS):
-                    for i in range(spells.shape[0] if by_spell else LANES):
-                        parts[spells[i] if by_spell else 0, k, part] += sums[k, part * STRIDE + i]
-            sums[:] = 0.0
-    return total, out, by
+            for k in range(sums.shape[0] * PARTS):
+                for i in range(LANES):
+                    if i < spells.shape[0] or not by_spell:
+                        out[spells[i] if by_spell else 0, parts + k] += get(sums[k // PARTS], k % PARTS, i)
+                    put(sums[k // PARTS], k % PARTS, i, (0.0,))
+    return value, total, by_beta_first, by_beta

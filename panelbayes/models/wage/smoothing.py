@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import borrowing, kernel, unsigned
+from panelbayes.inference.compiled import borrowing, kernel, threaded, unsigned
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 from panelbayes.models.wage import choices, kalman, lanes
 from panelbayes.models.wage.choices import LABEL, SECOND
@@ -87,7 +87,6 @@ def _adopt(picks: np.ndarray, row: np.ndarray, count: int) -> None:
         put(row, lanes.SHOCK_LABEL, i, (label, get(picks, SECOND, i)))
 
 
-@kernel
 def scan(
     phases: np.ndarray, herded: bool, chances: np.ndarray, given: Given, heads: tuple[np.ndarray, np.ndarray]
 ) -> None:
@@ -98,9 +97,19 @@ def scan(
     errors, and a column for each cell.
     chances: a uniform number for each cell, if there is a top code.
     """
-    panel, p, _, labels = given
+    lanes.spread(_scan, given, (phases, herded, chances), heads)
+
+
+@threaded
+def _scan(
+    order: np.ndarray,
+    given: Given,
+    numbers: tuple[np.ndarray, bool, np.ndarray],
+    heads: tuple[np.ndarray, np.ndarray],
+) -> None:
+    (panel, p, _, labels), (phases, herded, chances) = given, numbers
     start, rhos, code, shock, error = panel.start, persistence(p), panel.code, p.shock, p.transitory
-    (order, room, own), odds = lanes.prepare(start), choices.new_odds(shock.shape[1] * error.shape[1])
+    (room, own), odds = lanes.prepare(order, given), choices.new_odds(shock.shape[1] * error.shape[1])
     picks, errors, shock_labels, error_labels = odds[-1], error.shape[1], labels.shock, labels.transitory
     rows, cells = np.empty((2, LANES), np.uint64)
     for begin in range(0, order.shape[0], LANES):
@@ -156,35 +165,44 @@ def _follow(last: np.ndarray, row: np.ndarray, own: np.ndarray, gamma: float) ->
         put(row, BELIEF + 6, i, (belief.ww, belief.we, belief.ee))
 
 
-@kernel
-def draw_path(
-    normals: np.ndarray,
-    given: Given,
-    heads: tuple[np.ndarray, np.ndarray],
-) -> np.ndarray:
+def draw_path(normals: np.ndarray, given: Given, heads: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """An exact draw of w in every cell, given labels, u, effects and a standard normal number a cell."""
-    panel, p = given.panel, given.p
-    start, out, gamma = panel.start, np.empty(normals.shape[0]), p.gamma
-    (order, room, own), firsts = lanes.prepare(start), np.empty(LANES, np.int64)
+    lanes.spread(_draw_path, given, normals, heads, out := np.empty(len(normals)))
+    return out
+
+
+@threaded
+def _draw_path(
+    order: np.ndarray,
+    given: Given,
+    normals: np.ndarray,
+    heads: tuple[np.ndarray, np.ndarray],
+    out: np.ndarray,
+) -> None:
+    start, gamma = given.panel.start, given.p.gamma
+    exact = given.p.transitory[SCALE, 0] == 0  # w is then the outcome where that is seen, to the last digit
+    (room, own), firsts = lanes.prepare(order, given), np.empty(LANES, np.uint64)
     for begin in range(0, order.shape[0], LANES):
         spells = order[begin : begin + LANES]
         tape = _load(room, own, spells, given, heads)
         _look_ahead(tape, own, gamma)
         for i in range(spells.shape[0]):
             firsts[i] = start[spells[i]] + spells[i]
-            out[firsts[i]] = get(tape[0], BELIEF, i)
+            out[firsts[i]] = given.panel.y_first[spells[i]] if exact else get(tape[0], BELIEF, i)
         for t in range(1, tape.shape[0]):
             last, row, count = tape[t - 1], tape[t], lanes.reaching(start, spells, t)
             for i in range(count):
-                put(own, lanes.FREE, i, (normals[firsts[i] + t],))
-            for i in range(LANES):
-                w, e, z = get(last, BELIEF, i), get(last, BELIEF + 1, i), get(own, lanes.FREE, i)
-                put(
-                    row,
-                    BELIEF,
-                    i,
-                    kalman.draw_state(w, e, period_at(row, own, i), ahead_at(row, i), gamma, z),
-                )
+                put(own, lanes.FREE, i, (normals[firsts[i] + unsigned(t)],))
+            _draw_states(last, row, own, gamma, exact)
             for i in range(count):
-                out[firsts[i] + t] = get(row, BELIEF, i)
-    return out
+                out[firsts[i] + unsigned(t)] = get(row, BELIEF, i)
+
+
+@borrowing
+def _draw_states(last: np.ndarray, row: np.ndarray, own: np.ndarray, gamma: float, exact: bool) -> None:
+    for i in range(LANES):
+        now, z = period_at(row, own, i), get(own, lanes.FREE, i)
+        w, e = kalman.draw_state(
+            get(last, BELIEF, i), get(last, BELIEF + 1, i), now, ahead_at(row, i), gamma, z
+        )
+        put(row, BELIEF, i, (now.y if exact & (now.seen > 0) else w, e))

@@ -14,10 +14,16 @@ from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Memory, Stats
 from panelbayes.models.wage import choices, latents, paths, relabel
 from panelbayes.models.wage.latents import Fresh
-from panelbayes.models.wage.records import NONE, Given, Parameters
+from panelbayes.models.wage.records import NONE, Given, Panel, Parameters
 from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, LATENT, Posterior
 
 _LEAP_CELLS = 10_000  # a larger panel gets its leaps less often, since one spell moves its laws less
+_RARE = 0.05  # the rate of the steps that only back the joint move up
+
+
+def rare(panel: Panel) -> float:
+    """Lower on a large panel, whose posterior is so nearly Gaussian that the joint move needs no help."""
+    return _RARE * min(1.0, _LEAP_CELLS / panel.cells)
 
 
 class WageStep(GibbsStep):
@@ -37,23 +43,23 @@ class WageStep(GibbsStep):
     ) -> None:
         """Draw the latents given all labels."""
         if not self.target.marginal:
-            state.update(self.target.latent_values(latents.draw(Fresh(rng, given.panel), given, found)))
+            self._draw(state, given, rng, found)
 
     def catch_up(self, state: State, rng: np.random.Generator) -> None:
         """Draw the latents that a `marginal` target's steps have left behind."""
-        if (target := self.target).marginal:
-            state.update(
-                target.latent_values(latents.draw(Fresh(rng, target.panel), target.given(state, rng)))
-            )
+        if self.target.marginal:
+            self._draw(state, self.target.given(state, rng), rng, None)
+
+    def _draw(self, state: State, given: Given, rng: np.random.Generator, found: np.ndarray | None) -> None:
+        state.update(self.target.latent_values(latents.draw(Fresh(rng, given.panel), given, found)))
 
 
 class ExactImputation(WageStep):
     """The effects and all gaps at once, from their exact Gaussian law given the labels."""
 
-    rate = 0.05  # the joint move ends with the same draw
-
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, ())
+        self.rate = rare(target.panel)  # the joint move ends with the same draw
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         if self.target.marginal:
@@ -73,7 +79,7 @@ class LabelScan(WageStep):
 
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, ())
-        self.rate = 1.0 if graph.disturbed or graph.tied else 0.05
+        self.rate = 1.0 if graph.disturbed or graph.tied else rare(target.panel)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         given = self.target.given(state, rng)
@@ -146,10 +152,9 @@ class EffectLeap(WageStep):
 class ConjugateCoefficients(WageStep):
     """beta_first and beta together, with the states integrated out."""
 
-    rate = 0.05
-
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, COEFFICIENTS)
+        self.rate = rare(target.panel)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         target = self.target
@@ -169,10 +174,9 @@ class ConjugateDynamics(WageStep):
     This crawls on its own, but needs no tuning, so it also brings a chain in from far away.
     """
 
-    rate = 0.05
-
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, DYNAMICS, redraws=False)
+        self.rate = rare(target.panel)
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         self.catch_up(state, rng)
@@ -218,7 +222,7 @@ class ErrorLaws(WageStep):
         self.by_shock = "rho_contrasts" in graph.model.named_vars
         blocks = [target.first[0], *target.transitory, *([] if self.by_shock else [target.shock])]
         super().__init__(graph, target, [name for block in blocks for name in block.names], redraws=False)
-        self.rate = 1.0 if max(block.size for block in blocks) > 1 else 0.05
+        self.rate = 1.0 if max(block.size for block in blocks) > 1 else rare(target.panel)
         self.statistics = {} if self.by_shock else {"shock_law_acceptance": ()}
 
     def new_memory(self, state: State, tune: int) -> Memory:

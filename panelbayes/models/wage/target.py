@@ -11,9 +11,9 @@ from panelbayes.inference import hamiltonian, mixture, priors
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.mixture import MEAN, NO_NOISE
 from panelbayes.inference.mixture_update import MixtureBlock
-from panelbayes.models.wage import paths, regression, scores
+from panelbayes.models.wage import latents, paths, regression, scores
 from panelbayes.models.wage.records import NONE, Given, Labels, Latents, Means, Panel, Parameters, Structure
-from panelbayes.models.wage.scores import BY_MEAN, BY_RHO_FIRST, BY_SCALE, COUNT, ByMeans, Scores
+from panelbayes.models.wage.scores import BY_MEAN, BY_RHO_FIRST, BY_SCALE, COUNT, Derivatives, Scores
 from panelbayes.models.wage.shapes import BEYOND_LAWS, Shapes
 
 DYNAMICS = ("gamma", "rho_first", "rho", "phi")
@@ -22,8 +22,17 @@ SPREADS = ("beta_shock", "beta_transitory")
 COEFFICIENTS = ("beta_first", "beta")
 LATENT = ("effect", "y_unobserved", "y_excess", "transitory")
 
-_FIRST_MOVES = 10  # paths in an update of a first-period mixture
+_FIRST_MOVES, _FIRM = 10, 1000  # paths in an update of a first-period mixture; spells from which half will do
+_KEPT = 3  # sets of means: a path of two leaps that is refused finds those of its origin
 _SCORE_ROWS = 65_536  # of which the spells' scores are held at once
+
+
+class Likelihood(NamedTuple):
+    """Of a vector, given the labels."""
+
+    value: float
+    gradient: np.ndarray
+    evidence: np.ndarray  # (spells, 6)
 
 
 class Conditional(NamedTuple):
@@ -55,14 +64,13 @@ class Posterior:
         self.shapes = {name: values[name].shape for name in joint}
         ends = np.cumsum([values[name].size for name in joint])
         self.slices = {n: slice(end - values[n].size, end) for n, end in zip(joint, ends, strict=True)}
-        self._products: tuple[object, Means] = None, Means(NONE, NONE)
         self.groups, self.is_transitory = values["phi"].size, "transitory" in components
         self.logs = slice(self.slices["first_sd"].start, self.slices["shock_sd"].stop + self.is_transitory)
         self.coefficients = slice(self.slices["beta_first"].start, ends[-1])
         self.free = np.concatenate([np.full(values[name].size, graph.is_free(name)) for name in joint])
         self.is_normal = max(*components.values(), structure.types) == 1 and not len(panel.code)  # no labels
         self.marginal = False  # whether the latents are drawn only just before a step that reads them
-        self.likelihoods: dict[bytes, tuple[float, np.ndarray]] = {}  # then, where a path began and ended
+        self.likelihoods: dict[bytes, Likelihood] = {}  # then, where a path began and ended
         self.is_papers = structure.is_papers(panel)
         self.rows = priors.table(self.free.shape, priors.NORMAL, 0, 0, 0, -np.inf, np.inf)
         for name in filter(graph.is_free, joint):
@@ -79,19 +87,36 @@ class Posterior:
         self.transitory = [
             MixtureBlock(graph, n, size) for n, size in components.items() if n == "transitory"
         ]
-        for block in self.first:
-            block.moves = _FIRST_MOVES if block.size > 1 else 1
+        for block, spells in zip(self.first, np.bincount(panel.group, minlength=self.groups), strict=True):
+            block.moves = 1 if size == 1 else _FIRST_MOVES if spells < _FIRM else _FIRST_MOVES // 2
         self._other_priors = {name: graph.prior(name) for name in BEYOND_LAWS if name in values}
+
+    @property
+    def panel(self) -> Panel:
+        return self._panel
+
+    @panel.setter
+    def panel(self, panel: Panel) -> None:
+        self._panel, self.gaps = panel, panel.gaps
+        self._products: dict[bytes, Means] = {}
 
     def means(self, p: Parameters) -> Means:
         """`paths.means`, remembering the last products: with many covariates they are most of a sweep."""
-        key = (
-            id(self.panel.x),
-            *(x.tobytes() for x in (p.beta_first, p.beta, p.beta_shock, p.beta_transitory)),
-        )
-        if key != self._products[0]:
-            self._products = key, paths.means(self.panel, p)
-        return self._products[1]
+        return self._keep(p, self._products.get(_key(p)) or paths.means(self.panel, p))
+
+    def derivatives(self, panel: Panel, p: Parameters, labels: Labels) -> Derivatives:
+        """`scores.collapsed`, which makes the means too unless they are remembered."""
+        known = self._products.get(_key(p))
+        given = Given(panel, p, known or paths.blank_means(panel, p), labels)
+        found = scores.collapsed(given, False, known is None)
+        self._keep(p, given.means)
+        return found
+
+    def _keep(self, p: Parameters, means: Means) -> Means:
+        key = _key(p)
+        others = [item for item in self._products.items() if item[0] != key]
+        self._products = dict([*others[1 - _KEPT :], (key, means)])
+        return means
 
     def vector(self, state: State) -> np.ndarray:
         q = np.concatenate([np.ravel(state[name]) for name in self.joint])
@@ -122,12 +147,11 @@ class Posterior:
         """The log prior of a vector and its gradient, with the Jacobian of the logs."""
         return priors.log_prior_in_logs(self.rows, q, self.logs.start, self.logs.stop)
 
-    def gradient(self, panel: Panel, p: Parameters, total: Scores, by: ByMeans) -> np.ndarray:
+    def gradient(self, panel: Panel, p: Parameters, found: Derivatives) -> np.ndarray:
         """The likelihood's, in a vector."""
-        spreads = [x @ z for x, z in zip(by[2:], (panel.z_shock, panel.z_transitory), strict=True) if len(x)]
-        return np.concatenate(
-            [self.chain(p, total)[0], *spreads, by.first @ panel.x_first, by.level @ panel.x]
-        )
+        terms = zip(found.by[2:], (panel.z_shock, panel.z_transitory), strict=True)
+        spreads = [x @ z for x, z in terms if len(x)]
+        return np.concatenate([self.chain(p, found.scores)[0], *spreads, found.by_beta_first, found.by_beta])
 
     def chain(self, p: Parameters, found: Scores) -> np.ndarray:
         """From scores to those in the dynamics and the log standard deviations."""
@@ -157,11 +181,13 @@ class Posterior:
         return Conditional(mean, free, factor, log_scale - np.log(np.diag(factor)).sum() - squared / 2)
 
     def latents(self, state: State) -> Latents:
-        return Latents(state["effect"], completed(self.panel, state), state.get("transitory", NONE))
+        return Latents(
+            state["effect"], outcomes_of(self.panel, self.gaps, state), state.get("transitory", NONE)
+        )
 
-    def latent_values(self, latents: Latents) -> State:
+    def latent_values(self, path: Latents) -> State:
         """The inverse of `latents`."""
-        found = graph_values(self.panel, latents)
+        found = graph_values(self.panel, self.gaps, path)
         return {name: x for name, x in found.items() if name in self.graph.model.named_vars}
 
     def errors(self, state: State) -> tuple[Parameters, paths.Errors]:
@@ -173,11 +199,10 @@ class Posterior:
         panel, p = self.panel, Parameters.of(state)
         if self.is_normal:
             return Given(panel, p, self.means(p), Labels.zeros(panel))
-        latents = self.latents(state)
-        found = paths.errors(panel, p, self.means(p), latents)
-        labels = paths.draw_labels(rng, panel, p, found, latents.effects)
+        path = self.latents(state)
+        labels = paths.draw_labels(rng, panel, p, paths.errors(panel, p, self.means(p), path), path.effects)
         if len(panel.code):
-            panel = panel.holding(np.where(np.isnan(panel.outcomes), np.nan, latents.outcomes))
+            panel = panel.holding(np.where(np.isnan(panel.outcomes), np.nan, path.outcomes))
         return Given(panel, p, self.means(p), labels)
 
     def log_density(self, state: State) -> float:
@@ -198,33 +223,28 @@ class Posterior:
         return -math.inf if math.isnan(total) else total
 
 
-def unknown_cells(panel: Panel) -> np.ndarray:
-    """Gaps and censored outcomes."""
-    return np.union1d(np.flatnonzero(np.isnan(panel.outcomes)), panel.censored)
+def _key(p: Parameters) -> bytes:
+    return b"".join(x.tobytes() for x in (p.beta_first, p.beta, p.beta_shock, p.beta_transitory))
 
 
-def completed(panel: Panel, state: State) -> np.ndarray:
+def graph_values(panel: Panel, gaps: np.ndarray, path: Latents) -> State:
+    """Each of LATENT, though a model lacks those that are empty."""
+    censored = panel.censored
+    excess = path.outcomes[censored] - panel.outcomes[censored] if len(censored) else NONE
+    return dict(zip(LATENT, (path.effects, path.outcomes.take(gaps), excess, path.transitory), strict=True))
+
+
+def outcomes_of(panel: Panel, gaps: np.ndarray, state: State) -> np.ndarray:
     """The outcome in every cell."""
     y = panel.outcomes
-    y[np.flatnonzero(np.isnan(y))] = state.get("y_unobserved", NONE)
+    y[gaps] = state.get("y_unobserved", NONE)
     if "y_excess" in state:
         y[panel.censored] += state["y_excess"]
     return y
 
 
-def graph_values(panel: Panel, latents: Latents) -> State:
-    """Each of LATENT, though a model lacks those that are empty."""
-    given, censored = panel.outcomes, panel.censored
-    parts = (
-        latents.outcomes.take(np.flatnonzero(np.isnan(given))),
-        latents.outcomes[censored] - given[censored],
-    )
-    return dict(zip(LATENT, (latents.effects, *parts, latents.transitory), strict=True))
-
-
 class _Point(NamedTuple):
     p: Parameters
-    means: Means
     prior: float
     slope: np.ndarray
     log_weights: np.ndarray = NONE  # of the components
@@ -245,6 +265,7 @@ class Collapsed:
         self.inside: Callable[[np.ndarray], bool] = lambda q: True  # elsewhere the density is zero
         self._recent: dict[bytes, _Point] = {}
         self._origin = b""
+        self._evidence: dict[bytes, np.ndarray] = {}  # of the last few calls
 
     def at(self, q: np.ndarray) -> _Point:
         """All that does not depend on the labels. The last two are kept: a proposal and its origin."""
@@ -255,8 +276,13 @@ class Collapsed:
         return point
 
     def given(self, q: np.ndarray) -> Given:
-        point = self.at(q)
-        return Given(self.panel, point.p, point.means, self.labels)
+        p = self.at(q).p
+        return Given(self.panel, p, self.target.means(p), self.labels)
+
+    def evidence(self, q: np.ndarray) -> np.ndarray:
+        """`latents.evidence`, for a vector whose density was asked for since the labels last changed."""
+        found = self._evidence.get(q.tobytes())
+        return latents.evidence(self.given(q)) if found is None else found
 
     def __call__(self, q: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""
@@ -264,31 +290,31 @@ class Collapsed:
         if target.marginal:  # without labels, a path begins where the last one began or ended
             key = np.concatenate([np.ravel(x) for x in point.p]).tobytes()
             self._origin, known = self._origin or key, target.likelihoods
-            known[key] = value, gradient = known.get(key) or self._likelihood(q)
+            known[key] = found = known.get(key) or self._likelihood(point)
             target.likelihoods = {x: known[x] for x in (self._origin, key) if x in known}
         else:
-            value, gradient = self._likelihood(q)
-        return value + point.prior, gradient + point.slope
+            found = self._likelihood(point)
+        self._evidence = dict([*self._evidence.items(), (q.tobytes(), found.evidence)][-_KEPT:])
+        return found.value + point.prior, found.gradient + point.slope
 
-    def _likelihood(self, q: np.ndarray) -> tuple[float, np.ndarray]:
-        point, (value, total, by) = self.at(q), scores.collapsed(self.given(q), False)
-        gradient = self.target.gradient(self.panel, point.p, total, by)
+    def _likelihood(self, point: _Point) -> Likelihood:
+        found = self.target.derivatives(self.panel, point.p, self.labels)
+        value, gradient = found.value, self.target.gradient(self.panel, point.p, found)
         if self.shapes is not None:
-            value += total.components[0, :, COUNT] @ point.log_weights
-            gradient = np.concatenate([gradient, total.components.ravel() @ point.to_shapes])
-        return value, gradient
+            value += found.scores.components[0, :, COUNT] @ point.log_weights
+            gradient = np.concatenate([gradient, found.scores.components.ravel() @ point.to_shapes])
+        return Likelihood(value, gradient, found.evidence)
 
     def _point(self, q: np.ndarray, x: np.ndarray) -> _Point:
         target, shapes, (prior, slope) = self.target, self.shapes, self.target.log_prior(q)
         if shapes is None:
-            p = target.parameters(q, self.unit)
-            return _Point(p, target.means(p), prior, slope)
+            return _Point(target.parameters(q, self.unit), prior, slope)
         table = shapes.table(x)
         p = target.parameters(q, shapes.unit(table, self.unit))
         jacobian = shapes.jacobian(x, p, np.exp(q[target.slices["shock_sd"].start : target.logs.stop]))
         own, own_slope = shapes.log_prior(x, table, jacobian)
         slope = np.concatenate([slope, own_slope])
-        return _Point(p, target.means(p), prior + own, slope, table[:, COUNT], jacobian)
+        return _Point(p, prior + own, slope, table[:, COUNT], jacobian)
 
     def information(self, q: np.ndarray) -> np.ndarray:
         """The outer product of the spells' scores, and the priors' precision."""
@@ -298,7 +324,9 @@ class Collapsed:
         total = np.diag(prior if self.shapes is None else np.r_[prior, self.shapes.prior_information()])
         for begin, part in self.panel.parts(_SCORE_ROWS):
             labels = self.labels.part(self.panel, begin, part.spells)
-            _, found, by = scores.collapsed(Given(part, p, paths.means(part, p), labels), True)
+            _, found, *_, by, _ = scores.collapsed(
+                Given(part, p, paths.blank_means(part, p), labels), True, True
+            )
             cells = part.start + np.arange(part.spells + 1)
             spreads = (
                 (by.shock_size, part.start, part.z_shock),

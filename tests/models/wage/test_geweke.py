@@ -250,8 +250,9 @@ def half_the_level(function):
 
 def sharpened(function):
     def spoilt(*arguments):
-        value, *derivatives = function(*arguments)
-        return 6 * value, *(record._make(6 * x for x in record) for record in derivatives)
+        value, found, by_beta_first, by_beta, by, evidence = function(*arguments)
+        found, by = (record._make(6 * x for x in record) for record in (found, by))
+        return collapsed.Derivatives(6 * value, found, 6 * by_beta_first, 6 * by_beta, by, evidence)
 
     return spoilt
 
