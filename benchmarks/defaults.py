@@ -10,18 +10,19 @@ import time
 import warnings
 
 from benchmarks.cases import CASES, published
-from benchmarks.harness import scaled
+from benchmarks.harness import cpu_seconds, scaled
 
 
 def run(name, build, seed):
     """Print one line, and return whether the fit passed."""
-    start = time.perf_counter()
+    start, before = time.perf_counter(), cpu_seconds()
     fit = build().fit(scaled(1000), random_seed=seed, progressbar=False)
-    seconds, table, chosen = time.perf_counter() - start, fit.run.summary, fit.run.record["warm_up"]
+    seconds, cpu, table = time.perf_counter() - start, cpu_seconds() - before, fit.summary()
     problems = [finding.topic for finding in fit.diagnose().findings if finding.level == "problem"]
+    chosen = fit.run.record["warm_up"] if hasattr(fit, "run") else None  # release 0.1.0 chose nothing
+    work = chosen and f"{chosen['sweeps']} of {chosen['most']} sweeps{', tempered' * chosen['tempering']}, "
     print(
-        f"{name}, seed {seed}: {seconds:.0f} s, {fit.run.record['cpu_seconds']:.0f} CPU s, "
-        f"{chosen['sweeps']} of {chosen['most']} sweeps{', tempered' * chosen['tempering']}, "
+        f"{name}, seed {seed}: {seconds:.0f} s, {cpu:.0f} CPU s, {work or ''}"
         f"R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f} ({table['ess_bulk'].idxmin()})"
         + (f", FAILED: {', '.join(problems)}" if problems else ""),
         flush=True,

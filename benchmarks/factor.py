@@ -1,5 +1,6 @@
 """Dynamic factors: our sampler against NUTS, and how the cost of sweeps and results grows."""
 
+import sys
 import time
 import warnings
 
@@ -11,7 +12,6 @@ from scipy import signal
 
 import panelbayes as pb
 from benchmarks import harness
-from panelbayes.inference.assembly import starting_state
 
 COLUMNS = {"group": "country", "series": "decile", "time": "year", "value": "growth"}
 SHARES = ["world_share", "local_share"]
@@ -73,6 +73,8 @@ def peer(model, centred=True):
 
 
 def sweep_seconds(**shape):
+    from panelbayes.inference.assembly import starting_state
+
     model = pb.DynamicFactor(deciles(**shape), **COLUMNS)
     graph, rng = model.definition.view(), np.random.default_rng(0)
     target, (step,) = model.definition.sampler(graph)
@@ -126,18 +128,16 @@ def result_scaling():
         print(f"{groups:>3} groups in {regions:>2} regions: {seconds}", flush=True)
 
 
-def main():
+def against_peers():
     model = pb.DynamicFactor(deciles(), **COLUMNS)
-    results = {
-        "ours": harness.ours(model, SHARES, draws=2000),
-        "NUTS, centred": harness.nuts(peer(model), SHARES, draws=2000),
-        "NUTS, non-centred": harness.nuts(peer(model, centred=False), SHARES, draws=500, tune=500),
-        "NUTS on our graph": harness.nuts_on_our_graph(model, SHARES),
+    peers = {
+        "NUTS, centred": lambda: harness.nuts(peer(model), SHARES, draws=2000),
+        "NUTS, non-centred": lambda: harness.nuts(peer(model, centred=False), SHARES),
+        "NUTS, our graph": lambda: harness.nuts_on_our_graph(model, SHARES),
     }
-    harness.show("Dynamic factors: 3 groups of 10 series, 30 periods, one factor each", results, target=8)
-    scaling()
-    result_scaling()
+    own = harness.ours(model, SHARES, draws=2000)
+    harness.contest("Dynamic factors: 3 groups of 10 series, 30 periods, one factor each", own, peers)
 
 
 if __name__ == "__main__":
-    main()
+    harness.run_parts({"peers": against_peers, "scaling": scaling, "results": result_scaling}, sys.argv[1:])

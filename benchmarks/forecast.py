@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import panelbayes as pb
-from benchmarks.harness import scaled
+from benchmarks.harness import scaled, warm_up
 from benchmarks.survey import FULL
 
 MODELS = {"normal": {}, "mixture": {"components": 3}, "full": FULL}
@@ -50,9 +50,7 @@ def main():
     for name, options in MODELS.items():
         formula = "ln_wage ~ grade + ttl_exp + black"
         model = pb.WagePanel(formula, past, unit="idcode", time="year", **options)
-        fit = model.fit(
-            scaled(400), scaled(model.definition.tune), chains=2, cores=1, random_seed=1, progressbar=False
-        )
+        fit = model.fit(scaled(400), chains=2, cores=1, random_seed=1, progressbar=False, **warm_up())
         start = time.process_time()
         forecast = fit.forecast(future, draws=scaled(2000))
         seconds, found[name] = time.process_time() - start, scores(forecast)

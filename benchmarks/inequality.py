@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 import panelbayes as pb
-from benchmarks.harness import scaled
+from benchmarks.harness import scaled, warm_up
 
 LIMITS = {"upper": "upper", "design": "quantiles"}
 CASES = {
@@ -57,7 +57,7 @@ def run(folder, case):
         scored, surveys = surveys[held], surveys[~held]
         data = data.merge(surveys[KEYS])
     model, start = pb.GroupedIncome(data, unit="unit", time="year", **options), time.perf_counter()
-    fit = model.fit(scaled(1000), scaled(model.definition.tune), random_seed=1, progressbar=False)
+    fit = model.fit(scaled(1000), random_seed=1, progressbar=False, **warm_up())
     seconds, table = time.perf_counter() - start, fit.summary()
     print(
         f"{case}: {seconds:.0f} s, {fit.run.record['cpu_seconds']:.0f} CPU s, {fit.run.settings.sweeps} "

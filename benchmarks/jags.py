@@ -42,9 +42,9 @@ def sample(model, data, inits, names, draws=1000, tune=1000):
 
 
 def jags(model, data, inits, names, draws=1000, tune=1000):
-    """A result for `harness.show`."""
+    """A result for `harness.contest`."""
     posterior, seconds = sample(model, data, inits, names, scaled(draws), scaled(tune))
-    return measure(posterior, names, *seconds)
+    return measure(posterior, names, seconds[0])
 
 
 def _execute(folder, setup, run):

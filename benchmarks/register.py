@@ -1,8 +1,7 @@
 """Simulated registers: 8 years, 70 covariates, a fifth of wages missing, three components, two cores.
 
-30,000 people are fitted to convergence. Larger registers get a short run, for time and memory.
-Memory is the peak over all processes, shared pages counted once, the table of data included.
-Arguments choose the parts: `converge`, `scaling`.
+Memory is the peak over all processes, shared pages counted once, the table of data included. Arguments choose
+the parts. `large` takes over half an hour, and runs only if it is named.
 """
 
 import multiprocessing
@@ -10,13 +9,14 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, wait
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import psutil
 
 import panelbayes as pb
-from benchmarks.harness import SCALE
+from benchmarks.harness import SCALE, cpu_seconds, run_parts, scaled
 
 COVARIATES = 70
 
@@ -27,15 +27,15 @@ def fit_register(people, options):
     coefficients = np.random.default_rng(0).normal(0, 0.02, COVARIATES)
     data = preset.simulate(people, 8, coefficients=coefficients, missing=0.2, random_seed=1)
     formula = "ln_wage ~ " + " + ".join(f"x{j + 1}" for j in range(COVARIATES))
-    start = time.perf_counter()
+    start, before = time.perf_counter(), cpu_seconds()
     model = pb.WagePanel(formula, data, unit="person", time="year", entry="entry", components=3)
     fit = model.fit(**options, cores=2, random_seed=1, progressbar=False)
-    seconds, summary = time.perf_counter() - start, fit.summary()
+    seconds, cpu, summary = time.perf_counter() - start, cpu_seconds() - before, fit.summary()
     sweeps = options["chains"] * (options["draws"] + options["tune"]) * options["sweeps"]
     errors = (summary["mean"] - preset.parameters) / summary["sd"]
     return {
         "seconds": seconds,
-        "cpu_ms_per_sweep": 1e3 * fit.run.record["cpu_seconds"] / sweeps,
+        "cpu_ms_per_sweep": 1e3 * cpu / sweeps,
         "r_hat": summary["r_hat"].max(),
         "ess": summary["ess_bulk"].min(),
         "worst": summary["ess_bulk"].idxmin() if summary["ess_bulk"].notna().any() else "",
@@ -57,21 +57,27 @@ def watched(people, **options):
         return future.result() | {"peak_gb": peak / 1e9}
 
 
-def main(parts=("converge", "scaling")):
-    if "converge" in parts:
-        result = watched(30_000, draws=max(10, int(1100 * SCALE)), tune=160, chains=4, sweeps=1)
-        print(
-            f"\n30,000 people; the targets are R-hat 1.01, ESS 400, 900 seconds and 2 GB\n"
-            f"{pd.Series(result)}",
-            flush=True,
-        )
-    if "scaling" in parts:
-        print("\nTwo chains of 40 warm-up and 40 kept sweeps; the target is 12 GB")
-        for people in 30_000, 150_000, 600_000:
-            result = watched(people, draws=40, tune=40, chains=2, sweeps=1)
-            shown = ("seconds", "cpu_ms_per_sweep", "peak_gb", "largest_z")
-            print(f"{people:>7,} people:", *(f"{name} {result[name]:.4g}" for name in shown), flush=True)
+def compile_kernels():
+    watched(10_000 / SCALE, draws=2, tune=2, chains=2, sweeps=1)
 
+
+def converge(people):
+    compile_kernels()
+    result = watched(people, draws=scaled(1100), tune=160, chains=4, sweeps=1)
+    print(f"\n{people:,} people, four chains\n{pd.Series(result).to_string()}", flush=True)
+
+
+def short(sizes, chains):
+    compile_kernels()
+    print(f"\nChains: {chains}, each of 40 warm-up and 40 kept sweeps, on two cores")
+    for people in sizes:
+        result = watched(people, draws=40, tune=40, chains=chains, sweeps=1)
+        shown = ("seconds", "cpu_ms_per_sweep", "peak_gb", "largest_z")
+        print(f"{people:>7,} people:", *(f"{name} {result[name]:.4g}" for name in shown), flush=True)
+
+
+PARTS = {"converge": partial(converge, 30_000), "large": partial(converge, 240_000)}
+PARTS |= {"scaling": partial(short, (30_000, 150_000, 600_000), 2), "threads": partial(short, (150_000,), 1)}
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ("converge", "scaling"))
+    run_parts(PARTS, sys.argv[1:] or [name for name in PARTS if name != "large"])

@@ -2,9 +2,10 @@
 
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
-import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -51,9 +52,7 @@ cat(sum(seconds[1:2]), format(as.numeric(logLik(fit)), nsmall = 4))
 
 
 def system(data):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pb.DataWarning)
-        return pb.SUR(FORMULAS, data, unit="idcode", time="year")
+    return pb.SUR(FORMULAS, data, unit="idcode", time="year")
 
 
 def arrays(data):
@@ -122,7 +121,7 @@ def maximum_likelihood(data):
     found = system(data).mle()
     seconds = time.process_time() - start
     print(f"\nMaximum likelihood, from the table: {seconds:.3f} s, log-likelihood {found.loglik:.3f}")
-    if shutil.which("Rscript") and harness.SCALE >= 1:
+    if harness.PEERS and shutil.which("Rscript") and harness.SCALE >= 1:
         stacked = pd.concat(
             [data.assign(eq=1, y=data["ln_wage"]), data.assign(eq=2, y=np.log(data["hours"]))]
         )
@@ -146,29 +145,27 @@ def sweep_cost(data):
     print("\nCost of a sweep")
     for copies in 0, 4, 19:
         more = [complete.assign(idcode=complete["idcode"] + 10_000 * (k + 1)) for k in range(copies)]
-        model, sweeps = system(pd.concat([data, *more])), harness.scaled(3000)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pb.ConvergenceWarning)
-            fit = model.fit(sweeps, 200, chains=1, cores=1, random_seed=1, progressbar=False)
-        print(f"{len(model.data):>9,} rows: {1e6 * fit.run.record['cpu_seconds'] / (sweeps + 200):.0f} µs")
+        model, sweeps = system(pd.concat([data, *more])), harness.scaled(100_000)
+        seconds = []
+        for draws in 1, 1, sweeps + 1:  # the first compiles, and the second is all set-up
+            start = time.process_time()
+            model.fit(draws, 200, chains=1, cores=1, sweeps=1, random_seed=1, progressbar=False)
+            seconds.append(time.process_time() - start)
+        print(f"{len(model.data):>9,} rows: {1e6 * (seconds[2] - seconds[1]) / sweeps:.0f} µs")
 
 
-def main():
-    data = pb.datasets.nlswork()
-    model, peer = system(data), arrays(data)
-    run = {"draws": 500, "tune": 300, "chains": 1}
-    results = {
-        "panelbayes": harness.ours(model, NAMES, DRAWS),
-        "NUTS, effects sampled": harness.nuts(with_effects(*peer), PEER_NAMES, **run),
-        "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run),
-        "NUTS, cross-products": harness.nuts(on_cross_products(*peer), PEER_NAMES, DRAWS, 500, 4),
+def against_peers(data):
+    peer = arrays(data)
+    peers = {
+        "NUTS, cross-products": lambda: harness.nuts(on_cross_products(*peer), PEER_NAMES, DRAWS, chains=4)
     }
+    peers["NUTS, effects sampled"] = lambda: harness.nuts(with_effects(*peer), PEER_NAMES, 600)
     if jags.available():
-        results["JAGS"] = run_jags(*peer)
-    harness.show("Regression system", results, 1)
-    maximum_likelihood(data)
-    sweep_cost(data)
+        peers["JAGS"] = lambda: run_jags(*peer)
+    harness.contest("Regression system", harness.ours(system(data), NAMES, DRAWS, (1, 2)), peers)
 
+
+PARTS = {"peers": against_peers, "likelihood": maximum_likelihood, "scaling": sweep_cost}
 
 if __name__ == "__main__":
-    main()
+    harness.run_parts({name: partial(f, pb.datasets.nlswork()) for name, f in PARTS.items()}, sys.argv[1:])

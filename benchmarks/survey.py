@@ -8,7 +8,7 @@ import time
 import warnings
 
 import panelbayes as pb
-from benchmarks.harness import scaled
+from benchmarks.harness import scaled, warm_up
 
 FULL = {"transitory": True, "types": 3, "persistence": "by_shock"}
 FULL["components"] = {"first": 2, "shock": 2, "transitory": 2}
@@ -16,7 +16,7 @@ FULL["components"] = {"first": 2, "shock": 2, "transitory": 2}
 
 def timed(model, seed):
     start = time.perf_counter()
-    fit = model.fit(scaled(1000), scaled(model.definition.tune), random_seed=seed, progressbar=False)
+    fit = model.fit(scaled(1000), random_seed=seed, progressbar=False, **warm_up())
     seconds, table = time.perf_counter() - start, fit.summary()
     print(
         f"seed {seed}: {seconds:.0f} s, R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f} "

@@ -1,5 +1,7 @@
 """Stochastic volatility of the pound against NUTS, and its options against the plain model."""
 
+import sys
+
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -13,7 +15,7 @@ OPTIONS["t errors and leverage"] = OPTIONS["t errors"] | OPTIONS["leverage"]
 OPTIONS["all three"] = OPTIONS["t errors and leverage"] | OPTIONS["a mean"]
 
 
-def peer(y):
+def peer(y, leverage=False):
     """Non-centred, with a stationary start and the default priors of R's stochvol."""
     with pm.Model() as graph:
         level, sigma = pm.Normal("level", 0, 100), pm.HalfNormal("sigma", 1)
@@ -26,32 +28,40 @@ def peer(y):
             non_sequences=phi,
             return_updates=False,
         )
-        scale = pm.Deterministic("scale", pt.exp(level / 2))
-        pm.Normal("y", 0, scale * pt.exp(sigma * path / 2), observed=y)
+        sd = pm.Deterministic("scale", pt.exp(level / 2)) * pt.exp(sigma * path / 2)
+        if leverage:  # each return but the last, given the next innovation
+            rho = pm.Deterministic("leverage", 2 * pm.Beta("unit_leverage", 4, 4) - 1)
+            pm.Normal("y", sd[:-1] * rho * shocks[2:], sd[:-1] * pt.sqrt(1 - rho**2), observed=y[:-1])
+            pm.Normal("last", 0, sd[-1], observed=y[-1])
+        else:
+            pm.Normal("y", 0, sd, observed=y)
     return graph
 
 
-def pound():
+def returns():
     y = pb.datasets.exchange_rates()["pound"].to_numpy()
+    return y - y.mean()
+
+
+def pound(**options):
     priors = {"scale": pb.Prior("LogNormal", mu=0, sigma=50)}
-    return pb.StochasticVolatility(y - y.mean(), stationary=True, priors=priors)
+    return pb.StochasticVolatility(returns(), stationary=True, priors=priors, **options)
 
 
 def options():
     variants = {"plain": {}} | OPTIONS
-    results = {name: harness.ours(pound().variant(**v), draws=3000, sweeps=1) for name, v in variants.items()}
+    results = {name: harness.ours(pound(**v), draws=3000, sweeps=1) for name, v in variants.items()}
     harness.show("The plain model over its options", results)
 
 
-def main():
-    model = pound()
-    y = model.definition.y
-    joint = harness.ours(model, NAMES)
-    results = {"panelbayes": joint, "NUTS, non-centred": harness.nuts(peer(y), NAMES, tune=500)}
-    results["NUTS on our graph"] = harness.nuts_on_our_graph(model, NAMES, tune=500, chains=1)
-    harness.show(f"Stochastic volatility: {len(y):,} daily returns of the pound", results, 30)
-    options()
+def against_peers(**options):
+    y, names = returns(), [*NAMES, *options]
+    peers = {"NUTS, non-centred": lambda: harness.nuts(peer(y, **options), names)}
+    title = f"Stochastic volatility{' with leverage' * bool(options)}: {len(y):,} daily returns of the pound"
+    harness.contest(title, harness.ours(pound(**options), names, seeds=(1, 2)), peers)
 
+
+PARTS = {"plain": against_peers, "leverage": lambda: against_peers(leverage=True), "options": options}
 
 if __name__ == "__main__":
-    main()
+    harness.run_parts(PARTS, sys.argv[1:])

@@ -1,10 +1,10 @@
-"""The wage panel on nlswork, with one component and with three.
+"""The wage panel on nlswork, and on as many of its women as a peer needs to converge in minutes.
 
-The arguments `1` and `3` choose which. Every peer starts in the true mode, which ours has to find.
+Arguments choose the parts. Every peer starts in the true mode, which ours has to find.
 """
 
 import sys
-import warnings
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 
 import panelbayes as pb
 from benchmarks import harness, jags
+from benchmarks.survey import FULL
 
 NAMES = ["gamma", "rho_first", "rho", "phi", "beta_first", "beta", "first_sd", "effect_sd", "shock_sd"]
 START = {"gamma": -0.35, "rho_first": 0.7, "rho": 0.85, "first_sd": 0.4, "effect_sd": 0.15, "shock_sd": 0.27}
@@ -172,31 +173,46 @@ def run_jags(panel):
         "beta_first": [1.7, 0.07, 0.04, 0],
         "beta": [2.3, 0.1, 0.04, 0],
     }
-    return jags.jags(JAGS_MODEL, data, [inits], NAMES, draws=150, tune=50)
+    return jags.jags(JAGS_MODEL, data, [inits] * 2, NAMES, draws=2000, tune=1000)
 
 
-def main(sizes=(1, 3)):
+def young_women(count=None, **options):
+    """The model of nlswork, or of a random sample of its women."""
     data = pb.datasets.nlswork().dropna(subset="grade")
-    for size in sizes:
-        with warnings.catch_warnings(action="ignore"):
-            model = pb.WagePanel(
-                "ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year", components=size
-            )
-        panel = centred(model.definition.layout.panel)
-        run = {"draws": 600 if size == 1 else 150, "tune": 400 if size == 1 else 150, "chains": 1}
-        results = {
-            "panelbayes": harness.ours(model, NAMES, draws=600, chains=2),
-            "NUTS, latents sampled": harness.nuts(with_latents(panel, size), NAMES, **run),
-            "NUTS, our graph": harness.nuts_on_our_graph(model, NAMES, **run),
-        }
-        if size == 1:
-            results["NUTS, Kalman filter"] = harness.nuts(
-                with_a_kalman_filter(panel), NAMES, 300, 300, chains=1
-            )
-            if jags.available():
-                results["JAGS"] = run_jags(panel)
-        harness.show(f"Wage panel, components={size}", results, 20)
+    if count:
+        data = data[data["idcode"].isin(data["idcode"].drop_duplicates().sample(count, random_state=0))]
+    return pb.WagePanel("ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year", **options)
 
+
+def panel_of(model):
+    return centred(model.definition.layout.panel)
+
+
+def normal(count=None):
+    model = young_women(count)
+    peers = {"NUTS, Kalman filter": lambda: harness.nuts(with_a_kalman_filter(panel_of(model)), NAMES, 400)}
+    peers["NUTS, latents sampled"] = lambda: harness.nuts(with_latents(panel_of(model), 1), NAMES)
+    if count and jags.available():
+        peers["JAGS"] = lambda: run_jags(panel_of(model))
+    own = harness.ours(model, NAMES, 600, (1, 2, 3), chains=2)
+    harness.contest(f"Wage panel, normal errors: {count or 'all'} women", own, peers)
+
+
+def mixtures(count=None):
+    model = young_women(count, components=3)
+    peers = {"NUTS, latents sampled": lambda: harness.nuts(with_latents(panel_of(model), 3), NAMES)}
+    own = harness.ours(model, NAMES, chains=2)
+    harness.contest(f"Wage panel, three components: {count or 'all'} women", own, peers)
+
+
+def full(count):
+    model, names = young_women(count, **FULL), [*NAMES, "transitory_sd"]
+    peers = {"NUTS, our graph": lambda: harness.nuts_on_our_graph(model, names)}
+    harness.contest(f"The full wage model: {count} women", harness.ours(model, names, 600, chains=2), peers)
+
+
+PARTS = {"normal": normal, "normal-subset": partial(normal, 300)}
+PARTS |= {"mixtures": mixtures, "mixtures-subset": partial(mixtures, 150), "full-subset": partial(full, 100)}
 
 if __name__ == "__main__":
-    main([int(size) for size in sys.argv[1:]] or (1, 3))
+    harness.run_parts(PARTS, sys.argv[1:])
