@@ -122,15 +122,14 @@ def with_other_steps(plan: Plan, chain: Chain, made: list[Segment]) -> tuple[Cha
     return new, [Segment(whole.draws, stats)]
 
 
-def advance(plan: Plan, start: Chain, seconds: float, cores: int = 1) -> tuple[Chain, Segment]:
+def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:
     """Run a copy of `start` for at least one iteration, until it ends or waits, or `seconds` have passed.
 
     A chain that is still to be judged records its trial and the second half of its warm-up.
     """
     plan, chain = plan.of(start), Chain.from_arrays(start.to_arrays())
     deadline, clock = time.monotonic() + seconds, threads.cpu_seconds()
-    with threads.lend(cores):
-        segment = (_in_batches if _batched(plan, chain) else _one_by_one)(plan, chain, deadline)
+    segment = (_in_batches if _batched(plan, chain) else _one_by_one)(plan, chain, deadline)
     chain.seconds += threads.cpu_seconds() - clock
     return chain, segment
 

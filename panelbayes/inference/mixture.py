@@ -74,7 +74,7 @@ def _add_share(exponents: np.ndarray, top: np.ndarray, before: np.ndarray, after
 
 
 @inlined
-def _cumulate(exponents: np.ndarray, top: np.ndarray, sums: np.ndarray) -> None:
+def cumulate(exponents: np.ndarray, top: np.ndarray, sums: np.ndarray) -> None:
     """sums[k] is the sum of the first k components' densities over the largest, in single precision."""
     for k in range(exponents.shape[0]):
         _add_share(exponents[k], top, sums[k], sums[k + 1])
@@ -88,7 +88,7 @@ def _log_densities(values: np.ndarray, noise: np.ndarray, law: np.ndarray, rough
         top, total = out[start : start + _BLOCK], sums[size]
         _exponents(values[start : start + _BLOCK], noise[start : start + _BLOCK], law, exponents, top)
         if rough:
-            _cumulate(exponents, top, sums)
+            cumulate(exponents, top, sums)
         for i in range(_BLOCK):
             mass[i] = total[i]
         for k in range(0 if rough else size):
@@ -124,7 +124,7 @@ def labels_at(chances: np.ndarray, values: np.ndarray, noise: np.ndarray, law: n
     for start in range(0, values.shape[0] if size > 1 else 0, _BLOCK):
         own, chance, level = labels[start : start + _BLOCK], chances[start : start + _BLOCK], sums[size]
         _exponents(values[start : start + _BLOCK], noise[start : start + _BLOCK], law, exponents, top)
-        _cumulate(exponents, top[: own.shape[0]], sums)
+        cumulate(exponents, top[: own.shape[0]], sums)
         for k in range(1, size):
             below = sums[k]
             for i in range(own.shape[0]):

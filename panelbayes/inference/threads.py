@@ -5,6 +5,7 @@ number of threads.
 """
 
 import contextlib
+import contextvars
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -41,9 +42,9 @@ def total[P](work: Callable[[P], Any], pieces: Sequence[P]) -> Any:
 
     def timed(piece: P) -> tuple[Any, float]:
         begun = time.thread_time()
-        return work(piece), time.thread_time() - begun
+        return context.copy().run(work, piece), time.thread_time() - begun
 
-    sums, executor = None, _lent.executor
+    sums, executor, context = None, _lent.executor, contextvars.copy_context()  # which has NumPy's errstate
     for result, seconds in (map if executor is None else executor.map)(timed, pieces):
         sums = result if sums is None else tuple(a + b for a, b in zip(sums, result, strict=True))
         _lent.seconds += 0.0 if executor is None else seconds

@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from panelbayes import machine
 from panelbayes.errors import InputError, choice, whole
+from panelbayes.inference import threads
 from panelbayes.inference.chains import Chain, Plan, Segment, advance
 
 _SEGMENT_SECONDS = 1.0
@@ -64,11 +65,16 @@ class Workers:
         return _serial(plans, each) if size == 1 else _processes(plans, samples, (size, each), self.mp_ctx)
 
 
+def _advance(plan: Plan, chain: Chain, each: int) -> tuple[Chain, Segment]:
+    with threads.lend(each):
+        return advance(plan, chain, _SEGMENT_SECONDS)
+
+
 @contextlib.contextmanager
-def _serial(plans: list[Plan], threads: int) -> Iterator[Pool]:
+def _serial(plans: list[Plan], each: int) -> Iterator[Pool]:
     def submit(j: int, chain: Chain) -> Future:
         future: Future = Future()
-        future.set_result(advance(plans[j], chain, _SEGMENT_SECONDS, threads))
+        future.set_result(_advance(plans[j], chain, each))
         return future
 
     with threadpool_limits(1):
@@ -79,7 +85,7 @@ def _serial(plans: list[Plan], threads: int) -> Iterator[Pool]:
 def _processes(
     plans: list[Plan], samples: list[Chain], shape: tuple[int, int], mp_ctx: Any
 ) -> Iterator[Pool]:
-    size, threads = shape
+    size, each = shape
     if mp_ctx is None or isinstance(mp_ctx, str):
         mp_ctx = multiprocessing.get_context(mp_ctx or ("fork" if sys.platform == "linux" else "spawn"))
     for plan, chain in zip(plans, samples, strict=True):  # compile once here, not in every worker
@@ -92,7 +98,7 @@ def _processes(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
             executor.submit(int).result()
-        yield Pool(size, lambda j, chain: executor.submit(_advance_inherited, j, chain, threads))
+        yield Pool(size, lambda j, chain: executor.submit(_advance_inherited, j, chain, each))
     except BrokenProcessPool:
         raise RuntimeError(
             "A worker process died. It may have run out of memory; on macOS and Windows, a script must "
@@ -113,8 +119,8 @@ def _start_worker(payload: list[Plan] | bytes) -> None:
     threadpool_limits(1)
 
 
-def _advance_inherited(j: int, chain: Chain, threads: int) -> tuple[Chain, Segment]:
-    return advance(_inherited[j], chain, _SEGMENT_SECONDS, threads)
+def _advance_inherited(j: int, chain: Chain, each: int) -> tuple[Chain, Segment]:
+    return _advance(_inherited[j], chain, each)
 
 
 @contextlib.contextmanager

@@ -308,4 +308,8 @@ def sweep(graph: Graph, target: WageTarget) -> list[GibbsStep]:
         kinds += [ConjugateDynamics, ExactImputation, joint, ShockHandover]
     else:
         kinds += [LabelScan, joint]
-    return [kind(graph, target) for kind in (*kinds, EffectLeap, ErrorLaws)]
+    steps = [kind(graph, target) for kind in (*kinds, EffectLeap, ErrorLaws)]
+    if not any(isinstance(step, CollapsedDynamics) and step.usable for step in steps):
+        for step in steps:  # those that back it up are now all that moves some variables
+            step.rate = 1.0
+    return steps

@@ -38,6 +38,7 @@ def means(panel: Panel, p: Parameters) -> Means:
 
 
 def blank_means(panel: Panel, p: Parameters) -> Means:
+    assert (len(p.beta_first), len(p.beta)) == (panel.x_first.shape[1], panel.x.shape[1])  # no kernel checks
     return Means(np.empty(panel.spells), np.empty(len(panel.y)), *sizes(panel, p))
 
 

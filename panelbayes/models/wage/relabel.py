@@ -6,12 +6,13 @@ unknown together with the labels of the shocks that it enters.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from panelbayes.inference.compiled import borrowing, fused, kernel, unsigned
-from panelbayes.inference.elementary import fast_log, single_exp
-from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
+from panelbayes.inference.elementary import fast_log
+from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT, cumulate
 from panelbayes.models.wage.lanes import LANES, STRIDE, get, put, three
 from panelbayes.models.wage.records import Panel, Parameters
 
@@ -19,14 +20,26 @@ type Triple = tuple[float, float, float]
 
 _MEAN, _PRECISION, _VARIANCE, _LOG_HEIGHT, _FIELDS = 0, 3, 6, 7, 8  # of a combination of labels
 _REACHES = 3  # a gap is followed by 0, 1, or 2 or more shocks
-_TOP, _POINT, _CHOSEN, _TOTAL = range(4)  # fields of the last row of `odds`
+_POINT, _CHOSEN = 1, 2  # fields of the last row of `Odds.sums`
+
+
+class Odds(NamedTuple):
+    """Room to choose among some alternatives in each lane."""
+
+    logs: np.ndarray  # a row for each, and one for the largest
+    sums: np.ndarray  # of the odds of the first 0, 1, ... over the largest, in single precision
+
+
+@kernel
+def _new_odds(count: int) -> Odds:
+    return Odds(np.zeros((count + 1, STRIDE)), np.zeros((count + 1, 3 * STRIDE), np.float32))
 
 
 @borrowing
-def _raise_top(row: np.ndarray, last: np.ndarray) -> None:
-    """This and the next two are functions, since inside another loop theirs would not be vectorised."""
+def _raise_top(row: np.ndarray, top: np.ndarray) -> None:
+    """This and the next are functions, since inside another loop theirs would not be vectorised."""
     for i in range(LANES):
-        put(last, _TOP, i, (np.fmax(row[i], get(last, _TOP, i)),))
+        top[i] = np.fmax(row[i], top[i])
 
 
 @borrowing
@@ -36,29 +49,20 @@ def _count_passed(row: np.ndarray, last: np.ndarray) -> None:
 
 
 @borrowing
-def _add_share(row: np.ndarray, last: np.ndarray) -> None:
+def _choose(rng: np.random.Generator, odds: Odds, count: int) -> None:
+    """In each of `count` lanes, draw an alternative by its `logs`. A chance is right to about six digits."""
+    logs, sums = odds
+    top, last = logs[-1, :LANES], sums[-1]
     for i in range(LANES):
-        row[i] = total = get(last, _TOTAL, i) + single_exp(row[i] - get(last, _TOP, i))
-        put(last, _TOTAL, i, (total,))
-
-
-@borrowing
-def _choose(rng: np.random.Generator, odds: np.ndarray, count: int) -> None:
-    """In each of `count` lanes, draw one of the rows of log odds above the last row, which gets the choice.
-
-    The odds are in single precision, so a chance is right to about six digits.
-    """
-    last, zero = odds[-1], np.float32(0)
-    for i in range(LANES):
-        put(last, _TOP, i, (odds[0, i], zero, zero, zero))
-    for m in range(1, odds.shape[0] - 1):
-        _raise_top(odds[m], last)
-    for m in range(odds.shape[0] - 1):
-        _add_share(odds[m], last)
+        top[i] = logs[0, i]
+        put(last, _CHOSEN, i, (np.float32(0),))
+    for m in range(1, logs.shape[0] - 1):
+        _raise_top(logs[m], top)
+    cumulate(logs[:-1], top, sums)
     for i in range(count):
-        put(last, _POINT, i, (np.float32(rng.random() * get(last, _TOTAL, i)),))
-    for m in range(odds.shape[0] - 2):
-        _count_passed(odds[m], last)
+        put(last, _POINT, i, (np.float32(rng.random() * last[i]),))
+    for m in range(1, sums.shape[0] - 1):
+        _count_passed(sums[m], last)
 
 
 @kernel
@@ -89,7 +93,7 @@ def _pull(fields: tuple[float, ...], loading: Triple, shocks: Triple) -> tuple[f
 
 
 @fused
-def _fields(table: np.ndarray, m: int) -> tuple[float, ...]:
+def _combination(table: np.ndarray, m: int) -> tuple[float, ...]:
     row = table[m]
     return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
 
@@ -136,18 +140,21 @@ def gap_by_gap(
     for turn in range(len(counts)):
         kind = len(counts) - 1 - turn if backward else turn
         reach, table = kind % _REACHES, _combinations(p.shock, loading, kind % _REACHES)
-        odds = np.zeros((len(table) + 1, 4 * STRIDE), np.float32)
-        last, second, third = odds[-1], unsigned(min(1, reach)), unsigned(reach)
+        odds = _new_odds(len(table))
+        last, second, third = odds.sums[-1], unsigned(min(1, reach)), unsigned(reach)
         for begin in range(0, counts[kind], LANES):
             block = members[kind, begin : min(begin + LANES, counts[kind])]
             for i in range(len(block)):
                 t = unsigned(rows[unsigned(block[i])])
                 put(own, 0, i, (shocks[t], shocks[t + second], shocks[t + third]))
             for m in range(len(table)):
-                _weigh(odds[m], own, _fields(table, m), loading)
+                _weigh(odds.logs[m], own, _combination(table, m), loading)
             _choose(rng, odds, len(block))
             for i in range(len(block)):
-                gap, fields = unsigned(block[i]), _fields(table, unsigned(np.int32(get(last, _CHOSEN, i))))
+                gap, fields = (
+                    unsigned(block[i]),
+                    _combination(table, unsigned(np.int32(get(last, _CHOSEN, i)))),
+                )
                 variance, pull = fields[_VARIANCE], _pull(fields, loading, three(own, 0, i))[0]
                 change, t = math.sqrt(variance) * rng.standard_normal() - pull * variance, unsigned(rows[gap])
                 gaps[gap] += change
@@ -193,7 +200,8 @@ def effect_by_effect(
         table[m, 0], table[m, 1] = p.effect[MEAN, j], 1 / p.effect[SCALE, j] ** 2
         table[m, 2], table[m, 3] = p.shock[MEAN, k], 1 / p.shock[SCALE, k] ** 2
         table[m, 4] = math.log(p.effect[WEIGHT, j] * p.shock[WEIGHT, k])
-    odds = np.zeros((len(table) + 1, 4 * STRIDE), np.float32)
+    odds = _new_odds(len(table))
+    last = odds.sums[-1]
     for first in range(0, len(effects), LANES):
         count = min(LANES, len(effects) - first)
         for i in range(count):
@@ -204,10 +212,12 @@ def effect_by_effect(
             second = (shocks[begin], 1.0) if end > begin else (0.0, 0.0)
             put(own, 0, i, (effects[first + i], *second, damped * pull, damped * damped * precision))
         for m in range(len(table)):
-            _weigh_effects(odds[m], own, (table[m, 0], table[m, 1], table[m, 2], table[m, 3]), table[m, 4])
+            _weigh_effects(
+                odds.logs[m], own, (table[m, 0], table[m, 1], table[m, 2], table[m, 3]), table[m, 4]
+            )
         _choose(rng, odds, count)
         for i in range(count):
-            m, begin, end = int(get(odds[-1], _CHOSEN, i)), start[first + i], start[first + i + 1]
+            m, begin, end = int(get(last, _CHOSEN, i)), start[first + i], start[first + i + 1]
             mean, variance, _ = _effect_given(own, i, (table[m, 0], table[m, 1], table[m, 2], table[m, 3]))
             change = mean + math.sqrt(variance) * rng.standard_normal()
             effects[first + i] += change

@@ -79,7 +79,7 @@ class LabelScan(WageStep):
 
     def __init__(self, graph: Graph, target: Posterior) -> None:
         super().__init__(graph, target, ())
-        self.rate = 1.0 if graph.disturbed or graph.tied else rare(target.panel)
+        self.rate = 1.0 if graph.disturbed or graph.tied else _RARE
 
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         given = self.target.given(state, rng)

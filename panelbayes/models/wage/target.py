@@ -70,7 +70,6 @@ class Posterior:
         self.free = np.concatenate([np.full(values[name].size, graph.is_free(name)) for name in joint])
         self.is_normal = max(*components.values(), structure.types) == 1 and not len(panel.code)  # no labels
         self.marginal = False  # whether the latents are drawn only just before a step that reads them
-        self.likelihoods: dict[bytes, Likelihood] = {}  # then, where a path began and ended
         self.is_papers = structure.is_papers(panel)
         self.rows = priors.table(self.free.shape, priors.NORMAL, 0, 0, 0, -np.inf, np.inf)
         for name in filter(graph.is_free, joint):
@@ -99,6 +98,7 @@ class Posterior:
     def panel(self, panel: Panel) -> None:
         self._panel, self.gaps = panel, panel.gaps
         self._products: dict[bytes, Means] = {}
+        self.likelihoods: dict[bytes, Likelihood] = {}  # if `marginal`: where a path began and ended
 
     def means(self, p: Parameters) -> Means:
         """`paths.means`, remembering the last products: with many covariates they are most of a sweep."""

@@ -8,7 +8,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import panelbayes as pb
-from panelbayes.models.wage import choices, latents, likelihood, particles, paths, scores
+from panelbayes.inference import mixture
+from panelbayes.models.wage import choices, latents, likelihood, particles, paths, relabel, scores
 from panelbayes.models.wage.joint import CollapsedDynamics
 from panelbayes.models.wage.latents import Fresh
 from panelbayes.models.wage.modes import WageTarget
@@ -306,3 +307,19 @@ def test_likelihood_at_the_reference_maximum_with_a_transitory_error():
     target = wage.definition.sampler(wage.definition.view())[0]
     p = Parameters.of(target.values(target.modes[0].q))
     assert likelihood.at(None, target.panel, p, 1).sum() == pytest.approx(-7671.56, abs=0.02)
+
+
+@trials.statistical
+@pytest.mark.parametrize("outlier", [0.3, 30_000.0])
+def test_a_gap_with_its_labels_summed_out_follows_its_exact_law_even_beside_an_outlier(outlier):
+    count, law = trials.size(20_000), np.array([[0.8, 0.2], [0.0, 0.0], [0.1, 1.0]])
+    target, state, rng = set_up(table(4), 2)
+    p = Parameters.of(state)._replace(gamma=0.0, rho=0.6, shock=law)
+    panel = target.panel._replace(start=3 * np.arange(count + 1), y=np.tile([np.nan, 0.0, 0.0], count))
+    shocks, gaps = np.tile([0.1, 0.2, outlier], count), np.zeros(count)
+    relabel.gap_by_gap(rng, panel, p, shocks, gaps, False)
+    x = np.linspace(-6, 6, 24_001)
+    weights = mixture.density(0.1 + x, law) * mixture.density(0.2 - 0.6 * x, law)
+    for power in 1, 2:
+        error = np.std(gaps**power) / np.sqrt(count)
+        assert np.mean(gaps**power) == pytest.approx(np.average(x**power, weights=weights), abs=4.5 * error)

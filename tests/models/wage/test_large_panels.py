@@ -3,6 +3,7 @@
 import threading
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 
@@ -109,3 +110,16 @@ def test_a_compact_panel_has_the_same_priors_density_and_results(monkeypatch, tm
     draws, rng = found.run.draws(4), np.random.default_rng(0)
     first, second = (next(x.definition.log_likelihood(draws, rng)) for x in (found.model, plain))
     assert first == pytest.approx(second, rel=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"transitory": True}])
+def test_steps_that_back_the_joint_move_up_are_rare_only_while_it_runs(options):
+    wage = model(table(3000), **options)
+
+    def rates():
+        definition = wage.definition
+        return [step.rate for step in definition.sampler(definition.view())[1] if step.usable]
+
+    assert min(rates()) < 0.05
+    wage.graph = pm.do(wage.graph, {"effect": np.zeros(3000)})
+    assert set(rates()) == {1.0}
