@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
+from pytensor.scalar.math import BetaIncInv
+from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 from panelbayes.models.grouped import distribution, features
@@ -129,11 +130,19 @@ def _family(table: Table, surveys: Surveys, h: Any) -> tuple[Any, Any]:
     return family, exists[np.unique(codes[kind >= sv.POSITION, SURVEY])].all()
 
 
+class _HeldInverse(BetaIncInv):
+    """With slopes of zero. Not `disconnected_grad`, which nutpie rewrites away before taking slopes."""
+
+    def pullback(self, inputs: Any, outputs: Any, grads: Any) -> list[Any]:
+        return [x.zeros_like(dtype="float64") for x in inputs]
+
+
 def _quantiles(below: np.ndarray, p: Any, q: Any, lognormal: bool) -> Any:
     """Of z. PyTensor's inverse has no slopes in p and q, but a Newton step from it has."""
     if lognormal:
         return pt.as_tensor(special.ndtri(below))
-    z = disconnected_grad(pt.log(pt.betaincinv(p, q, below) / pt.betaincinv(q, p, 1 - below)))
+    inverse = Elemwise(_HeldInverse())
+    z = pt.log(inverse(p, q, below) / inverse(q, p, 1 - below))
     return z + (below - pt.exp(distribution.log_tails(z, p, q)[0])) / pt.exp(
         distribution.log_density(z, p, q)
     )

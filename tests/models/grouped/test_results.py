@@ -2,10 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pytensor
+import pytensor.tensor as pt
 import pytest
+from pymc.pytensorf import rewrite_pregrad
 from scipy import stats
 
 import panelbayes as pb
+from panelbayes.inference.graph import UNCOMPILED
 from panelbayes.models.grouped.measures import Family
 from tests import trials
 from tests.agreement import assert_agree
@@ -191,3 +195,13 @@ def test_gibbs_agrees_with_nuts_given_an_odd_prior():
         gibbs = model.fit(600, 150, 2, sweeps=1, **options)
     nuts = model.fit(700, 300, 2, sampler="nuts", **options)
     assert_agree(gibbs, nuts, ["beta", "sigma", "x", "misfit", "misfit_sd", "precision"])
+
+
+def test_shares_have_the_same_slopes_after_the_rewrites_that_nutpie_makes():
+    graph = surveyed("shares", 2, family="gb2").graph
+    plain, point = graph.logp(), graph.initial_point()
+    slopes = [pt.grad(x, graph.rvs_to_values[graph["x"]]) for x in (plain, rewrite_pregrad(plain))]
+    first, second = pytensor.function(graph.value_vars, slopes, mode=UNCOMPILED)(
+        *(point[x.name] for x in graph.value_vars)
+    )
+    assert np.isfinite(first).all() and second == pytest.approx(first)
