@@ -133,7 +133,6 @@ def against_peers():
     peers = {
         "NUTS, centred": lambda: harness.nuts(peer(model), SHARES, draws=2000),
         "NUTS, non-centred": lambda: harness.nuts(peer(model, centred=False), SHARES),
-        "NUTS, our graph": lambda: harness.nuts_on_our_graph(model, SHARES),
     }
     own = harness.ours(model, SHARES, draws=2000)
     harness.contest("Dynamic factors: 3 groups of 10 series, 30 periods, one factor each", own, peers)

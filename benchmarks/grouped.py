@@ -73,7 +73,7 @@ def brackets(years, households):
     if "misfit" in inspect.signature(pb.GroupedIncome).parameters:  # release 0.1.0 had only the paper's model
         options["misfit"] = False
     model = pb.GroupedIncome(pd.DataFrame(table), time="year", upper="upper", count="n", **options)
-    peers = {"NUTS, centred": lambda: harness.nuts(peer(counts), NAMES)}
+    peers = {"NUTS, centred": lambda: harness.nuts(peer(counts), NAMES, 2000, minutes=2)}
     harness.contest(f"GB2 brackets: {years} years of {households:,}", harness.ours(model, NAMES), peers)
 
 

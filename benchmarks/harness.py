@@ -26,7 +26,7 @@ _READ, _WRITE, _COMMIT = (os.environ.get(f"PANELBAYES_BENCHMARK_{x}") for x in (
 
 R_HAT_LIMIT, ESS_LIMIT = 1.05, 100
 WARM_UP = 400  # of a peer: nutpie's own default
-MINUTES = 5  # after which a peer is stopped
+MINUTES = 3  # after which a peer is stopped
 
 
 class Result(NamedTuple):

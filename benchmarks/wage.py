@@ -74,16 +74,16 @@ def error_law(name, size):
 
 
 def with_latents(panel, size):
-    """The usual way: labels summed out, effects and missing wages sampled."""
+    """The usual way: labels summed out, and missing wages and non-centred effects sampled."""
     spells, owner, missing = panel.spells, panel.owner, np.flatnonzero(np.isnan(panel.y))
     rows = np.arange(len(owner))
     before = np.where(rows == panel.start[owner], owner, spells + rows - 1)
     with pm.Model() as graph:
         gamma, rho_first, rho, phi, beta_first, beta = coefficients(panel.x.shape[1])
-        effect, gaps = (
-            pm.Flat("effect", shape=spells),
-            pm.Flat("gaps", shape=len(missing), initval=1.7 + 0 * missing),
-        )
+        laws = {name: error_law(name, size) for name in ("first", "effect", "shock")}
+        effect = graph["effect_sd"] * pm.Flat("z", shape=spells)
+        pm.Potential("jacobian", spells * pt.log(graph["effect_sd"]))
+        gaps = pm.Flat("gaps", shape=len(missing), initval=1.7 + 0 * missing)
         y, u = (
             pt.as_tensor(np.nan_to_num(panel.y))[missing].set(gaps),
             panel.y_first - panel.x_first @ beta_first,
@@ -96,7 +96,7 @@ def with_latents(panel, size):
         )
         shocks = errors - pt.concatenate([rho_first * u, rho * errors])[before]
         for name, values in ("first", u), ("effect", effect), ("shock", shocks):
-            pm.Potential(f"{name}_density", pm.logp(error_law(name, size), values).sum())
+            pm.Potential(f"{name}_density", pm.logp(laws[name], values).sum())
     return graph
 
 
@@ -173,14 +173,14 @@ def run_jags(panel):
         "beta_first": [1.7, 0.07, 0.04, 0],
         "beta": [2.3, 0.1, 0.04, 0],
     }
-    return jags.jags(JAGS_MODEL, data, [inits] * 2, NAMES, draws=2000, tune=1000)
+    return jags.jags(JAGS_MODEL, data, [inits] * 2, NAMES, draws=10_000, tune=1000)
 
 
 def young_women(count=None, **options):
-    """The model of nlswork, or of a random sample of its women."""
+    """The model of nlswork, or of the women with the most wages, whose few gaps suit the peers."""
     data = pb.datasets.nlswork().dropna(subset="grade")
     if count:
-        data = data[data["idcode"].isin(data["idcode"].drop_duplicates().sample(count, random_state=0))]
+        data = data[data["idcode"].isin(data.groupby("idcode").size().nlargest(count).index)]
     return pb.WagePanel("ln_wage ~ grade + ttl_exp + black", data, unit="idcode", time="year", **options)
 
 
@@ -188,10 +188,17 @@ def panel_of(model):
     return centred(model.definition.layout.panel)
 
 
+def run(count):
+    """For a peer that samples the latents. On all women two minutes show that it is far from converging."""
+    return {"draws": 5000} if count else {"minutes": 2}
+
+
 def normal(count=None):
     model = young_women(count)
-    peers = {"NUTS, Kalman filter": lambda: harness.nuts(with_a_kalman_filter(panel_of(model)), NAMES, 400)}
-    peers["NUTS, latents sampled"] = lambda: harness.nuts(with_latents(panel_of(model), 1), NAMES)
+    peers = {"NUTS, Kalman filter": lambda: harness.nuts(with_a_kalman_filter(panel_of(model)), NAMES, 500)}
+    peers["NUTS, latents sampled"] = lambda: harness.nuts(
+        with_latents(panel_of(model), 1), NAMES, **run(count)
+    )
     if count and jags.available():
         peers["JAGS"] = lambda: run_jags(panel_of(model))
     own = harness.ours(model, NAMES, 600, (1, 2, 3), chains=2)
@@ -200,8 +207,10 @@ def normal(count=None):
 
 def mixtures(count=None):
     model = young_women(count, components=3)
-    peers = {"NUTS, latents sampled": lambda: harness.nuts(with_latents(panel_of(model), 3), NAMES)}
-    own = harness.ours(model, NAMES, chains=2)
+    peers = {
+        "NUTS, latents sampled": lambda: harness.nuts(with_latents(panel_of(model), 3), NAMES, **run(count))
+    }
+    own = harness.ours(model, NAMES, 600, (1, 2), chains=2)
     harness.contest(f"Wage panel, three components: {count or 'all'} women", own, peers)
 
 
@@ -211,8 +220,8 @@ def full(count):
     harness.contest(f"The full wage model: {count} women", harness.ours(model, names, 600, chains=2), peers)
 
 
-PARTS = {"normal": normal, "normal-subset": partial(normal, 300)}
-PARTS |= {"mixtures": mixtures, "mixtures-subset": partial(mixtures, 150), "full-subset": partial(full, 100)}
+PARTS = {"normal": normal, "normal-subset": partial(normal, 100)}
+PARTS |= {"mixtures": mixtures, "mixtures-subset": partial(mixtures, 100), "full-subset": partial(full, 40)}
 
 if __name__ == "__main__":
     harness.run_parts(PARTS, sys.argv[1:])
