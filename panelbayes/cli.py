@@ -60,6 +60,8 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", _report, "write the HTML report of finished fits")
     report("-o", "--output", type=Path, metavar="FILE", help="default: report.html, with a study's output")
     report("--tables", type=Path, metavar="DIR", help="also write every table as LaTeX, Markdown and CSV")
+    report("--figures", type=Path, metavar="DIR", help="also write every figure")
+    report("--figure-format", choices=["pdf", "svg", "png"], default="pdf", help="default: pdf")
     report("--title")
     for add in compare, report:
         add("fits", nargs="+", type=Path, metavar="PATH", help="a study file, or saved fits or their folders")
@@ -128,4 +130,5 @@ def _report(arguments: argparse.Namespace) -> None:
     path = arguments.output or (study.output if study else Path()) / "report.html"
     tables = arguments.tables or (study.output / "tables" if study and not arguments.output else None)
     title = arguments.title or (study and study.title)
+    options = options | {"figures": arguments.figures, "figure_format": arguments.figure_format}
     print(f"Report: {report(fits, path, title=title, tables=tables, **options)}")

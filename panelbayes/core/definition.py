@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from panelbayes.core.declaration import Declaration
+from panelbayes.core.explanation import Explanation
 from panelbayes.core.trace import Trace
 from panelbayes.diagnostics.findings import Finding
 from panelbayes.diagnostics.protocols import Subject
@@ -47,6 +49,14 @@ class Definition(Declaration, Subject):
     def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """The graph's latent variables given the data, for each draw of the others."""
         return {}
+
+    def explain(self) -> Explanation:
+        """Its equations, and what each reported variable means."""
+        return Explanation({}, {})
+
+    def variables(self) -> dict[str, pd.Series]:
+        """What a table of descriptive statistics should show."""
+        return {str(name): values for name, values in self.used_data.items()}
 
     def monitored(self, trace: Trace) -> xr.Dataset:
         """The identified quantities on which convergence is judged."""

@@ -1,12 +1,16 @@
 """What a comparison shows, in words and in a table short enough to print."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from panelbayes.diagnostics.predictive import PredictiveCheck
+from panelbayes.display.export import places
 from panelbayes.errors import listing
 
+_NAMED_MISSES = 3
 _SMALL_GAP = 4.0  # below this an elpd difference is small, whatever its standard error
 
 
@@ -57,6 +61,24 @@ def verdict(table: pd.DataFrame) -> Verdict:
         return Verdict(headline, [f"{lead} {rule}", *details])
     among = " of the converged fits" if failed else ""
     return Verdict(f"{quoted([best])} predicts best{among}.", [lead, *details], best)
+
+
+def misses(name: Any, check: PredictiveCheck) -> tuple[str, list[str]]:
+    """A sentence on what a fit's simulations fail to reproduce, and the clearest misses with their sizes."""
+    table, spread = check.table, check.replicated.std()
+    missed = table[~table["reproduced"]]
+    if missed.empty:
+        return f"{quoted([name])} reproduces every feature that was checked." if len(table) else "", []
+    distance = ((missed["median"] - missed["observed"]).abs() / spread[missed.index]).fillna(math.inf)
+    sizes = []
+    for feature in distance.nlargest(_NAMED_MISSES).index:
+        simulated, observed = missed.loc[feature, ["median", "observed"]]
+        miss, form = simulated - observed, f"z,.{places(abs(simulated - observed))}f"
+        size = f"{abs(miss):{form}} too {'high' if miss > 0 else 'low'}"
+        if abs(miss) < observed > 4 * spread[feature]:  # per cent of a value near zero would say little
+            size += f", or {abs(miss) / observed:.{int(abs(miss) < 0.1 * observed)}%}"
+        sizes.append(f"{feature}: {simulated:{form}} simulated against {observed:{form}} observed ({size}).")
+    return f"What {quoted([name])} still misses{' most clearly' * (len(missed) > _NAMED_MISSES)}:", sizes
 
 
 def _caveats(table: pd.DataFrame) -> list[str]:

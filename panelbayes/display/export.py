@@ -99,6 +99,11 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{float(value):.{max(digits, digits - 1 - place) if size < 1000 else min(digits, 1)}f}"
 
 
+def places(spread: float) -> int:
+    """The decimals that show two digits of a positive number, such as a standard deviation."""
+    return max(0, 1 - math.floor(math.log10(spread)))
+
+
 def formatted(frame: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
     """Every cell as text. A column of whole numbers gets no decimals."""
 

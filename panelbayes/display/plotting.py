@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from panelbayes.display.intervals import central
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]  # safe for colour-blind readers
+_TICKS_AN_INCH = 1.3  # matplotlib's own choice lets labels with several decimals overlap
 
 
 def literal(label: Any) -> str:
@@ -33,6 +34,7 @@ def panels(
         ax.set_title(literal(title), fontsize=10, loc="left")
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8)
+        ax.locator_params(axis="x", nbins=max(3, round(_TICKS_AN_INCH * size[0])))
     for ax in axes[len(titles) :]:
         ax.remove()
     return figure, axes[: len(titles)]

@@ -1,18 +1,13 @@
-"""The report's tables and figures."""
+"""Tables and figures as the report holds them, and those of criteria, traces and one fit's checks."""
 
-import base64
 import io
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
-from panelbayes.core import prior
 from panelbayes.core.fit import Fit
 from panelbayes.diagnostics import convergence
 from panelbayes.diagnostics.predictive import PredictiveCheck
@@ -20,7 +15,13 @@ from panelbayes.diagnostics.verdict import marked, shown
 from panelbayes.display import export
 from panelbayes.display.plotting import COLOURS, literal, panels
 
+_NEGATIVE = " A negative pD means that the point estimate fits badly, so go by the variance form."
 _CONDITIONAL = " The conditional DIC treats latent variables as parameters, and rewards having more of them."
+FIGURE_FORMATS: dict[str, Any] = {
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+    "png": {"Software": None},
+}
 _DPI = 130
 _MAX_TRACE = 1000  # draws of a chain in a trace plot
 
@@ -45,15 +46,13 @@ class Table:
 @dataclass
 class Picture:
     caption: str
-    png: str  # in base 64
-    inches: float
+    figure: Figure
 
-    @classmethod
-    def of(cls, caption: str, figure: Figure) -> "Picture":
+    def rendered(self, form: str) -> bytes:
+        """As one of FIGURE_FORMATS, without the date and software that would change from run to run."""
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
-        plt.close(figure)
-        return cls(caption, base64.b64encode(buffer.getvalue()).decode(), figure.get_figwidth())
+        self.figure.savefig(buffer, format=form, dpi=_DPI, metadata=FIGURE_FORMATS[form])
+        return buffer.getvalue()
 
 
 def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
@@ -79,6 +78,7 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
         "Deviance information criterion (DIC)": (
             dic,
             "Lower is better. pD is the penalty from a point estimate; pV is half the deviance's variance."
+            + (_NEGATIVE if (table["p_dic"] < 0).any() else "")
             + (_CONDITIONAL if "dic_conditional" in table else ""),
         ),
     }
@@ -100,28 +100,11 @@ def differences(table: pd.DataFrame) -> Picture:
     ax.set_yticks(range(len(table)), [literal(name if len(name) < 46 else name[:43] + "…") for name in names])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-    return Picture.of("LOO elpd relative to the highest, with two standard errors of the difference", figure)
+    return Picture("LOO elpd relative to the highest, with two standard errors of the difference", figure)
 
 
-def estimates(fits: Mapping[Any, Fit]) -> Table:
-    order = list(dict.fromkeys(label for fit in fits.values() for label in fit.run.summary.index))
-    variables = {name: j for j, name in enumerate(dict.fromkeys(label.partition("[")[0] for label in order))}
-    index = pd.Index(sorted(order, key=lambda label: variables[label.partition("[")[0]]), name="Parameter")
-    summaries = {marked(n, fit.run.converged): fit.run.summary.reindex(index) for n, fit in fits.items()}
-    text = pd.DataFrame({n: list(map(_estimate, s["mean"], s["sd"])) for n, s in summaries.items()}, index)
-    note = (
-        "Posterior means, with standard deviations in parentheses. The CSV adds 95% intervals, ESS and R-hat."
-    )
-    note += "" if all(fit.run.converged for fit in fits.values()) else " † Not converged."
-    return Table("Posterior estimates", pd.concat(summaries, axis=1), text, note)
-
-
-def _estimate(mean: float, sd: float) -> str:
-    """Both to the decimal place of the sd's second digit."""
-    if not sd > 1e-12 * abs(mean) or not 1e-7 < sd < 1e10:
-        return export.number(mean) + (f" ({export.number(sd)})" if sd > 1e-12 * abs(mean) else "")
-    places = max(0, 1 - math.floor(math.log10(sd)))
-    return f"{mean:z,.{places}f} ({sd:,.{places}f})"
+def own_figures(fit: Fit) -> list[Picture]:
+    return [Picture(caption, figure) for caption, figure in fit.figures().items()]
 
 
 def traces(fit: Fit) -> list[Picture]:
@@ -135,44 +118,13 @@ def traces(fit: Fit) -> list[Picture]:
     for ax, j in zip(axes, slowest, strict=True):
         for c, chain in enumerate(draws[:, kept, j]):
             ax.plot(kept, chain, color=COLOURS[c % len(COLOURS)], linewidth=0.4, alpha=0.7)
-    return [Picture.of("Traces of the slowest parameters, one colour a chain", figure)]
+    return [Picture("Traces of the slowest parameters, one colour a chain", figure)]
 
 
-def predictive(check: PredictiveCheck) -> list[Table | Picture]:
+def predictive(check: PredictiveCheck) -> list[Table]:
+    """One fit's checks in full."""
     if check.observed.empty:
         return []
     headings = ["Observed", "Simulated", "2.5%", "97.5%", "p", "Reproduced"]
     text = export.formatted(check.table).assign(p_value=check.table["p_value"].map("{:.2f}".format))
-    note = (
-        f"Median and 95% interval over {len(check.replicated)} data sets simulated from the posterior; "
-        "p is the share of them above the observed value; near 0 or 1, the model misses that feature."
-    )
-    table = Table("Posterior predictive checks", check.table, text.set_axis(headings, axis=1), note)
-    return [table, Picture.of("Features of the data against simulations from the posterior", check.plot())]
-
-
-def specification(fit: Fit) -> dict[str, dict[str, str]]:
-    """What is needed to repeat the fit, under three headings."""
-
-    def words(value: Any) -> str:
-        if isinstance(value, Mapping):
-            return "; ".join(f"{key}: {words(x)}" for key, x in value.items())
-        if isinstance(value, list | tuple):
-            return "; ".join(map(words, value))
-        return f"{value:,}" if type(value) is int and value > 9999 else str(value)
-
-    model, settings, record = fit.model, fit.run.settings, fit.run.record
-    priors = {
-        name: ("" if isinstance(setting, prior.Prior) else "fixed at ") + prior.describe(setting)
-        for name, setting in model.priors.items()
-    }
-    sampling = {
-        "chains": f"{settings.chains} of {settings.draws:,} draws, after {settings.tune:,} of warm-up",
-        "sweeps per draw": str(settings.sweeps),
-        "steps": ", ".join(dict.fromkeys(record["steps"])),
-        "seed": str(settings.random_seed),
-        "CPU time": "" if record["cpu_seconds"] is None else f"{record['cpu_seconds']:,.1f} s",
-        "versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
-    }
-    facts = {key: words(x) for key, x in ({"model": type(model).__name__} | model.definition.facts()).items()}
-    return {"Model and data": facts, "Priors": priors, "Sampling": {k: v for k, v in sampling.items() if v}}
+    return [Table("Posterior predictive checks", check.table, text.set_axis(headings, axis=1))]

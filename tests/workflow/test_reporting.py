@@ -1,5 +1,6 @@
 import base64
 import os
+import re
 import shutil
 import subprocess
 
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 import panelbayes as pb
+from panelbayes.workflow import accounts, report_files, side_by_side
 from tests import toy
 from tests.workflow.pages import LABELS, Page
 
@@ -45,7 +47,78 @@ def test_the_report_is_complete_and_self_contained(fits, written):
 def test_the_page_offers_the_same_tables_as_the_folder(written):
     offered = [a for a in Page(written.read_text("utf-8")).addresses if a.startswith("data:text")]
     files = (written.parent / "tables").iterdir()
-    assert sorted(base64.b64decode(a.split(",")[1]) for a in offered) == sorted(f.read_bytes() for f in files)
+    assert len(offered) == 3 * 7
+    assert {base64.b64decode(a.split(",")[1]) for a in offered} <= {f.read_bytes() for f in files}
+
+
+def test_tables_are_named_after_content_and_variant_and_keep_their_released_names(written):
+    folder = written.parent / "tables"
+    assert sorted(path.stem for path in folder.glob("*.csv")) == [
+        "01-leave-one-out-cross-validation-loo",
+        "02-widely-applicable-information-criterion-waic",
+        "03-deviance-information-criterion-dic",
+        "04-posterior-estimates",
+        *(f"0{n}-posterior-predictive-checks" for n in (5, 6, 7)),
+        "convergence",
+        "descriptive-statistics",
+        "deviance-information-criterion-dic",
+        "leave-one-out-cross-validation-loo",
+        "posterior-estimates",
+        "posterior-predictive-checks",
+        "posterior-predictive-checks--1-1",
+        "posterior-predictive-checks--script-alert-1-script",
+        "posterior-predictive-checks--x-5-a-b-c",
+        "widely-applicable-information-criterion-waic",
+    ]
+    old, new = (
+        folder / f"{x}.tex" for x in ("06-posterior-predictive-checks", "posterior-predictive-checks--1-1")
+    )
+    assert old.read_bytes() == new.read_bytes()
+
+
+def test_names_never_collide_or_leave_the_folder():
+    names = report_files.Names()
+    stems = [names.new("Checks, with 90% intervals", x) for x in ("a b", "A/B", "../..", "é", "長" * 300)]
+    assert stems[:4] == ["checks--a-b", "checks--a-b-2", "checks--x", "checks--é"]
+    assert len(stems[4].encode()) <= 200
+
+
+@pytest.mark.parametrize(("form", "mark"), [("pdf", b"%PDF"), ("svg", b"<?xml"), ("png", b"\x89PNG")])
+def test_figures_are_saved(fits, tmp_path, form, mark):
+    pb.report({"only": fits[LABELS[0]]}, tmp_path / "r.html", figures=tmp_path / "f", figure_format=form)
+    files = sorted((tmp_path / "f").iterdir())
+    stems = ["features-of-the-data-against-simulations", "traces-of-the-slowest-parameters--only"]
+    assert [path.name for path in files] == [f"{stem}.{form}" for stem in stems]
+    assert all(path.read_bytes().startswith(mark) for path in files)
+    with pytest.raises(pb.InputError, match="figure_format"):
+        pb.report(fits, tmp_path / "r.html", figure_format="eps")
+
+
+def test_the_contents_lead_to_every_section(written):
+    source = written.read_text("utf-8")
+    links = [address[1:] for address in Page(source).addresses if address.startswith("#")]
+    assert links == re.findall(r'<h2 id="(.*?)"', source) and len(links) == 7
+
+
+def test_descriptives(fits):
+    y, row = fits[LABELS[0]].model.data["y"], accounts.descriptives(fits).values.loc["y"]
+    assert row.tolist() == pytest.approx([60, 0, 60, y.mean(), y.std(), y.min(), y.median(), y.max()])
+
+
+def test_variants_stand_side_by_side_with_rows_that_only_some_have():
+    short = pd.DataFrame({"observed": 1.0, "simulated": [1.5], "lower": 1.0, "upper": 2.0}, ["b"])
+    both = side_by_side.result("", {"one": short, "two": short.iloc[[0, 0]].set_axis(["a", "b"])}).text
+    assert both.to_dict("split")["data"] == [
+        ["1.000", "", "1.5 (1.0, 2.0)"],
+        ["1.000", *["1.5 (1.0, 2.0)"] * 2],
+    ]
+    plain = side_by_side.result("", dict.fromkeys("xy", pd.DataFrame({"gini": [0.3, 0.4]}, ["m", "f"]))).text
+    assert list(plain.index) == [("m", "x"), ("m", "y"), ("f", "x"), ("f", "y")]
+
+
+def test_equations_are_html_without_markup_from_their_text():
+    html = accounts.mathematics("y_{i,t−1} < exp(γ^{2})")
+    assert html == "<i>y</i><sub><i>i</i>,<i>t</i>−1</sub> &lt; exp(<i>γ</i><sup>2</sup>)"
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
@@ -82,6 +155,10 @@ def test_the_verdict_says_what_a_converged_model_misses(tmp_path):
     fit = toy.NormalSample({"y": np.random.default_rng(0).lognormal(size=200)}, value="y").fit(**OPTIONS)
     text = Page(pb.report({"a": fit}, tmp_path / "r.html").read_text("utf-8")).text
     assert "In predictive checks, “a” misses 2 of 2 features of the data." in text
+    row = fit.predictive_check().table.loc["Kurtosis"]
+    sizes = re.search(r"Kurtosis: (\S+) simulated against (\S+) observed \((\S+) too low", text).groups()
+    expected = row["median"], row["observed"], row["observed"] - row["median"]
+    assert list(map(float, sizes)) == pytest.approx(expected, abs=0.05 * expected[2])
 
 
 def test_a_wide_table_is_split_to_fit_the_page(fits, tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.core.definition import Definition
+from panelbayes.core.explanation import Explanation
 from panelbayes.core.prior import Setting
 from panelbayes.core.spool import by_points
 from panelbayes.core.trace import Trace
@@ -16,7 +17,7 @@ from panelbayes.diagnostics.findings import Finding
 from panelbayes.errors import InputError, choice, listing, whole
 from panelbayes.inference.graph import Draws, Graph, State
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models.factor import graph, steps
+from panelbayes.models.factor import explanation, graph, steps
 from panelbayes.models.factor.alignment import align
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.layout import LEVELS, lay_out
@@ -24,6 +25,7 @@ from panelbayes.models.factor.simulation import simulate_errors, simulate_factor
 from panelbayes.models.factor.target import GAPS, FactorTarget, Parameters, named, parameters
 
 _SIZES = (*LEVELS, "lags", "error_lags")
+_DESCRIBED_SERIES = 20
 _LOW_SWAP_RATE = 0.1
 _NEAR_UNIT_ROOT = 0.95
 
@@ -108,12 +110,22 @@ class FactorDefinition(Definition):
         hidden = spacing.hides_sign(spacing.intervals(period, series))
         return ("factor_pacf", "error_pacf") if hidden else ()
 
+    def explain(self) -> Explanation:
+        return explanation.explain(self.layout, self.options["standardize"])
+
+    def variables(self) -> dict[str, pd.Series]:
+        value, series = self.options["value"], self.options["series"]
+        kinds = self.used_data.groupby(series, observed=True)[value]
+        each = {f"{value}, {name}": x for name, x in kinds} if 1 < kinds.ngroups <= _DESCRIBED_SERIES else {}
+        return super().variables() | each
+
     def points(self) -> pd.Index:
         layout = self.layout
         return layout.grid.labels(layout.times[np.isfinite(layout.x).any(axis=0)])
 
     def observations(self) -> pd.DataFrame:
-        return self.layout.table(self.layout.values, self.options["value"]).dropna()
+        table = self.layout.table(self.layout.values, self.options["value"])
+        return table[[self.options[name] for name in ("group", "series", "time", "value")]].dropna()
 
     def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
         kalman, theta = Filter(self.layout), parameters(self.layout, draws)

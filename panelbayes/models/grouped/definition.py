@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from panelbayes.core.explanation import Explanation
 from panelbayes.core.prior import Prior, Setting
 from panelbayes.core.state_space import StateSpace
 from panelbayes.core.trace import Trace
@@ -22,7 +23,7 @@ from panelbayes.inference.statespace.space import Space
 from panelbayes.inference.statespace.steps import sweep
 from panelbayes.inference.statespace.target import HYPER, PathTarget
 from panelbayes.inference.steps import GibbsStep
-from panelbayes.models.grouped import evidence, findings, misfit, outcome, survey_outcome
+from panelbayes.models.grouped import evidence, explanation, findings, misfit, outcome, survey_outcome
 from panelbayes.models.grouped.layout import FAMILIES, is_papers, lay_out, log_medians
 from panelbayes.models.grouped.regressors import build_regressors
 from panelbayes.models.grouped.steps import CollapsedSurveys
@@ -223,6 +224,9 @@ class GroupedDefinition(StateSpace):
         times = layout.grid.coords(np.arange(out.shape[-1]))
         coords = leading | {"unit": layout.units.to_numpy(), "time": times}
         return xr.DataArray(out, coords, list(coords))
+
+    def explain(self) -> Explanation:
+        return explanation.explain(self.options["family"], self.layout.table.design, self.has_misfit)
 
     def observations(self) -> pd.DataFrame:
         layout, table = self.layout, self.layout.table

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from panelbayes.core.definition import Definition
+from panelbayes.core.explanation import Explanation
 from panelbayes.core.prior import Setting
 from panelbayes.core.trace import Trace
 from panelbayes.data.formulas import columns as formula_columns
@@ -18,7 +19,7 @@ from panelbayes.errors import InputError, choice, listing
 from panelbayes.inference.graph import Draws, Graph, State, each
 from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models.sur import graph, serial, steps
+from panelbayes.models.sur import explanation, graph, serial, steps
 from panelbayes.models.sur.classical import TWO_MAXIMA, Classical
 from panelbayes.models.sur.layout import lay_out
 from panelbayes.models.sur.likelihood import Maximum, Sample
@@ -87,6 +88,13 @@ class SURDefinition(Definition):
         rows, seen = np.bincount(self.layout.unit), self.system.seen
         facts = {"units": len(rows), "rows": len(seen), "rows per unit": f"{rows.min()} to {rows.max()}"}
         return facts | {"missing outcomes": int((~seen).sum())}
+
+    def explain(self) -> Explanation:
+        return explanation.explain(texts("formulas", self.options["formulas"]), self.structure)
+
+    def variables(self) -> dict[str, pd.Series]:
+        outcomes = map(pd.Series, self.spread(self.layout.y).T)
+        return dict(zip(self.layout.outcomes, outcomes, strict=True)) | super().variables()
 
     def points(self) -> pd.Index:
         return self.layout.units

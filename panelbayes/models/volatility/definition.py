@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from panelbayes.core.explanation import Explanation
 from panelbayes.core.prior import Prior, Setting
 from panelbayes.core.state_space import StateSpace
 from panelbayes.data import codes, formulas, spacing, tables, times
@@ -23,7 +24,7 @@ from panelbayes.inference.statespace.prior import path_variable
 from panelbayes.inference.statespace.space import Space
 from panelbayes.inference.statespace.target import PathTarget
 from panelbayes.inference.steps import GibbsStep
-from panelbayes.models.volatility import path, simulation
+from panelbayes.models.volatility import explanation, path, simulation
 from panelbayes.models.volatility.mean import Mean, without_lags
 from panelbayes.models.volatility.steps import LeveredTransitions, MeanRegression, StudentTails, draw_factors
 from panelbayes.models.volatility.target import FACTOR, ReturnsTarget
@@ -283,6 +284,9 @@ class VolatilityDefinition(StateSpace):
 
     def by_period(self, values: np.ndarray, leading: dict[str, Any]) -> xr.DataArray:
         return xr.DataArray(values, leading | {"time": self.times.to_numpy()}, [*leading, "time"])
+
+    def explain(self) -> Explanation:
+        return explanation.explain(bool(self.mean_terms), bool(self.terms), self.student, self.space.levered)
 
     def observations(self) -> pd.DataFrame:
         return pd.DataFrame({"period": self._seen, "return": self.y[self._seen]})

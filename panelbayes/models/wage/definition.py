@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from panelbayes.core.definition import Definition
+from panelbayes.core.explanation import Explanation
 from panelbayes.core.prior import Setting
 from panelbayes.core.trace import Trace
 from panelbayes.data import formulas, spacing
@@ -17,7 +18,7 @@ from panelbayes.inference import mixture
 from panelbayes.inference.graph import Draws, Graph, State
 from panelbayes.inference.mixture import NO_NOISE, SCALE
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models.wage import choices, findings, graph, latents, likelihood, modes, paths
+from panelbayes.models.wage import choices, explanation, findings, graph, latents, likelihood, modes, paths
 from panelbayes.models.wage.layout import Specification, lay_out
 from panelbayes.models.wage.records import LAWS, NONE, Latents, Panel, Parameters, Structure
 from panelbayes.models.wage.target import COEFFICIENTS, DYNAMICS, LATENT, SCALES, SPREADS, graph_values
@@ -77,6 +78,13 @@ class WageDefinition(Definition):
         layout, seen = self.layout, ~np.isnan(self.outcome())
         distances = spacing.intervals(layout.cell_time[seen], layout.cell_spell[seen])
         return ("gamma", "rho") if spacing.hides_sign(distances) else ()
+
+    def explain(self) -> Explanation:
+        return explanation.explain(self.spec, self.layout.panel, self.structure)
+
+    def variables(self) -> dict[str, pd.Series]:
+        outcome = formulas.split(self.spec.formula)[0]
+        return {outcome: pd.Series(self._column(self.outcome()))} | super().variables()
 
     def points(self) -> pd.Index:
         return self.layout.units
@@ -162,13 +170,7 @@ class WageDefinition(Definition):
         return np.where(np.isnan(panel.outcomes), np.nan, np.minimum(y, panel.code) if len(panel.code) else y)
 
     def arguments_for(self, outcome: np.ndarray) -> dict[str, Any]:
-        source, code = self.layout.source, self.layout.panel.code
-
-        def column(cells: np.ndarray) -> np.ndarray:
-            values = np.full(len(self.data), np.nan)
-            values[source[source >= 0]] = cells[source >= 0]
-            return np.where(np.isinf(values), np.nan, values)
-
+        code, column = self.layout.panel.code, self._column
         first = self.spec.first and self.spec.first.split("~")[-1]
         formula = f"simulated_outcome ~ {formulas.split(self.spec.formula)[1]}"
         data = self.data.assign(simulated_outcome=column(outcome))
@@ -180,6 +182,12 @@ class WageDefinition(Definition):
             "first": first,
             "top_code": "simulated_code" if len(code) else None,
         }
+
+    def _column(self, cells: np.ndarray) -> np.ndarray:
+        """From cells to the rows of the data."""
+        source, values = self.layout.source, np.full(len(self.data), np.nan)
+        values[source[source >= 0]] = cells[source >= 0]
+        return np.where(np.isinf(values), np.nan, values)
 
     def statistics(self, outcome: np.ndarray) -> dict[str, float]:
         layout, seen = self.layout, ~np.isnan(outcome)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from panelbayes.display.plotting import COLOURS, band, literal, panels
 from panelbayes.errors import counted
@@ -47,6 +47,7 @@ def laws(residuals: dict[str, np.ndarray], fitted: dict[str, np.ndarray]) -> Fig
             normal = mixture.density(x, np.array([[1], [centre], [sd]]))
             ax.plot(x, normal, color=COLOURS[1], linestyle="--", label="Normal, same variance")
         bottom.set(yscale="log", ylim=(0.3 / (len(values) * (edges[1] - edges[0])), 2 * top.get_ylim()[1]))
+        bottom.yaxis.set_minor_formatter(NullFormatter())
         if j % columns == 0:
             top.set_ylabel("Density", fontsize=9)
             bottom.set_ylabel("Density, log scale", fontsize=9)

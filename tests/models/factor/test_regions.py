@@ -12,6 +12,7 @@ from panelbayes.models.factor.steps import FactorSweep, possible_moves
 from tests import trials
 from tests.agreement import assert_agree
 from tests.messages import told
+from tests.models.factor.calibration import with_regions
 from tests.models.factor.panels import COLUMNS, assert_one_exact_step, fit, simulate, tight
 
 DATA = simulate((3, 3, 2, 3), 16, gaps=True, regions="baba")
@@ -166,3 +167,14 @@ def test_the_diagnosis_names_the_regions_in_which_chains_disagree():
     assert "Regions" not in [finding.topic for finding in found.run.definition.findings(found.run)]
     posterior["regional_share"][0, :, 0] += 1.0
     assert "shares in b, and agree" in found.run.definition.findings(found.run)[-1].message
+
+
+def test_a_fit_with_regions_is_compared_with_one_without():
+    regional = with_regions()
+    plain = pb.DynamicFactor(regional.data, **COLUMNS)
+    options = {"draws": 40, "tune": 10, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+    fits = {
+        "with": regional.fit(**options),
+        "without": plain.fit(**options),
+    }
+    assert pb.compare(fits)["elpd_loo"].notna().all()
