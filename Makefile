@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long test-exhaustive check benchmarks calibration notebooks
+.PHONY: demo docs test test-long test-exhaustive check benchmarks calibration notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/panelbayes demo
@@ -19,6 +19,9 @@ check: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
 
 benchmarks: $(VENV)/installed
 	$(BIN)/python -m benchmarks

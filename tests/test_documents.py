@@ -10,9 +10,10 @@ import pytest
 import panelbayes as pb
 from panelbayes.core import sampling
 from tests import quick
+from tests.public import TOP
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -32,6 +33,15 @@ def test_page(page, tmp_path, monkeypatch):
 def test_every_public_name_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     assert [name for name in pb.__all__ if not re.search(rf"\b{name}\b", text)] == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^\.\. auto\w+:: [\w.]*?(\w+)$", (ROOT / "docs/api.rst").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(item.__name__ for item in TOP)
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {pb.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.long

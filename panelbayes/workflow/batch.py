@@ -66,7 +66,7 @@ def fit_all(
     Returns
     -------
     dict
-        The fits by name. With `by`, keys are (*group, name), or the group for one unnamed model.
+        The fits by name. With `by`, keys are `(*group, name)`, or the group for one unnamed model.
 
     Examples
     --------

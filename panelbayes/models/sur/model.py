@@ -346,7 +346,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         return self._specification.correlation(part, self.definition.structure["effect"] != "none")
 
     def hausman(self, equation: str | None = None, *, robust: bool = False) -> Hypothesis:
-        """Hausman's test of random against fixed effects: that the regressors' `unit_mean`s add nothing.
+        """Hausman's test of random against fixed effects: that the regressors' means by unit add nothing.
 
         Parameters
         ----------
