@@ -78,8 +78,10 @@ def descriptives(fits: Mapping[Any, Fit]) -> Table:
             model.options.get(option) for option in _IDENTIFIERS if model.options.get(option) is not None
         }
         for name, values in model.variables().items():
-            if name not in rows:
-                rows[name] = _described(values, name in labels, name == model.options.get("time"))
+            dated = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
+            span = f", {export.number(values.min())} to {export.number(values.max())}" if dated else ""
+            if name + span not in rows:
+                rows[name + span] = _described(values, name in labels, name == model.options.get("time"))
     columns = ["Values", "Blank", "Distinct", "Mean", "SD", "Least", "Median", "Most"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="Variable"), columns, dtype=object)
     note = "Of the rows that were given, before any were dropped or filled. Infinite values are left out."
@@ -100,8 +102,6 @@ def _described(values: pd.Series, is_label: bool, is_time: bool) -> dict[str, An
             found |= {"Least": whole(x.min()), "Most": whole(x.max())}
             spread = x.std(ddof=1) if len(x) > 1 else np.nan
             found |= {} if is_time else {"Mean": x.mean(), "SD": spread, "Median": np.median(x)}
-    elif known.dtype.kind == "M" or isinstance(known.dtype, pd.PeriodDtype):
-        found |= {"Least": known.min(), "Most": known.max()}
     return found
 
 

@@ -124,6 +124,7 @@ class EffectLeap(WageStep):
         self.usable &= target.components["shock"] > 1 and len(target.panel.y) > 0
         self.rate = min(1.0, _LEAP_CELLS / target.panel.cells)
 
+    @np.errstate(all="ignore")  # a proposal that is not a number is refused
     def update(self, state: State, memory: Memory, rng: np.random.Generator, tuning: bool) -> None:
         panel, old, (p, found) = self.target.panel, state["effect"], self.target.errors(state)
         owner, lengths = panel.owner, np.diff(panel.start)
@@ -144,8 +145,7 @@ class EffectLeap(WageStep):
             shocks = np.logaddexp.reduce(paths.type_likelihoods(panel, p, moved))
             return shocks + own - np.logaddexp(own, narrow)
 
-        with np.errstate(divide="ignore"):
-            accepted = -rng.standard_exponential(len(old)) < log_weight(new) - log_weight(old)
+        accepted = -rng.standard_exponential(len(old)) < log_weight(new) - log_weight(old)
         state["effect"] = np.where(accepted, new, old)
 
 
