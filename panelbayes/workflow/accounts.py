@@ -74,9 +74,7 @@ def descriptives(fits: Mapping[Any, Fit]) -> Table:
     rows: dict[str, dict[str, Any]] = {}
     for fit in fits.values():
         model = fit.run.definition
-        labels = {
-            model.options.get(option) for option in _IDENTIFIERS if model.options.get(option) is not None
-        }
+        labels = {model.options.get(option) for option in _IDENTIFIERS}
         for name, values in model.variables().items():
             dated = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
             span = f", {export.number(values.min())} to {export.number(values.max())}" if dated else ""

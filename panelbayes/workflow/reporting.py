@@ -97,13 +97,14 @@ def report(
         options=options,
     )
     export.write(file, page)
-    numbered = [
-        (stem + end, x)
-        for stem, table in report_files.numbered(files.in_first_order)
-        for end, x in table.exported().items()
-    ]
-    for name, text in [*files.tables.items(), *numbered] if tables is not None else ():
-        export.write(Path(tables or ".").expanduser() / name, text)
+    if tables is not None:
+        numbered = [
+            (stem + end, x)
+            for stem, table in report_files.numbered(files.in_first_order)
+            for end, x in table.exported().items()
+        ]
+        for name, text in [*files.tables.items(), *numbered]:
+            export.write(Path(tables).expanduser() / name, text)
     for name, content in files.figures.items():
         with atomic(Path(figures or ".").expanduser() / name) as temporary:
             temporary.write_bytes(content)

@@ -38,16 +38,21 @@ def estimates(fits: Mapping[Any, Fit]) -> Table:
     return Table("Posterior estimates", pd.concat(summaries, axis=1), text, note + _dagger(fits))
 
 
+def _suits_decimals(spread: float) -> bool:
+    """Whether two of its digits can be shown without an exponent."""
+    return 1e-7 < spread < 1e10
+
+
 def _estimate(mean: float, sd: float) -> str:
     """Both to the decimal place of the sd's second digit."""
-    if not sd > 1e-12 * abs(mean) or not 1e-7 < sd < 1e10:
+    if not sd > 1e-12 * abs(mean) or not _suits_decimals(sd):
         return export.number(mean) + (f" ({export.number(sd)})" if sd > 1e-12 * abs(mean) else "")
     places = export.places(sd)
     return f"{mean:z,.{places}f} ({sd:,.{places}f})"
 
 
 def _interval(centre: float, lower: float, upper: float) -> str:
-    if not 1e-7 < upper - lower < 1e10:
+    if not _suits_decimals(upper - lower):
         return export.number(centre)
     return "{0:z,.{3}f} ({1:z,.{3}f}, {2:z,.{3}f})".format(centre, lower, upper, export.places(upper - lower))
 
@@ -111,7 +116,7 @@ def checks(fits: Mapping[Any, Fit], found: Mapping[Any, PredictiveCheck]) -> lis
     for feature, row in values.iterrows():
         own = [row[label] for label in tables]
         width = np.nanmin([x["upper"] - x["lower"] for x in own])
-        form = f"z,.{export.places(width) if 1e-7 < width < 1e10 else 3}f"
+        form = f"z,.{export.places(width) if _suits_decimals(width) else 3}f"
         cells = (_simulated(x, form) for x in own)
         rows.append(["" if pd.isna(observed[feature]) else f"{observed[feature]:{form}}", *cells])
     text = pd.DataFrame(rows, values.index, ["Observed", *tables])
