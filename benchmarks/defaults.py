@@ -21,6 +21,8 @@ def run(name, build, seed):
     problems = [finding.topic for finding in fit.diagnose().findings if finding.level == "problem"]
     chosen = fit.run.record["warm_up"] if hasattr(fit, "run") else None  # release 0.1.0 chose nothing
     work = chosen and f"{chosen['sweeps']} of {chosen['most']} sweeps{', tempered' * chosen['tempering']}, "
+    if chosen and chosen.get("doublings"):
+        work += f"{2 ** chosen['doublings']} times the length, "
     print(
         f"{name}, seed {seed}: {seconds:.0f} s, {cpu:.0f} CPU s, {work or ''}"
         f"R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f} ({table['ess_bulk'].idxmin()})"

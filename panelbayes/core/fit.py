@@ -251,7 +251,9 @@ class Fit(Generic[M]):
         mp_ctx: Any = None,
         client: Any = None,
     ) -> Self:
-        """Continue the chains. The result is the same as if the draws had been asked for at first.
+        """Continue the chains, with the draws that they would have made if asked for them at first.
+
+        Unlike `fit`, it never goes on beyond them because R-hat is high.
 
         Parameters
         ----------

@@ -108,7 +108,8 @@ class Model[D: Definition, F: Fit]:
         sampler : {"gibbs", "nuts"}, default "gibbs"
             The model's own steps, or PyMC's NUTS on the same graph.
         sweeps : int, optional
-            Sweeps for each kept draw. By default warm-up chooses them, and `diagnose` says what it chose.
+            Sweeps for each kept draw. By default warm-up chooses them, and they are doubled if R-hat ends a
+            little high after 1,000 draws or more. `diagnose` says what was done.
         var_names : list of str, optional
             Latent variables to keep as well as the parameters.
         checkpoint : path, optional

@@ -219,17 +219,18 @@ def _job(model: Definition, settings: Settings, label: str, checkpoint: Path | N
     def monitored(draws: Arrays) -> np.ndarray:
         return scalars(model.monitored(_trace(model, graph, settings, draws, xr.Dataset(), {}))).values
 
-    judge = warm_up.Judge(plan, monitored, model.wariness)
-    identity = ""
+    job = Job(plan, [], label, checkpoint, judge=warm_up.Judge(plan, monitored, model.wariness))
+    if plan.most:
+        job.review = warm_up.Review(monitored, model.cost * plan.sweeps)
     if checkpoint is not None:
         wanted = dataclasses.asdict(settings) | {"model or data": model.digest(), "version": __version__}
         del wanted["draws"]  # a checkpoint may go on to more of them
-        identity = json.dumps(wanted | {"steps": plan.names, "choice of sweeps": plan.most > 0})
+        job.identity = json.dumps(wanted | {"steps": plan.names, "choice of sweeps": plan.most > 0})
         if checkpoint.exists():
-            return _resumed(model, Job(plan, [], label, checkpoint, identity, judge=judge), checkpoint)
+            return _resumed(model, job, checkpoint)
     with threadpool_limits(1):
         chains = [new_chain(plan, state, rng) for state, rng in _starts(graph, target, settings)]
-    job = Job(plan, chains, label, checkpoint, identity, judge=judge)
+    job = dataclasses.replace(job, chains=chains)
     job.write_checkpoint()  # a path that cannot be written fails now, not an hour in
     return job
 
@@ -269,7 +270,8 @@ def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
     record: dict[str, Any] = {"steps": plan.names}
     record["cpu_seconds"] = sum(c.seconds for c in job.chains)
     if plan.most:
-        record["warm_up"] = {"sweeps": settings.sweeps, "most": plan.most, "tempering": chain.reserve}
+        chosen = {"sweeps": settings.sweeps // 2**chain.doublings, "doublings": chain.doublings}
+        record["warm_up"] = chosen | {"most": plan.most, "tempering": chain.reserve}
     trace = _trace(model, steps[0].graph, settings, draws, dataset(stats, None), record)
     return dataclasses.replace(trace, chains=job.chains)
 

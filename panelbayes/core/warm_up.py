@@ -1,7 +1,8 @@
-"""How much work a kept draw needs, judged from the chains' own warm-up.
+"""How much work a kept draw needs, judged from the chains' own warm-up and reviewed at their end.
 
 The second half of warm-up tells how fast they mix. If that may be too slow, they go on in a trial, whose
-length doubles until the answer is clear. Nothing here depends on the clock or on the number of draws.
+length doubles until the answer is clear. That choice does not depend on the number of draws, and nothing
+here depends on the clock.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from panelbayes.diagnostics import convergence
 from panelbayes.inference.chains import SETTLED, Arrays, Chain, Plan, Segment, new_chain
@@ -23,6 +25,9 @@ _CLEAR = 100  # effective draws, from which a trial's rate is taken as known
 _APART = 3  # fewer for each chain, at the end of a trial, mean separate modes that more sweeps would not join
 _TRIAL = 100  # its greatest length, in draws with the most sweeps
 _ROOM = 4  # times its sweeps that a reserve must be allowed, to do better than chains that do cross
+_FULL_LENGTH = 1000  # draws, fewer of which are a first look that is not reviewed
+_DOUBLINGS = 2  # at most; one if a draw is over the budget already
+_HOPE = 2  # R-hat's excess falls as the length grows, and may be this many times too high by chance
 
 
 def most_sweeps(sweeps: int, cost: float) -> int:
@@ -57,6 +62,23 @@ class Judge:
             return [_begun_again(plan.reserve, chain) for chain in chains], False
         sweeps = fewest if apart else min(max(math.ceil(plan.sweeps * _AIM / rate), fewest), plan.most)
         return _with(chains, trial=SETTLED, sweeps=sweeps), False
+
+
+@dataclass(frozen=True)
+class Review:
+    """A `runner.Job`'s review: chains go on if R-hat is high, and a length within reach may mend it."""
+
+    monitored: Callable[[Arrays], np.ndarray]
+    cost: float  # of a draw with the fewest sweeps
+
+    def __call__(self, chains: list[Chain], made: list[Segment]) -> bool:
+        left = (_DOUBLINGS if self.cost <= BUDGET else 1) - chains[0].doublings
+        stride = len(next(iter(made[0].draws.values()))) // _FULL_LENGTH
+        if not (left and stride):
+            return False
+        draws = {name: np.stack([x.draws[name][::stride] for x in made]) for name in made[0].draws}
+        r_hat = np.fmax.reduce(convergence.r_hat(xr.DataArray(self.monitored(draws))), initial=1.0)
+        return bool(1 < (r_hat - 1) / (convergence.R_HAT_LIMIT - 1) <= _HOPE * 2**left)
 
 
 def _with(chains: list[Chain], **changes: int) -> list[Chain]:

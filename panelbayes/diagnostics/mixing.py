@@ -139,4 +139,10 @@ def _choice(run: Sampled) -> Iterator[Finding]:
     if chosen := run.record.get("warm_up"):
         what = "tempering, and " * chosen["tempering"] + counted(chosen["sweeps"], "sweep")
         cap = "as many as" if chosen["sweeps"] >= chosen["most"] else f"of the {chosen['most']} that"
-        yield Finding("ok", "Warm-up", f"It chose {what} a draw, {cap} the cap on cost allows.")
+        message = f"It chose {what} a draw, {cap} the cap on cost allows."
+        if doublings := chosen.get("doublings"):
+            message += (
+                f" R-hat ended above {R_HAT_LIMIT}, so the chains went on to {2**doublings} times their "
+                f"length, and a draw has {run.settings.sweeps} sweeps."
+            )
+        yield Finding("ok", "Warm-up", message)

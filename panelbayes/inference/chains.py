@@ -7,7 +7,7 @@ run is cut into segments have no effect on its draws.
 import json
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,7 @@ class Chain:
     sweeps: int = 0  # of a kept draw, if warm-up has chosen more than the plan's
     reserve: bool = False
     again: int = 0  # iterations of a second warm-up that come before its next draw
+    doublings: int = 0  # of its sweeps, since warm-up chose them
 
     def waits(self, plan: Plan) -> bool:
         return self.done == plan.tune and self.trial == 0
@@ -61,7 +62,7 @@ class Chain:
         return self.done < plan.tune + plan.draws and not self.waits(plan)
 
     def to_arrays(self) -> Arrays:
-        counters = self.done, self.seconds, self.trial, self.sweeps, self.reserve, self.again
+        counters = self.done, self.seconds, self.trial, self.sweeps, self.reserve, self.again, self.doublings
         position = json.dumps([self.rng.bit_generator.state, len(self.memory), *counters])
         memory = {f"{i}:{key}": np.asarray(x) for i, own in enumerate(self.memory) for key, x in own.items()}
         state = {f"state:{name}": np.asarray(x) for name, x in self.state.items()}
@@ -116,10 +117,18 @@ def with_other_steps(plan: Plan, chain: Chain, made: list[Segment]) -> tuple[Cha
     new.seconds, new.trial, new.sweeps, new.reserve = chain.seconds, SETTLED, chain.sweeps, chain.reserve
     if chain.done <= plan.tune:
         return new, []
-    new.done, new.again = chain.done, plan.tune
+    new.done, new.again, new.doublings = chain.done, plan.tune, chain.doublings
     shapes = {name: (chain.done - plan.tune, *x) for step in plan.steps for name, x in step.recorded.items()}
     stats = {name: whole.stats.get(name, np.full(shape, np.nan)) for name, shape in shapes.items()}
     return new, [Segment(whole.draws, stats)]
+
+
+def doubled(plan: Plan, chain: Chain, made: Segment) -> tuple[Chain, list[Segment]]:
+    """The chain as it would be with twice the sweeps a draw: it has made every other draw, up to its last."""
+    count, sweeps = chain.done - plan.tune, 2 * (chain.sweeps or plan.sweeps)
+    kept = [{name: x[1 - count % 2 :: 2] for name, x in part.items()} for part in (made.draws, made.stats)]
+    chain = replace(chain, done=chain.done - count // 2, sweeps=sweeps, doublings=chain.doublings + 1)
+    return chain, [Segment(*kept)]
 
 
 def advance(plan: Plan, start: Chain, seconds: float) -> tuple[Chain, Segment]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from panelbayes.files import atomic
-from panelbayes.inference.chains import Chain, Plan, Segment, section, with_other_steps
+from panelbayes.inference.chains import Chain, Plan, Segment, doubled, section, with_other_steps
 from panelbayes.inference.progress import progress_bar
 from panelbayes.inference.workers import Workers
 
@@ -31,6 +31,8 @@ class Job:
     segments: list[list[Segment]] = field(default_factory=list)
     # From waiting chains and what they recorded: how they go on, and whether those records are kept.
     judge: Callable[[list[Chain], list[Segment]], tuple[list[Chain], bool]] | None = None
+    # From finished chains and their draws: whether they go on to twice their length.
+    review: Callable[[list[Chain], list[Segment]], bool] | None = None
 
     def __post_init__(self) -> None:
         self.segments = self.segments or [[] for _ in self.chains]
@@ -43,21 +45,25 @@ class Job:
         return all(chain.waits(self.plan) for chain in self.chains)
 
     def ready(self) -> list[int]:
-        """The chains that can move. If all are waiting, they are judged first."""
+        """The chains that can move. If all are waiting or all have finished, they are judged first."""
         if self.judge is not None and self.waits:
             chains, kept = self.judge(self.chains, self.results())
             self.chains, self.segments = chains, [own if kept else [] for own in self.segments]
+        elif self.review is not None and not self.unfinished() and self.review(self.chains, self.results()):
+            longer = [doubled(self.plan, *own) for own in zip(self.chains, self.results(), strict=True)]
+            self.chains, self.segments = [chain for chain, _ in longer], [made for _, made in longer]
         return [c for c, chain in enumerate(self.chains) if chain.can_move(self.plan)]
 
     @property
     def description(self) -> str:
         if any(chain.trial > 0 for chain in self.chains):
             return f"{self.label} (testing how the chains mix)"
-        sweeps = self.chains[0].sweeps
-        return f"{self.label} ({sweeps} sweeps a draw)" if sweeps else self.label
+        sweeps, why = self.chains[0].sweeps, "R-hat was high, so " * (self.chains[0].doublings > 0)
+        return f"{self.label} ({why}{sweeps} sweeps a draw)" if sweeps else self.label
 
     def take_over(self) -> None:
-        """Adopt chains that another release began: see `with_other_steps`."""
+        """Adopt chains that another release began: see `with_other_steps`. All their draws are kept."""
+        self.review = None
         for c, old in enumerate(zip(self.chains, self.segments, strict=True)):
             self.chains[c], self.segments[c] = with_other_steps(self.plan, *old)
 
@@ -112,7 +118,7 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
                 job, (chain, segment) = jobs[j], future.result()
                 # One assignment, so that an interrupt cannot part a chain from its draws.
                 job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
-                judged = job.waits  # then all its chains go on, and else at most this one
+                judged = job.waits or not job.unfinished()  # then all may go on, and else at most this one
                 for again in (k for k in job.ready() if judged or k == c):
                     waiting.insert(sum(other <= j for other, _ in waiting), (j, again))
                 done = sum(chain.done for chain in job.chains)

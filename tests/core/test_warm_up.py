@@ -1,5 +1,7 @@
 """Warm-up's choice of sweeps, on a normal sample whose step for the mean runs only now and then."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -160,3 +162,71 @@ def test_a_step_of_the_same_name_may_remember_more_than_in_an_earlier_release(tm
 def test_chains_that_never_meet_are_not_given_the_whole_cap():
     fit = lazy(rate=1e-9, cost=10.0).fit(30, **RUN)
     assert fit.run.settings.sweeps == 1 and np.ptp(fit.idata["posterior"]["mu"].values, axis=1).max() == 0
+
+
+def with_r_hats(monkeypatch, *values):
+    """The review sees these in turn, and 1 after them."""
+    left, real = list(values), warm_up.convergence
+
+    def scripted(draws):
+        return np.array([np.nan, 1.0, left.pop(0) if left else 1.0])
+
+    monkeypatch.setattr(warm_up, "convergence", SimpleNamespace(**vars(real) | {"r_hat": scripted}))
+
+
+@pytest.mark.parametrize(
+    ("r_hats", "cost", "sweeps"),
+    [
+        ([1.009], 1.0, 1),
+        ([1.011], 1.0, 2),
+        ([1.07, 1.03, 1.02], 1.0, 4),
+        ([1.09], 1.0, 1),
+        ([1.05, 1.05], 1.0, 2),
+        ([1.02, 1.02], 2 * warm_up.BUDGET, 2),
+        ([1.05], 2 * warm_up.BUDGET, 1),
+    ],
+)
+def test_chains_go_on_while_a_length_within_reach_may_mend_r_hat(r_hats, cost, sweeps, monkeypatch):
+    with_r_hats(monkeypatch, *r_hats)
+    fit = lazy(rate=1.0, cost=cost).fit(chains=2, **RUN)
+    assert fit.run.settings.sweeps == sweeps and fit.idata["posterior"].sizes["draw"] == 1000
+    assert said(fit)[0].startswith("It chose 1 sweep")
+    assert (f"went on to {sweeps} times their length" in said(fit)[0]) == (sweeps > 1)
+
+
+@pytest.mark.parametrize("options", [{"draws": 999}, {"sweeps": 1}, {"tune": 10}])
+def test_a_first_look_and_the_users_own_effort_are_not_reviewed(options, monkeypatch):
+    with_r_hats(monkeypatch, 1.02)
+    assert toy.sample().fit(chains=2, **options, **RUN).run.settings.sweeps == 1
+
+
+@pytest.mark.parametrize(("draws", "cores"), [(1000, 1), (1001, 2)])
+def test_chains_that_went_on_hold_every_other_draw_of_longer_ones(draws, cores, monkeypatch):
+    longer = toy.sample().fit(2 * draws + 20, sweeps=1, **RUN).idata["posterior"]["mu"].values
+    expected = longer[:, 1 - draws % 2 :: 2]
+    with_r_hats(monkeypatch, 1.02)
+    fit = toy.sample().fit(draws, **RUN | {"cores": cores})
+    assert np.array_equal(fit.idata["posterior"]["mu"], expected[:, :draws])
+    extended = fit.extend(10, cores=1, progressbar=False)
+    assert np.array_equal(extended.idata["posterior"]["mu"], expected) and said(extended) == said(fit)
+
+
+def test_a_fit_whose_warm_up_was_misled_converges_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(warm_up.convergence, "least_ess", lambda draws: draws.size)
+    model, advance = lazy(rate=0.1), workers.advance
+    assert not model.fit(sweeps=1, **RUN).diagnose().ok
+    whole = model.fit(**RUN)
+    assert whole.diagnose().ok and whole.run.settings.sweeps > 1
+
+    def interrupted(plan, chain, seconds):
+        if chain.doublings:
+            raise KeyboardInterrupt
+        return advance(plan, chain, seconds)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(workers, "advance", interrupted)
+        model.fit(**RUN, checkpoint=tmp_path / "run")
+    for _ in range(2):
+        resumed = model.fit(**RUN, checkpoint=tmp_path / "run")
+        assert_same(resumed, whole)
+        assert said(resumed) == said(whole)
