@@ -216,12 +216,12 @@ def mixtures(count=None):
 
 def full(count):
     model, names = young_women(count, **FULL), [*NAMES, "transitory_sd"]
-    peers = {"NUTS, our graph": lambda: harness.nuts_on_our_graph(model, names)}
+    peers = {"NUTS, our graph": lambda: harness.nuts_on_our_graph(model, names, draws=5000, minutes=15)}
     harness.contest(f"The full wage model: {count} women", harness.ours(model, names, 600, chains=2), peers)
 
 
 PARTS = {"normal": normal, "normal-subset": partial(normal, 100)}
-PARTS |= {"mixtures": mixtures, "mixtures-subset": partial(mixtures, 100), "full-subset": partial(full, 40)}
+PARTS |= {"mixtures": mixtures, "mixtures-subset": partial(mixtures, 100), "full-subset": partial(full, 20)}
 
 if __name__ == "__main__":
     harness.run_parts(PARTS, sys.argv[1:])
