@@ -65,13 +65,15 @@ def carry(
 
     The reach is the number of cheap steps before a correction; below one it shortens the step.
     """
-    budget = effort.steps * int(np.count_nonzero(np.diag(memory["root"][g])))
+    budget = effort.steps * int(np.count_nonzero(memory["root"][g].diagonal()))
     reach = math.exp(memory["log_reach"][g])
     steps = math.ceil(reach)
     rounds = min(effort.rounds, max(1, round(budget / steps)))
     root = memory["root"][g] * math.exp(memory["log_size"][g]) * math.sqrt(min(1.0, reach))
     walked, chances = 0.0, []
-    for short in rng.permutation(rounds + effort.short) >= rounds:
+    kinds = [False] * rounds + [True] * effort.short
+    rng.shuffle(kinds)
+    for short in kinds:
         rate, chance = attempt(root, math.ceil(steps / _SHORT_DIVISOR) if short else steps)
         walked += 0 if short else rate / rounds
         chances += [chance] if rate > 0 and not short else []

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from panelbayes.inference.compiled import kernel
 from panelbayes.inference.hamiltonian import acceptance
 from panelbayes.inference.statespace import gaussian, observation
 from panelbayes.inference.statespace.gaussian import Sites
@@ -29,6 +30,8 @@ class Frame(NamedTuple):
     shear: Shear | None = None
 
     def part(self, rows: slice) -> "Frame":
+        if rows.stop - rows.start == len(self.rows):
+            return self
         shear = self.shear and self.shear.part(rows)
         return self._replace(rows=self.rows[rows], sites=self.sites.part(rows), shear=shear)
 
@@ -45,11 +48,8 @@ class Frame(NamedTuple):
     def excess(self, law: np.ndarray, path: np.ndarray) -> float:
         """The log posterior less the log of law times sites."""
         h = self.bent(path)
-        total = float(observation.values(self.data, self.rows, h).sum())
-        total -= gaussian.log_sites(*self.sites, path)
-        if self.shear is not None:
-            total += gaussian.log_transitions(law, h) - gaussian.log_transitions(law, path)
-        return total
+        values = observation.values(self.data, self.rows, h)
+        return _excess(values, *self.sites, law, (h, path), self.shear is not None)
 
     def slope(self, law: np.ndarray, path: np.ndarray) -> np.ndarray | None:
         """The gradient of the excess plus the log sites; None where the likelihood vanishes."""
@@ -57,10 +57,39 @@ class Frame(NamedTuple):
         value, slope, _ = observation.derivatives(self.data, self.rows, h)
         if not value.sum() > -1e100:
             return None
-        if self.shear is None:
-            return slope
-        slope += gaussian.transition_slope(law, h)
-        return (slope[:, None] @ jacobian(self.shear, path))[:, 0] - gaussian.transition_slope(law, path)
+        return slope if self.shear is None else _straightened(slope, jacobian(self.shear, path), law, h, path)
+
+
+@kernel
+def _excess(
+    values: np.ndarray,
+    shift: np.ndarray,
+    precision: np.ndarray,
+    law: np.ndarray,
+    paths: tuple[np.ndarray, np.ndarray],
+    sheared: bool,
+) -> float:
+    """`Frame.excess`, from the rows' log likelihoods. paths: the bent one and the straightened one."""
+    total = -gaussian.log_sites(shift, precision, paths[1])
+    for value in values:
+        total += value
+    if sheared:
+        total += gaussian.log_transitions(law, paths[0]) - gaussian.log_transitions(law, paths[1])
+    return total
+
+
+@kernel
+def _straightened(
+    slope: np.ndarray, derivative: np.ndarray, law: np.ndarray, h: np.ndarray, path: np.ndarray
+) -> np.ndarray:
+    """`Frame.slope`, from the likelihood's at the bent path h and the shear's derivative."""
+    bent, out = gaussian.transition_slope(law, h), gaussian.transition_slope(law, path)
+    for r in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[r, j] = -out[r, j]
+            for i in range(out.shape[1]):
+                out[r, j] += (slope[r, i] + bent[r, i]) * derivative[r, i, j]
+    return out
 
 
 def hamiltonian(

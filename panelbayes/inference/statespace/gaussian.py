@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import kernel, reordering
 from panelbayes.inference.linalg import LOG_2PI
 
 PHI, DRIFT, SD = range(3)
@@ -39,12 +39,13 @@ def linearised(h: np.ndarray, slope: np.ndarray, information: np.ndarray) -> Sit
 
 def transport(law: np.ndarray, sites: Sites, look_ahead: bool = True) -> Transport:
     """The smoothing distribution as a chain; without `look_ahead`, each row heeds only its own site."""
-    out = Transport(*(np.empty(x.shape) for x in (sites.precision, sites.shift, sites.precision)))
+    shape = sites.precision.shape
+    out = Transport(np.empty(shape), np.empty(shape[:2]), np.empty(shape))
     backward(law, sites, out, look_ahead, (0,) * law.shape[2])
     return out
 
 
-@kernel
+@reordering
 def backward(law: np.ndarray, sites: Sites, out: Transport, look_ahead: bool, size: tuple[int, ...]) -> float:
     """The log integral of law times sites, by a backward information filter. Fills `out`, unless empty.
 
@@ -110,15 +111,15 @@ def backward(law: np.ndarray, sites: Sites, out: Transport, look_ahead: bool, si
             for k in range(n):
                 x -= half[k, i] * solved[k]
             small[i] = x * law[r, PHI, i]
-            for j in range(n):
+            for j in range(i + 1):
                 x = big[i, j]
                 for k in range(n):
                     x -= half[k, i] * half[k, j]
-                big[i, j] = x * law[r, PHI, i] * law[r, PHI, j]
+                big[i, j] = big[j, i] = x * law[r, PHI, i] * law[r, PHI, j]
     return total + math.log(determinant)
 
 
-@kernel
+@reordering
 def _backward_scalar(law: np.ndarray, sites: Sites, out: Transport, look_ahead: bool) -> float:
     """`backward` for one state.
 
@@ -143,7 +144,7 @@ def _backward_scalar(law: np.ndarray, sites: Sites, out: Transport, look_ahead: 
     return 0.5 * (total - math.log(bottom))
 
 
-@kernel
+@reordering
 def colour(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, u: np.ndarray) -> np.ndarray:
     """The path that a transport makes of standard normal `u`."""
     h = np.empty(u.shape)
@@ -179,7 +180,7 @@ def whiten(gain: np.ndarray, offset: np.ndarray, root: np.ndarray, h: np.ndarray
     return u
 
 
-@kernel
+@reordering
 def excess_slope(chain: Transport, sites: Sites, h: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """The gradient in `u` of the log likelihood less the log sites. It may overwrite `slope`, that in `h`."""
     (gain, _, root), (shift, precision) = chain, sites
@@ -202,9 +203,13 @@ def excess_slope(chain: Transport, sites: Sites, h: np.ndarray, slope: np.ndarra
     return out
 
 
-@kernel
+@reordering
 def log_sites(shift: np.ndarray, precision: np.ndarray, h: np.ndarray) -> float:
     total = 0.0
+    if h.shape[1] == 1:
+        for r in range(h.shape[0]):
+            total += (shift[r, 0] - 0.5 * precision[r, 0, 0] * h[r, 0]) * h[r, 0]
+        return total
     for r in range(h.shape[0]):
         for i in range(h.shape[1]):
             x = shift[r, i]
@@ -218,11 +223,14 @@ def log_sites(shift: np.ndarray, precision: np.ndarray, h: np.ndarray) -> float:
 def log_transitions(law: np.ndarray, h: np.ndarray) -> float:
     """The log density of a path under its law, over the states that have noise."""
     total = 0.0
-    for r in range(h.shape[0]):
-        for i in range(h.shape[1]):
+    for i in range(h.shape[1]):
+        sd, constant = 0.0, 0.0
+        for r in range(h.shape[0]):
             if law[r, SD, i] > 0:
+                if law[r, SD, i] != sd:  # most rows share theirs, which spares a logarithm
+                    sd, constant = law[r, SD, i], math.log(law[r, SD, i]) + 0.5 * LOG_2PI
                 error = h[r, i] - law[r, DRIFT, i] - (law[r, PHI, i] * h[r - 1, i] if r else 0.0)
-                total -= 0.5 * (error / law[r, SD, i]) ** 2 + math.log(law[r, SD, i]) + 0.5 * LOG_2PI
+                total -= 0.5 * (error / sd) ** 2 + constant
     return total
 
 

@@ -79,15 +79,15 @@ class Space:
         return [Group(a, z, self.owner, self.moving, initial[[n]], *shared) for n, (a, z) in enumerate(own)]
 
     def theta(self, state: State) -> np.ndarray:
-        return np.concatenate([np.reshape(state[n], (len(self.spans), -1)) for n in self.slots], axis=1)
+        return np.concatenate([state[n].reshape(len(self.spans), -1) for n in self.slots], axis=1)
 
     def level(self, state: State) -> float:
         return 2 * float(np.log(state["scale"])) if self.scaled else 0.0
 
     def path(self, state: State) -> np.ndarray:
         """x with its initial rows and constant states, as (rows, states)."""
-        x = np.reshape(state["x0"], (-1, self.states)).take(self.unit, axis=0)
-        x.ravel()[self._entries] = np.ravel(state["x"])
+        x = state["x0"].reshape(-1, self.states).take(self.unit, axis=0)
+        x.ravel()[self._entries] = state["x"].ravel()
         return x
 
     def variables(self, theta: np.ndarray, h: np.ndarray) -> State:

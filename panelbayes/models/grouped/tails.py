@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import fused, kernel
 from panelbayes.inference.linalg import LOG_2PI
 
 _MAX_TERMS, _MAX_HALLEY = 5000, 60
@@ -17,7 +17,7 @@ def log_beta(p: float, q: float) -> float:
     return math.lgamma(p) + math.lgamma(q) - math.lgamma(p + q)
 
 
-@kernel
+@fused
 def _fraction(d: float, p: float, q: float) -> float:
     """The continued fraction of the incomplete beta function, for d below about the mean."""
     older, old, below = 1.0, 1.0, 1.0  # two numerators and the older denominator, over the newer one
