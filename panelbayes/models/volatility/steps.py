@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import fused, kernel, reordering
+from panelbayes.inference.elementary import fast_exp, fast_log
 from panelbayes.inference.graph import Graph, State
 from panelbayes.inference.linalg import draw_gaussian
 from panelbayes.inference.priors import A, B, log_prior
@@ -103,31 +104,28 @@ def _draw(rng: np.random.Generator, evidence: Evidence, nu: float) -> np.ndarray
     return w
 
 
-@kernel
+@fused
 def _mode(power: float, rate: float, pull: float) -> tuple[float, float]:
     """w at the mode of w^(2/3), and that mode over the sd that its curvature gives."""
     w = (1.5 * pull + math.sqrt(2.25 * pull * pull + 12 * rate * power)) / (6 * rate)
     return w, math.sqrt(power + w * (6 * rate * w - 0.75 * pull))
 
 
-@kernel
+@reordering
 def _carried(evidence: Evidence, nu: float, u: np.ndarray, w: np.ndarray) -> float:
-    """The log density of the standardised `u` at this nu. Fills `w`."""
-    (seen, square, pull), gaps = evidence, np.empty(u.shape[0])
-    for t in range(u.shape[0]):  # without a branch or a sum, so that it is vectorised
+    """The log density of the standardised `u` at this nu. Fills `w`. No loop branches, so each vectorises."""
+    (seen, square, pull), gaps, outside = evidence, np.empty(u.shape[0]), 0
+    for t in range(u.shape[0]):
         centre, ratio = _mode(1.5 * (nu + seen[t]) - 1, (nu - 2 + square[t]) / 2, pull[t])
         gaps[t] = ratio + u[t]
         relative = gaps[t] / ratio
         w[t] = centre * relative * math.sqrt(abs(relative))
-    total, product, jacobian = u.shape[0] * (nu / 2 * math.log(nu / 2 - 1) - math.lgamma(nu / 2)), 1.0, 1.0
+    total = u.shape[0] * (nu / 2 * math.log(nu / 2 - 1) - math.lgamma(nu / 2))
     for t in range(u.shape[0]):
-        if not gaps[t] > 0:
-            return -np.inf
+        outside += not gaps[t] > 0
         total += w[t] * (pull[t] - (nu - 2 + square[t]) / 2 * w[t])
-        product, jacobian = product * w[t], jacobian * ((w[t] if seen[t] else 1.0) / gaps[t])
-        if t % 16 == 15 or t == u.shape[0] - 1:  # a logarithm costs more than all the rest
-            total, product, jacobian = total + nu * math.log(product) + math.log(jacobian), 1.0, 1.0
-    return total
+        total += (nu + seen[t]) * fast_log(w[t]) - fast_log(gaps[t])
+    return -np.inf if outside else total
 
 
 @kernel
@@ -138,7 +136,7 @@ def _walk(
     (seen, square, pull), u, moved = evidence, np.empty(w.shape[0]), np.empty(w.shape[0])
     for t in range(w.shape[0]):
         centre, ratio = _mode(1.5 * (nu + seen[t]) - 1, (nu - 2 + square[t]) / 2, pull[t])
-        u[t] = ratio * ((w[t] / centre) ** (2 / 3) - 1)
+        u[t] = ratio * (fast_exp(2 / 3 * fast_log(w[t] / centre)) - 1)
     value, accepted = _carried(evidence, nu, u, moved) + log_prior(prior, nu) + math.log(nu - 2), 0
     for _ in range(_TAIL_STEPS):
         new = 2 + (nu - 2) * math.exp(size * rng.standard_normal())
