@@ -189,7 +189,7 @@ def panel_of(model):
 
 
 def run(count):
-    """For a peer that samples the latents. On all women two minutes show that it is far from converging."""
+    """For a peer that samples the latents. On all women it is stopped after two minutes."""
     return {"draws": 5000} if count else {"minutes": 2}
 
 
