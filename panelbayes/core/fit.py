@@ -251,9 +251,9 @@ class Fit(Generic[M]):
         mp_ctx: Any = None,
         client: Any = None,
     ) -> Self:
-        """Continue the chains, with the draws that they would have made if asked for them at first.
+        """Continue the chains. The result is the same as if the draws had been asked for at first.
 
-        Unlike `fit`, it never goes on beyond them because R-hat is high.
+        The exception is where `fit` doubles its sweeps for a high R-hat: this keeps the sweeps as they are.
 
         Parameters
         ----------

@@ -76,9 +76,16 @@ class Review:
         stride = len(next(iter(made[0].draws.values()))) // _FULL_LENGTH
         if not (left and stride):
             return False
+        excess = self._excess(made, stride)  # ranking all of a long run would take seconds
+        if stride > 1 and excess > 0.5:
+            excess = self._excess(made, 1)
+        return 1 < excess <= _HOPE * 2**left
+
+    def _excess(self, made: list[Segment], stride: int) -> float:
+        """Of the largest R-hat over one, as a multiple of what is allowed."""
         draws = {name: np.stack([x.draws[name][::stride] for x in made]) for name in made[0].draws}
         r_hat = np.fmax.reduce(convergence.r_hat(xr.DataArray(self.monitored(draws))), initial=1.0)
-        return bool(1 < (r_hat - 1) / (convergence.R_HAT_LIMIT - 1) <= _HOPE * 2**left)
+        return float(r_hat - 1) / (convergence.R_HAT_LIMIT - 1)
 
 
 def _with(chains: list[Chain], **changes: int) -> list[Chain]:

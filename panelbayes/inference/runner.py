@@ -62,7 +62,7 @@ class Job:
         return f"{self.label} ({why}{sweeps} sweeps a draw)" if sweeps else self.label
 
     def take_over(self) -> None:
-        """Adopt chains that another release began: see `with_other_steps`. All their draws are kept."""
+        """Adopt chains that another release began: see `with_other_steps`."""
         self.review = None
         for c, old in enumerate(zip(self.chains, self.segments, strict=True)):
             self.chains[c], self.segments[c] = with_other_steps(self.plan, *old)
@@ -102,7 +102,7 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
     finished: queue.SimpleQueue[tuple[int, int, Any]] = queue.SimpleQueue()
     running, due = 0, time.monotonic() + _CHECKPOINT_SECONDS
     plans, samples = [job.plan for job in jobs], [job.chains[0] for job in jobs]
-    count = sum(len(job.unfinished()) for job in jobs)
+    count = sum(len(job.chains if job.review else job.unfinished()) for job in jobs if job.unfinished())
     with workers.open(plans, samples, count) as pool, progress_bar(progressbar) as progress:
         totals = [len(job.chains) * (job.plan.tune + job.plan.draws) for job in jobs]
         bars = [progress.add_task(job.label, total=n) for job, n in zip(jobs, totals, strict=True)]
@@ -118,6 +118,8 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
                 job, (chain, segment) = jobs[j], future.result()
                 # One assignment, so that an interrupt cannot part a chain from its draws.
                 job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
+                if job.review and not job.unfinished():
+                    job.write_checkpoint()  # the review may be interrupted
                 judged = job.waits or not job.unfinished()  # then all may go on, and else at most this one
                 for again in (k for k in job.ready() if judged or k == c):
                     waiting.insert(sum(other <= j for other, _ in waiting), (j, again))

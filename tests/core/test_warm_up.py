@@ -230,3 +230,19 @@ def test_a_fit_whose_warm_up_was_misled_converges_and_resumes(tmp_path, monkeypa
         resumed = model.fit(**RUN, checkpoint=tmp_path / "run")
         assert_same(resumed, whole)
         assert said(resumed) == said(whole)
+
+
+@pytest.mark.parametrize(("r_hats", "sweeps"), [([1.008, 1.012], 2), ([1.012, 1.008], 1), ([1.002, 1.02], 1)])
+def test_a_long_fit_near_the_limit_is_reviewed_on_all_its_draws(r_hats, sweeps, monkeypatch):
+    with_r_hats(monkeypatch, *r_hats)
+    assert toy.sample().fit(2000, chains=2, **RUN).run.settings.sweeps == sweeps
+
+
+def test_an_interrupt_in_the_review_loses_no_draws(tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(warm_up.Review, "__call__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        toy.sample().fit(20, **RUN, checkpoint=tmp_path / "run")
+    assert [len(made.draws["mu"]) for (made,) in runner.read_checkpoint(tmp_path / "run")[2]] == [20] * 4
