@@ -118,15 +118,14 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
                 job, (chain, segment) = jobs[j], future.result()
                 # One assignment, so that an interrupt cannot part a chain from its draws.
                 job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
-                if job.review and not job.unfinished():
-                    job.write_checkpoint()  # the review may be interrupted
+                if not job.unfinished():
+                    job.write_checkpoint()  # before any review, which may be interrupted
                 judged = job.waits or not job.unfinished()  # then all may go on, and else at most this one
                 for again in (k for k in job.ready() if judged or k == c):
                     waiting.insert(sum(other <= j for other, _ in waiting), (j, again))
                 done = sum(chain.done for chain in job.chains)
                 progress.update(bars[j], completed=done, description=job.description, refresh=True)
                 if not job.unfinished():
-                    job.write_checkpoint()
                     yield j
                 if time.monotonic() > due:
                     started = time.monotonic()
