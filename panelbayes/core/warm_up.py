@@ -74,7 +74,7 @@ class Review:
     def __call__(self, chains: list[Chain], made: list[Segment]) -> bool:
         left = (_DOUBLINGS if self.cost <= BUDGET else 1) - chains[0].doublings
         stride = len(next(iter(made[0].draws.values()))) // _FULL_LENGTH
-        if not (left and stride):
+        if chains[0].adopted or not (left and stride):
             return False
         excess = self._excess(made, stride)  # ranking all of a long run would take seconds
         if stride > 1 and excess > 0.5:

@@ -54,6 +54,7 @@ class Chain:
     reserve: bool = False
     again: int = 0  # iterations of a second warm-up that come before its next draw
     doublings: int = 0  # of its sweeps, since warm-up chose them
+    adopted: bool = False  # from another release
 
     def waits(self, plan: Plan) -> bool:
         return self.done == plan.tune and self.trial == 0
@@ -63,7 +64,7 @@ class Chain:
 
     def to_arrays(self) -> Arrays:
         counters = self.done, self.seconds, self.trial, self.sweeps, self.reserve, self.again, self.doublings
-        position = json.dumps([self.rng.bit_generator.state, len(self.memory), *counters])
+        position = json.dumps([self.rng.bit_generator.state, len(self.memory), *counters, self.adopted])
         memory = {f"{i}:{key}": np.asarray(x) for i, own in enumerate(self.memory) for key, x in own.items()}
         state = {f"state:{name}": np.asarray(x) for name, x in self.state.items()}
         return {"position": np.frombuffer(position.encode(), np.uint8), **state, **memory}
@@ -115,6 +116,7 @@ def with_other_steps(plan: Plan, chain: Chain, made: list[Segment]) -> tuple[Cha
     plan = plan.of(chain)
     new, whole = new_chain(plan, chain.state, chain.rng), Segment.join(made)
     new.seconds, new.trial, new.sweeps, new.reserve = chain.seconds, SETTLED, chain.sweeps, chain.reserve
+    new.adopted = True
     if chain.done <= plan.tune:
         return new, []
     new.done, new.again, new.doublings = chain.done, plan.tune, chain.doublings

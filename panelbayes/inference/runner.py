@@ -63,7 +63,6 @@ class Job:
 
     def take_over(self) -> None:
         """Adopt chains that another release began: see `with_other_steps`."""
-        self.review = None
         for c, old in enumerate(zip(self.chains, self.segments, strict=True)):
             self.chains[c], self.segments[c] = with_other_steps(self.plan, *old)
 

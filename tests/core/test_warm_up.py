@@ -246,3 +246,14 @@ def test_an_interrupt_in_the_review_loses_no_draws(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         toy.sample().fit(20, **RUN, checkpoint=tmp_path / "run")
     assert [len(made.draws["mu"]) for (made,) in runner.read_checkpoint(tmp_path / "run")[2]] == [20] * 4
+
+
+def test_chains_of_another_release_are_not_reviewed_however_often_they_resume(tmp_path, monkeypatch):
+    model, path = toy.sample(), tmp_path / "run"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(sampling, "__version__", "0.1.9")
+        model.fit(20, **RUN, checkpoint=path)
+    with pytest.warns(UserWarning, match="0.1.9"):
+        model.fit(40, **RUN, checkpoint=path)
+    with_r_hats(monkeypatch, 1.02)
+    assert model.fit(1000, **RUN, checkpoint=path).run.settings.sweeps == 1
