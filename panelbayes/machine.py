@@ -1,6 +1,7 @@
 """The memory and cores that this process may use, within the limits of a container or a cluster job."""
 
 import contextlib
+import ctypes
 import math
 import os
 import sys
@@ -45,6 +46,12 @@ def require_memory(size: float, what: str, advice: str) -> None:
             f"{what} would take {size / 1e9:,.1f} GB of memory; the limit is {limit / 1e9:,.1f} GB, "
             f"half of what this process may use. {advice}"
         )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed arrays of under 32 MB for reuse, and a forked worker copies those that it reuses."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def _from_scheduler(*names: str) -> list[int]:

@@ -21,7 +21,7 @@ _NEIGHBOURS = 3  # distinct values on each side, against which a heap is judged
 
 
 def is_code(values: np.ndarray) -> np.ndarray:
-    return np.isin(values, _CODES)
+    return pd.Index(values).isin(_CODES)  # which hashes, where NumPy would sort
 
 
 def heaps(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:

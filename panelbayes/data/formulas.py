@@ -1,5 +1,6 @@
 """Formulas to design matrices, through formulaic."""
 
+import gc
 import math
 import re
 import warnings
@@ -89,6 +90,8 @@ class Design:
         table = _with_stand_ins(table, self.derived)
         out = np.empty((len(table), len(self.names)), np.float32 if single else float)
         for start in range(0, len(table) if self.names else 0, _BLOCK):
+            if start:
+                gc.collect(1)  # formulaic's cycles hold copies of the block before
             block = np.asarray(_evaluate(self._spec, table.iloc[start : start + _BLOCK]))
             if out.dtype != float and narrowed(block) is block:
                 out, done = np.empty(out.shape), out[:start]

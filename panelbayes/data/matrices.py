@@ -8,9 +8,13 @@ _ROWS = 20_000  # held in double precision at once
 _COLLINEAR = 1e-11
 
 
-def dependent_columns(matrix: np.ndarray) -> dict[int, list[int]]:
-    """For each column that is a linear combination of earlier ones, which those are."""
-    blocks = (np.asarray(matrix[start : start + _ROWS], float) for start in range(0, len(matrix), _ROWS))
+def dependent_columns(matrix: np.ndarray, chosen: np.ndarray | None = None) -> dict[int, list[int]]:
+    """For each column that is a linear combination of earlier ones, which those are.
+
+    chosen: a mask of the rows that count, which saves a copy of a large matrix.
+    """
+    rows = np.arange(len(matrix)) if chosen is None else np.flatnonzero(chosen)
+    blocks = (np.asarray(matrix[rows[start : start + _ROWS]], float) for start in range(0, len(rows), _ROWS))
     gram = sum((x.T @ x for x in blocks), np.zeros((matrix.shape[1],) * 2))
     norm = np.sqrt(np.diag(gram))
     gram = gram / np.outer(*[np.where(norm > 0, norm, 1.0)] * 2)
@@ -28,11 +32,14 @@ def dependent_columns(matrix: np.ndarray) -> dict[int, list[int]]:
     return found
 
 
-def require_independent(matrix: np.ndarray, names: list[str], where: str) -> None:
-    """Refuse collinear or constant regressors; `where` names the equation."""
-    for j, others in dependent_columns(matrix).items():
-        if np.ptp(matrix[:, j]) == 0:
-            raise InputError(f"In {where}, {names[j]!r} is constant ({matrix[0, j]:g}). Remove it.")
+def require_independent(
+    matrix: np.ndarray, names: list[str], where: str, chosen: np.ndarray | None = None
+) -> None:
+    """Refuse regressors that are collinear or constant in the `chosen` rows; `where` names the equation."""
+    for j, others in dependent_columns(matrix, chosen).items():
+        values = matrix[:, j] if chosen is None else matrix[chosen, j]
+        if np.ptp(values) == 0:
+            raise InputError(f"In {where}, {names[j]!r} is constant ({values[0]:g}). Remove it.")
         partners = listing((repr(names[k]) for k in others), 10)
         raise InputError(f"In {where}, {names[j]!r} is collinear with {partners}. Remove one of them.")
 

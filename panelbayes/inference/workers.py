@@ -93,6 +93,7 @@ def _processes(
         for step, memory in zip(plan.of(chain).steps, spare.memory, strict=True):
             step.update(spare.state, memory, spare.rng, True)
     payload = plans if mp_ctx.get_start_method() == "fork" else cloudpickle.dumps(plans)
+    machine.return_freed_memory()
     executor = ProcessPoolExecutor(size, mp_ctx, _start_worker, (payload,))
     try:
         with warnings.catch_warnings():

@@ -10,7 +10,7 @@ from panelbayes.data import formulas, matrices, spacing, tables
 from panelbayes.data.histories import History, Recipe, refuse_outcome
 from panelbayes.data.timegrid import Step, TimeGrid, time_grid
 from panelbayes.errors import InputError, listing
-from panelbayes.machine import require_memory
+from panelbayes.machine import require_memory, return_freed_memory
 from panelbayes.models.wage.filling import Cells, Filler
 from panelbayes.models.wage.reach import Needs, Reach
 from panelbayes.models.wage.records import Panel
@@ -208,13 +208,16 @@ def lay_out(
         }
         extras = learnt.get("shock"), learnt.get("transitory"), top_code, recipe
         equations = Equations(grid, later, first, kept, entries, seen_periods, left, *extras)
+    del filler, runs, run, time, y, cell_time  # the table beside its matrix is a register's peak of memory
+    return_freed_memory()
     x = equations.later.compact_matrix(later_table) if fitting else equations.later.matrix(later_table)
     del later_table
+    return_freed_memory()
     if fitting:
         if not equations.later.names or not equations.first_kept:
             raise InputError("Each equation needs at least one term; write 1 for an intercept alone.")
         where = "the equation for later periods"
-        matrices.require_independent(x[seen[~is_first]], equations.later.names, where)
+        matrices.require_independent(x, equations.later.names, where, seen[~is_first])
     start = offsets - np.arange(len(offsets))
     group, x_first = equations.groups(head_rows, spec.entry), equations.first_matrix(first_table)
     present, unit = np.unique(unit[order[heads]], return_inverse=True)
