@@ -2,10 +2,11 @@
 
     python -m benchmarks.defaults [PATTERN ...] [--seeds 1 2 3] [--tables FOLDER]
 
-A pattern picks the cases whose names hold it. With a folder, the cases are those of the tables in it.
+A pattern is a regular expression for the cases' names. With a folder, the cases are those of its tables.
 """
 
 import argparse
+import re
 import time
 import warnings
 
@@ -40,7 +41,7 @@ def main():
     asked = parser.parse_args()
     warnings.simplefilter("ignore")
     cases = published(asked.tables) if asked.tables else CASES
-    names = [name for name in cases if any(pattern in name for pattern in asked.patterns)]
+    names = [name for name in cases if any(re.search(pattern, name) for pattern in asked.patterns)]
     passed = [run(name, cases[name], seed) for seed in asked.seeds for name in names]
     print(f"{sum(passed)} of {len(passed)} fits passed.")
 
