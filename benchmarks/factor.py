@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import signal
+from threadpoolctl import threadpool_limits
 
 import panelbayes as pb
 from benchmarks import harness
@@ -102,8 +103,7 @@ def result_seconds(groups, regions):
     """CPU seconds of each result for 1,000 draws, with a twentieth of the values missing."""
     data = deciles(groups).sample(frac=0.95, random_state=0)
     options = {"region": "region"} if regions else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):  # idle BLAS threads spin
         model = pb.DynamicFactor(data.assign(region=data["country"] % max(regions, 1)), **COLUMNS, **options)
         fit = model.fit(
             harness.scaled(500), 20, chains=2, cores=1, sweeps=1, random_seed=1, progressbar=False

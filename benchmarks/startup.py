@@ -17,23 +17,28 @@ MODELS = {
     "group='country', series='series', time='year', value='growth')",
 }
 
+PROGRAM = """
+import numba.core.event
+with numba.core.event.install_timer("numba:compiler_lock", print):
+    import panelbayes as pb
+    {}.fit(random_seed=1, progressbar=False).summary()
+"""
+
 
 def main(names):
-    print("\nSeconds to a first result, default fit()")
+    print("\nSeconds to a first result of a default fit(), and those in Numba's compiler or its cache")
     for name, model in ((name, MODELS[name]) for name in names or MODELS):
-        program, seconds = f"import panelbayes as pb; {model}.fit(progressbar=False).summary()", []
+        command, found = [sys.executable, "-P", "-W", "ignore", "-c", PROGRAM.format(model)], []
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | {
                 "NUMBA_CACHE_DIR": cache,
                 "PYTENSOR_FLAGS": f"base_compiledir={cache}",
             }
-            for _ in "cold", "warm":
+            for state in "cold", "warm":
                 start = time.perf_counter()
-                subprocess.run(
-                    [sys.executable, "-P", "-W", "ignore", "-c", program], env=environment, check=True
-                )
-                seconds.append(time.perf_counter() - start)
-        print(f"{name:22} cold {seconds[0]:5.1f}   warm {seconds[1]:5.1f}", flush=True)
+                compiling = float(subprocess.check_output(command, env=environment))
+                found.append(f"{state} {time.perf_counter() - start:5.1f} ({compiling:4.1f})")
+        print(f"{name:22}", *found, flush=True)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def main(seeds=(1, 2, 3)):
     fits = {"full": full[0], "paper": timed(paper, seeds[0])}
     print(pb.compare(fits)[["elpd_loo", "diff_loo", "se_diff_loo", "likelihood_mcse"]])
     for name, fit in fits.items():
-        print(name, fit.summary().head(8), fit.predictive_check().table, sep="\n")
+        print(name, fit.summary().to_string(), fit.predictive_check().table.to_string(), sep="\n")
 
 
 if __name__ == "__main__":
