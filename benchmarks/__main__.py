@@ -16,6 +16,7 @@ import tempfile
 from pathlib import Path
 
 ALL = ("factor", "volatility", "startup", "forecast", "sur", "particles", "register", "grouped", "wage")
+BY_NAME_ONLY = ("calibration", "census", "defaults", "inequality", "survey")
 ROOT = Path(__file__).parents[1]
 
 
@@ -58,7 +59,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--commit", metavar="REV")
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("name", nargs="?", choices=[*ALL, "calibration", "defaults", "inequality", "survey"])
+    parser.add_argument("name", nargs="?", choices=[*ALL, *BY_NAME_ONLY])
     parser.add_argument("arguments", nargs=argparse.REMAINDER)
     asked = parser.parse_args()
     names = [asked.name] if asked.name else ALL
