@@ -187,7 +187,9 @@ def with_second(level, *names):
     return {f"factor: {name}, two {level} factors": partial(build, name) for name in names}
 
 
-CASES |= with_second("local", "three regions", "all of pwt, regions", "Produc, regions")
+CASES |= with_second(
+    "local", "six countries, regions", "three regions", "all of pwt, regions", "Produc, regions"
+)
 CASES |= with_second("world", "six countries, regions", "all of pwt, regions", "Produc, regions")
 CASES |= with_second("regional", "Produc, regions")
 

@@ -93,10 +93,14 @@ class FactorDefinition(Definition):
         if {"TemperedSweep", "GenericNUTS"} & set(steps) or not self.layout.blocks or self.changes():
             return ""
         advice = "model.variant(tempering=True), which crosses between modes at many times the cost."
-        if not (self.layout.regional and self.layout.local):
+        if not self.layout.regional:
             return f"Fit {advice}"
-        more = self.layout.local + 1
-        return f"A regional factor may be standing in for a local one, so try local={more}. Or fit {advice}"
+        cause = "A regional factor may be standing in for one that the model lacks"
+        return f"{cause}, so try {self._one_more_factor()}. Or fit {advice}"
+
+    def _one_more_factor(self) -> str:
+        """The variants that free a regional factor from a choice of roles. The data decide which does."""
+        return "{}, {} or {}".format(*(f"{level}={getattr(self.layout, level) + 1}" for level in LEVELS))
 
     def describe(self) -> dict[str, Any]:
         layout = self.layout
@@ -238,11 +242,5 @@ class FactorDefinition(Definition):
             f"The chains disagree on shares in {listing(regions, 10)}, and agree in the other regions. "
             "A regional factor may follow one group or kind of series at times, and then another."
         )
-        return [
-            Finding(
-                "caution",
-                "Regions",
-                message,
-                f"Do not report those shares. Try local={layout.local + 1}, or larger regions.",
-            )
-        ]
+        advice = f"Do not report those shares. Try larger regions, or {self._one_more_factor()}."
+        return [Finding("caution", "Regions", message, advice)]

@@ -178,6 +178,12 @@ def test_the_diagnosis_names_the_regions_in_which_chains_disagree():
     assert "shares in b, and agree" in found.run.definition.findings(found.run)[-1].message
 
 
+def test_chains_that_disagree_are_sent_to_one_more_factor_at_any_level():
+    regional = model().variant(world=1, local=2)
+    assert "try world=2, regional=2 or local=3" in regional.definition.crossing(["FactorSweep"])
+    assert "world=" not in regional.variant(regional=0).definition.crossing(["FactorSweep"])
+
+
 def test_a_fit_with_regions_is_compared_with_one_without():
     regional = with_regions()
     plain = pb.DynamicFactor(regional.data, **COLUMNS)
