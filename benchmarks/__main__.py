@@ -2,8 +2,7 @@
 
     python -m benchmarks [--commit REV] [--no-peers] [NAME [ARGUMENT ...]]
 
-With --commit, a benchmark runs first on the library as it was at that commit, and then on this one, whose
-tables gain a row for the earlier speed.
+A benchmark's arguments are its parts, unless the top of its file says otherwise. An unknown part lists them.
 """
 
 import argparse
@@ -50,20 +49,24 @@ def run(name, arguments, commit, peers):
             library = library_at(commit)
             print(f"\n===== {name} at {commit}", flush=True)
             if not call(library, peers=0, write=speeds, commit=commit):
-                print(f"The rest of {name} cannot run at {commit}, which may lack a feature that it uses.")
+                print(
+                    f"{name} stopped at {commit}. If it runs below, that commit lacks a feature that it uses."
+                )
             print(f"\n===== {name} now", flush=True)
         return call(ROOT, peers=int(peers), read=speeds, commit=commit or "")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--commit", metavar="REV")
-    parser.add_argument("--no-peers", action="store_true")
+    earlier = "run on the library of that commit first; tables of speeds gain a row for it"
+    parser.add_argument("--commit", metavar="REV", help=earlier)
+    parser.add_argument("--no-peers", action="store_true", help="leave out NUTS and JAGS")
     parser.add_argument("name", nargs="?", choices=[*ALL, *BY_NAME_ONLY])
-    parser.add_argument("arguments", nargs=argparse.REMAINDER)
-    asked = parser.parse_args()
+    asked, arguments = parser.parse_known_args()
+    if arguments and not asked.name:
+        parser.error(f"name the benchmark that is to take {' '.join(arguments)}")
     names = [asked.name] if asked.name else ALL
-    failed = [name for name in names if not run(name, asked.arguments, asked.commit, not asked.no_peers)]
+    failed = [name for name in names if not run(name, arguments, asked.commit, not asked.no_peers)]
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
 
 

@@ -5,13 +5,12 @@
 The tables are not bundled: docs/grouped-income.md names them and their columns.
 """
 
-import sys
-from pathlib import Path
+import argparse
 
 import pandas as pd
 
 import panelbayes as pb
-from benchmarks.harness import scaled
+from benchmarks.harness import read_table, scaled
 
 KEYS = ["unit", "year"]
 TABLES = {"us_income_brackets": {}, "us_income_quantile_groups": {"design": "quantiles", "mean": "mean"}}
@@ -35,7 +34,7 @@ def run(data, options, published):
 
 
 def main(folder):
-    read = {name: pd.read_csv(Path(folder) / f"{name}.csv") for name in [*TABLES, "us_gini"]}
+    read = {name: read_table(folder, name, "grouped-income") for name in [*TABLES, "us_gini"]}
     published = read["us_income_brackets"].groupby(KEYS)[["median"]].first()
     published = published.join(read["us_gini"].set_index(KEYS))
     for name, options in TABLES.items():
@@ -45,4 +44,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder")
+    main(parser.parse_args().folder)

@@ -41,7 +41,12 @@ def main():
     asked = parser.parse_args()
     warnings.simplefilter("ignore")
     cases = published(asked.tables) if asked.tables else CASES
-    names = [name for name in cases if any(re.search(pattern, name) for pattern in asked.patterns)]
+    try:
+        names = [name for name in cases if any(re.search(x, name, re.IGNORECASE) for x in asked.patterns)]
+    except re.error as error:
+        parser.error(f"{error.pattern!r} is not a regular expression: {error}")
+    if not names:
+        parser.error("\n  ".join(["no case matches. There are:", *cases]))
     passed = [run(name, cases[name], seed) for seed in asked.seeds for name in names]
     print(f"{sum(passed)} of {len(passed)} fits passed.")
 

@@ -128,6 +128,13 @@ def show(title, results):
     print(end="", flush=True)
 
 
+def read_table(folder, name, page):
+    """One that is not bundled, and that a page of the manual describes."""
+    if not (file := Path(folder, f"{name}.csv")).is_file():
+        raise SystemExit(f"There is no {file}. It is not bundled: docs/{page}.md describes it.")
+    return pd.read_csv(file)
+
+
 def run_parts(parts, names):
     """Those that the command line names, or else all."""
     if unknown := set(names) - set(parts):

@@ -6,17 +6,16 @@ The tables are not bundled: docs/misfit.md names them and their columns. A case 
 out every fourth survey inside a unit's run, and scores those.
 """
 
+import argparse
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import panelbayes as pb
-from benchmarks.harness import scaled, warm_up
+from benchmarks.harness import read_table, scaled, warm_up
 
 LIMITS = {"upper": "upper", "design": "quantiles"}
 CASES = {
@@ -29,7 +28,7 @@ KEYS = ["unit", "year"]
 
 
 def read(folder, name):
-    data = pd.read_csv(Path(folder) / f"{name}.csv").rename(columns={"country": "unit", "fips": "unit"})
+    data = read_table(folder, name, "misfit").rename(columns={"country": "unit", "fips": "unit"})
     if name == "pip_shares":  # of two surveys in a year, keep the country's usual kind
         usual = data.groupby("unit")["welfare_type"].transform(lambda kinds: kinds.mode()[0])
         data = data[~data.duplicated(KEYS, keep=False) | (data["welfare_type"] == usual)]
@@ -84,12 +83,16 @@ def run(folder, case):
         print(f"  Interpolating the published Gini: median error {middle:.4f}, root mean square {spread:.4f}")
 
 
-def main(folder, *cases):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder")
+    parser.add_argument("cases", nargs="*", choices=[*CASES, *(f"{case}-held" for case in CASES)])
+    asked = parser.parse_args()
     warnings.simplefilter("ignore", pb.ConvergenceWarning)  # it is printed
-    for case in cases or [*CASES, "shares-held", "means-held", "limits-held"]:
-        run(folder, case)
+    for case in asked.cases or [*CASES, "shares-held", "means-held", "limits-held"]:
+        run(asked.folder, case)
         sys.stdout.flush()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

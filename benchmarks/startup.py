@@ -26,6 +26,8 @@ with numba.core.event.install_timer("numba:compiler_lock", print):
 
 
 def main(names):
+    if unknown := set(names) - set(MODELS):
+        sys.exit(f"No model is called {', '.join(sorted(unknown))}. There are: {', '.join(MODELS)}.")
     print("\nSeconds to a first result of a default fit(), and those in Numba's compiler or its cache")
     for name, model in ((name, MODELS[name]) for name in names or MODELS):
         command, found = [sys.executable, "-P", "-W", "ignore", "-c", PROGRAM.format(model)], []
