@@ -21,6 +21,7 @@ MOST_SWEEPS = 64
 # Effective draws for each kept one. Under a quarter, R-hat passes 1.01 by chance too often.
 _ENOUGH, _AIM = 0.25, 0.4
 _GLANCE = 200  # draws, in fewer of which a rate short of the aim is not trusted to be enough
+_NARROW = 0.8 * _ENOUGH  # a rate above this, in under two glances, may have missed by chance
 _CLEAR = 100  # effective draws, from which a trial's rate is taken as known
 _APART = 3  # fewer for each chain, at the end of a trial, mean separate modes that more sweeps would not join
 _TRIAL = 100  # its greatest length, in draws with the most sweeps
@@ -52,6 +53,8 @@ class Judge:
         rate, longest = effective / (len(chains) * (length - begin)), _TRIAL * plan.most // plan.sweeps
         apart, slow = effective < _APART * len(chains), rate < _ENOUGH
         unclear = (apart or effective < _CLEAR) if slow else (rate < _AIM and length < _GLANCE)
+        if slow and not self.wariness[0] and self.wariness[1]:  # a miss costs many times the sweeps
+            unclear |= rate > _NARROW and length < 2 * _GLANCE
         if unclear and length < longest:
             return _with(chains, trial=min(length, longest - length)), True
         fewest = int(plan.most * self.wariness[slow * (1 + apart)])

@@ -69,10 +69,20 @@ def test_where_modes_may_hide_a_fit_gets_a_share_of_the_cap(wariness, expected):
 
 
 @pytest.mark.parametrize(
-    ("rates", "lengths", "sweeps"),
-    [([0.45], [100], 1), ([0.3, 0.3], [100, 200], 1), ([0.3, 0.15], [100, 200], 3)],
+    ("rates", "wary", "lengths", "sweeps"),
+    [
+        ([0.45], 0, [100], 1),
+        ([0.3, 0.3], 0, [100, 200], 1),
+        ([0.3, 0.15], 0, [100, 200], 3),
+        ([0.3, 0.24], 0, [100, 200], 2),
+        ([0.3, 0.24, 0.3], 0.5, [100, 200, 300], 1),
+        ([0.3, 0.24, 0.24], 0.5, [100, 200, 300], 32),
+        ([0.3, 0.15], 0.5, [100, 200], 32),
+    ],
 )
-def test_a_narrow_pass_on_few_draws_is_confirmed_on_more(rates, lengths, sweeps, monkeypatch):
+def test_a_narrow_pass_or_a_costly_narrow_miss_is_confirmed_on_more_draws(
+    rates, wary, lengths, sweeps, monkeypatch
+):
     seen = []
 
     def scripted(draws):
@@ -80,7 +90,8 @@ def test_a_narrow_pass_on_few_draws_is_confirmed_on_more(rates, lengths, sweeps,
         return rates[len(seen) - 1] * draws.shape[0] * draws.shape[1]
 
     monkeypatch.setattr(warm_up.convergence, "least_ess", scripted)
-    assert lazy(tune=200).fit(5, **RUN).run.settings.sweeps == sweeps and seen == lengths
+    fit = lazy(tune=200, wariness=(0, wary, 0)).fit(5, **RUN)
+    assert fit.run.settings.sweeps == sweeps and seen == lengths
 
 
 def test_the_cap_and_the_users_own_settings_hold():
