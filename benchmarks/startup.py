@@ -5,6 +5,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+
+from benchmarks.harness import run_parts
 
 MODELS = {
     "WagePanel": "pb.WagePanel('ln_wage ~ ttl_exp', pb.datasets.nlswork()[:1000], "
@@ -25,23 +28,17 @@ with numba.core.event.install_timer("numba:compiler_lock", print):
 """
 
 
-def main(names):
-    if unknown := set(names) - set(MODELS):
-        sys.exit(f"No model is called {', '.join(sorted(unknown))}. There are: {', '.join(MODELS)}.")
-    print("\nSeconds to a first result of a default fit(), and those in Numba's compiler or its cache")
-    for name, model in ((name, MODELS[name]) for name in names or MODELS):
-        command, found = [sys.executable, "-P", "-W", "ignore", "-c", PROGRAM.format(model)], []
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {
-                "NUMBA_CACHE_DIR": cache,
-                "PYTENSOR_FLAGS": f"base_compiledir={cache}",
-            }
-            for state in "cold", "warm":
-                start = time.perf_counter()
-                compiling = float(subprocess.check_output(command, env=environment))
-                found.append(f"{state} {time.perf_counter() - start:5.1f} ({compiling:4.1f})")
-        print(f"{name:22}", *found, flush=True)
+def cold_and_warm(name):
+    command, found = [sys.executable, "-P", "-W", "ignore", "-c", PROGRAM.format(MODELS[name])], []
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        for state in "cold", "warm":
+            start = time.perf_counter()
+            compiling = float(subprocess.check_output(command, env=environment))
+            found.append(f"{state} {time.perf_counter() - start:5.1f} ({compiling:4.1f})")
+    print(f"{name:22}", *found, flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    print("\nSeconds to a first result of a default fit(), and those in Numba's compiler or its cache")
+    run_parts({name: partial(cold_and_warm, name) for name in MODELS}, sys.argv[1:])
