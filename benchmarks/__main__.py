@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 ALL = ("factor", "volatility", "startup", "forecast", "sur", "particles", "register", "grouped", "wage")
-BY_NAME_ONLY = ("calibration", "census", "defaults", "inequality", "survey")
+BY_NAME_ONLY = ("calibration", "census", "defaults", "factor_coverage", "inequality", "survey")
 ROOT = Path(__file__).parents[1]
 
 

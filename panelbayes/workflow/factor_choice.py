@@ -11,6 +11,7 @@ from panelbayes.diagnostics.comparison import compare
 from panelbayes.errors import DataWarning, InputError, choice, whole
 from panelbayes.models.factor import DynamicFactor
 from panelbayes.models.factor.results import FactorFit
+from panelbayes.models.factor.target import SCALES
 from panelbayes.workflow.batch import fit_all
 
 _LOWEST_IS_BEST = {"elpd_loo": False, "elpd_waic": False, "dic": True, "dic_variance": True}
@@ -116,9 +117,18 @@ def _numbers(name: str, given: Any) -> list[int]:
 
 
 def _resized(model: DynamicFactor, sizes: dict[str, int]) -> DynamicFactor:
-    """The variant with these numbers of factors, less the priors of variables that it lacks."""
+    """The variant with these numbers of factors, less the priors of variables that it lacks.
+
+    It has the scales of loadings that regional factors would bring, so that fits differ in factors alone.
+    """
     absent = [f"{level}_loading" for level, size in sizes.items() if not size]
-    absent += [] if any(sizes.values()) else ["factor_constant", "factor_pacf", "initial_mean"]
+    absent += [] if any(sizes.values()) else ["factor_constant", "factor_pacf", "initial_mean", SCALES]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the model gave the same one
-        return model.variant(**sizes, priors=dict.fromkeys(absent))
+        usual = (
+            model.variant(regional=1)
+            if "regional" in sizes and not model.definition.layout.regional
+            else model
+        )
+        kept = {SCALES: usual.priors[SCALES]} if SCALES in usual.priors else {}
+        return model.variant(**sizes, priors=kept | dict.fromkeys(absent))

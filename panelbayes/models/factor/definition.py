@@ -17,17 +17,27 @@ from panelbayes.diagnostics.findings import Finding
 from panelbayes.errors import InputError, choice, listing, whole
 from panelbayes.inference.graph import Draws, Graph, State
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models.factor import explanation, graph, steps
+from panelbayes.models.factor import defaults, explanation, graph, steps
 from panelbayes.models.factor.alignment import align
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.layout import LEVELS, lay_out
+from panelbayes.models.factor.shares import total_variances
 from panelbayes.models.factor.simulation import simulate_errors, simulate_factors
-from panelbayes.models.factor.target import GAPS, FactorTarget, Parameters, named, parameters
+from panelbayes.models.factor.target import (
+    GAPS,
+    LOADINGS,
+    SCALES,
+    FactorTarget,
+    Parameters,
+    named,
+    parameters,
+)
 
 _SIZES = (*LEVELS, "lags", "error_lags")
 _DESCRIBED_SERIES = 20
 _LOW_SWAP_RATE = 0.1
 _NEAR_UNIT_ROOT = 0.95
+_INFLATED = 1.25  # the stationary variance of a typical series, over that in the data
 
 
 class FactorDefinition(Definition):
@@ -73,10 +83,18 @@ class FactorDefinition(Definition):
         return {name: x for name, x in options.items() if name not in idle}
 
     def default_priors(self, paper: bool) -> Mapping[str, Setting]:
-        return graph.default_priors(self.layout, paper, self.options["standardize"])
+        given = self.options["priors"]
+        usual = self.layout.regional > 0 and not (paper or set(given) & set(LOADINGS))
+        scaled = usual or SCALES in given  # a scale would change the meaning of the user's own loadings
+        return defaults.default_priors(self.layout, paper, self.options["standardize"], scaled)
+
+    def restore(self, priors: Mapping[str, Any]) -> None:
+        if SCALES not in priors:
+            self.priors.pop(SCALES, None)
+        super().restore(priors)
 
     def build(self) -> None:
-        graph.build(self.layout, self.variable)
+        graph.build(self.layout, self.variable, SCALES in self.priors)
 
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
         target = FactorTarget(graph, self.layout)
@@ -115,7 +133,7 @@ class FactorDefinition(Definition):
         return ("factor_pacf", "error_pacf") if hidden else ()
 
     def explain(self) -> Explanation:
-        return explanation.explain(self.layout, self.options["standardize"])
+        return explanation.explain(self.layout, self.options["standardize"], SCALES in self.priors)
 
     def variables(self) -> dict[str, pd.Series]:
         value, series = self.options["value"], self.options["series"]
@@ -224,7 +242,24 @@ class FactorDefinition(Definition):
         elif layout.world and layout.regional and not layout.region_codes.any():
             message = "With one region, only the prior tells world factors from regional ones."
             found.append(Finding("caution", "Identification", message, "Set regional=0."))
-        return found + self._unsettled_regions(trace)
+        return found + self._inflation(trace) + self._unsettled_regions(trace)
+
+    def _inflation(self, trace: Trace) -> list[Finding]:
+        """Without scales, the prior of many loadings outweighs what a few periods say of their size."""
+        if SCALES in self.priors or not (self.layout.blocks and self.options["standardize"]):
+            return []
+        ratio = np.median(total_variances(self.layout, parameters(self.layout, trace.draws())))
+        if ratio < _INFLATED:
+            return []
+        message = (
+            f"The model gives a typical series {ratio:.1f} times the variance that it has in the data, "
+            "so the factors' shares are probably too large."
+        )
+        advice = (
+            "Let the data set the size of the loadings: "
+            f'model.variant(priors={{"{SCALES}": pb.Prior("HalfNormal", sigma=0.5)}}).'
+        )
+        return [Finding("caution", "Size of the loadings", message, advice)]
 
     def _unsettled_regions(self, trace: Trace) -> list[Finding]:
         """If the chains disagree in some regions only, the others' shares can still be read."""

@@ -16,7 +16,7 @@ _PARAMETERS = {
 }
 
 
-def explain(layout: Layout, standardized: bool) -> Explanation:
+def explain(layout: Layout, standardized: bool, scaled: bool) -> Explanation:
     levels = [_LEVELS[level] for level in LEVELS if getattr(layout, level)]
     series = "x_{it} = " + "".join(f"{term} + " for term, _ in levels) + "v_{it}"
     words = "Series i in period t" + ", scaled to mean 0 and variance 1" * standardized
@@ -27,6 +27,8 @@ def explain(layout: Layout, standardized: bool) -> Explanation:
     if levels:
         law = f"F_{{t}} = c + {_lags('b', 'F', '', layout.lags)}N(0, 1)"
         equations[law] = "Each factor is stationary and independent of the others. Its sign is arbitrary."
+    if scaled:
+        equations["B_{ik} = s_{k} z_{ik}"] = "Loadings z are multiplied by their factor's scale s."
     law = f"v_{{it}} = {_lags('d', 'v', 'i,', layout.error_lags)}N(0, h_{{i}})"
     return Explanation(equations | {law: "The series' own error."}, _PARAMETERS)
 

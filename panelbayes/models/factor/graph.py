@@ -1,4 +1,4 @@
-"""The PyMC graph and its priors.
+"""The PyMC graph.
 
 Autoregressions are written in partial autocorrelations, each in (-1, 1), which covers exactly the
 stationary ones. With one lag that is the coefficient itself.
@@ -11,39 +11,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from panelbayes.core.prior import Prior, Setting
 from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.simulation import levinson, simulate_errors, simulate_factors
+from panelbayes.models.factor.target import SCALES
 
 
-def default_priors(layout: Layout, paper: bool, standardized: bool) -> dict[str, Setting]:
-    """The paper's appendix A.1. The default differs in the scale of the error variances' prior."""
-    paths, loadings = layout.components
-    size = np.ones(len(layout.keys))
-    if not (standardized or paper):
-        size = np.sqrt(np.nanmean(layout.x**2, axis=1))
-        size[size == 0] = 1.0
-
-    def persistent(order: int) -> Prior:
-        return Prior("Normal", mu=0.9 * np.eye(order)[0], sigma=1)
-
-    found: dict[str, Setting] = {
-        f"{level}_loading": Prior("Normal", mu=loadings[:, span], sigma=size[:, None])
-        for level, span in layout.spans.items()
-        if getattr(layout, level)
-    }
-    if layout.blocks:
-        found |= {"factor_constant": Prior("Normal", mu=0, sigma=1), "initial_mean": paths[:, 0]}
-        if layout.lags:
-            found["factor_pacf"] = persistent(layout.lags)
-    if layout.error_lags:
-        found["error_pacf"] = persistent(layout.error_lags)
-    found["error_variance"] = Prior("InverseGamma", alpha=1, beta=(0.0005 if paper else 0.05) * size**2)
-    return found
-
-
-def build(layout: Layout, variable: Callable[..., Any]) -> None:
+def build(layout: Layout, variable: Callable[..., Any], scaled: bool) -> None:
     (n, periods), count, lags = layout.x.shape, len(layout.factor_names), layout.presample
     coords: dict[str, Any] = {
         "series": layout.series_names,
@@ -70,9 +44,11 @@ def build(layout: Layout, variable: Callable[..., Any]) -> None:
         constant, initial = variable("factor_constant", "factor"), variable("initial_mean", "factor")
         pacf = dynamics("factor", "factor", "lag", count)
         factors = _factors(constant, initial, pacf, (count, lags + periods), lags)
+        scale = variable(SCALES, "factor", lower=0) if scaled else None
         for name, span in layout.spans.items():
             if (columns := layout.columns[:, span]).size:
                 loading = variable(f"{name}_loading", "series", f"{name}_factor")
+                loading = loading if scale is None else loading * scale[columns]
                 mean += (loading[:, :, None] * factors[:, lags:][columns]).sum(axis=1)
                 parts[name] = (loading**2 * _gain(pacf)[columns]).sum(axis=1)
         total = sum(parts.values())

@@ -173,11 +173,14 @@ def _principal(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         rank = min(count, int((s > 1e-8 * s[0]).sum()))
         loadings, paths = u[:, :rank] * s[:rank] / root, vt[:rank] * root
         filled = np.where(gaps, loadings @ paths, x)
-    # Most loadings positive; a tie is broken by the path, so that the order of the series never matters.
-    total, peak = loadings.sum(axis=0), paths[np.arange(rank), np.abs(paths).argmax(axis=1)]
-    sign = np.where(np.abs(total) > 1e-8 * np.abs(loadings).sum(axis=0), np.sign(total), np.sign(peak))
-    extra = (0, count - rank)
+    sign, extra = signs(loadings, paths), (0, count - rank)
     return np.pad(paths * sign[:, None], (extra, (0, 0))), np.pad(loadings * sign, ((0, 0), extra))
+
+
+def signs(loadings: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Those that make most loadings positive. A path breaks a tie, so the order of series never matters."""
+    total, peak = loadings.sum(axis=0), paths[np.arange(len(paths)), np.abs(paths).argmax(axis=1)]
+    return np.where(np.abs(total) > 1e-8 * np.abs(loadings).sum(axis=0), np.sign(total), np.sign(peak))
 
 
 def lay_out(

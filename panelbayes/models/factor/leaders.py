@@ -26,7 +26,7 @@ from panelbayes.inference.banded import (
 from panelbayes.inference.compiled import boolean, borrowing, kernel
 from panelbayes.inference.linalg import cholesky, draw_index, solve_lower, solve_upper
 from panelbayes.inference.priors import A, B, log_prior
-from panelbayes.models.factor.records import Panel, Point
+from panelbayes.models.factor.records import Panel, Point, loading_law
 
 _HANDOVERS, _SLIDES = 4, 10  # tries for each factor
 _SLIDE_STEP = 0.5  # the typical change in a log loading, times sqrt(periods)
@@ -268,7 +268,7 @@ def marginal(
         total += log_prior(panel.factor_pacf_prior[k * lags + m], factor_pacf[0, m])
 
     filters, shocks, slope = ar_filters(error_pacf, True), np.empty((1, periods)), np.empty(periods)
-    precisions, prior = ar_precisions(filters, periods), panel.loading_prior
+    precisions = ar_precisions(filters, periods)
     for i in range(n):
         series, weight = group.begin + i, loadings[i, group.column] / variance[i]
         whiten(filters, i, left, i, shocks, 0)
@@ -284,7 +284,8 @@ def marginal(
             if panel.error_pacf_prior.shape[0]:
                 total += log_prior(panel.error_pacf_prior[series * q + m], error_pacf[i, m])
         for a in range(loadings.shape[1]):
-            total -= 0.5 * prior[1, series, a] * (loadings[i, a] - prior[0, series, a]) ** 2
+            mean, tightness = loading_law(point, panel, series, a)
+            total -= 0.5 * tightness * (loadings[i, a] - mean) ** 2
 
     if not half_solve(band, shift):
         return np.nan, band, shift

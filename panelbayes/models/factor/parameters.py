@@ -16,7 +16,7 @@ from panelbayes.inference.compiled import inlined, kernel
 from panelbayes.inference.linalg import draw_gaussian
 from panelbayes.inference.priors import LOWER, UPPER, A, B, log_prior
 from panelbayes.models.factor.paths import factor_shocks
-from panelbayes.models.factor.records import Panel, Point
+from panelbayes.models.factor.records import Panel, Point, loading_law
 
 _SLICE_TRIES = 200  # the interval has collapsed onto the present value long before
 
@@ -52,7 +52,7 @@ def draw_loadings(rng: np.random.Generator, point: Point, panel: Panel, power: f
             whiten(filters, i, masked, a, white, a)
             for b in range(a + 1):
                 precision[a, b] = weight * dot(white, a, white, b)
-            mean, tightness = panel.loading_prior[0, i, free[a]], panel.loading_prior[1, i, free[a]]
+            mean, tightness = loading_law(point, panel, i, free[a])
             precision[a, a] += tightness
             step[a] = weight * dot(white, a, white, size) + tightness * (mean - loadings[i, free[a]])
         if draw_gaussian(rng, precision, step, relax):

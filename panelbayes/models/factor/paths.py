@@ -14,7 +14,7 @@ import numpy as np
 from panelbayes.inference.banded import ar_filters, ar_precisions, dot, draw_banded, whiten, whiten_transposed
 from panelbayes.inference.compiled import borrowing, inlined, kernel, signed
 from panelbayes.inference.linalg import cholesky, draw_gaussian, solve_lower, solve_upper
-from panelbayes.models.factor.records import Panel, Point, extent
+from panelbayes.models.factor.records import Panel, Point, extent, loading_law
 
 _BORROWERS = 2  # groups in a sweep; each costs a pass over all series
 
@@ -195,7 +195,7 @@ def _lend(
     factors, errors, loadings, seen = point.factors, point.errors, point.loadings, panel.seen
     (n, periods), length, lags = errors.shape, factors.shape[1], np.uint64(panel.lags)
     (first, size, stop, begin, end, column), lender = extent(panel, pair[0]), extent(panel, pair[1])
-    lent, prior, weights = lender.size, panel.loading_prior, np.empty(n)
+    lent, weights = lender.size, np.empty(n)
     for i in range(n):  # the directions may not depend on the loadings that move
         weights[i] = 0.0 if lender.begin <= i < lender.end else power / point.variance[i]
     of_factors, of_series = _directions(point, panel, weights, (first, stop))
@@ -212,8 +212,8 @@ def _lend(
     for i in range(begin, end):
         if lender.begin <= i < lender.end:
             for a in range(lent):
-                tightness = prior[1, i, lender.column + a]
-                excess = loadings[i, lender.column + a] - prior[0, i, lender.column + a]
+                mean, tightness = loading_law(point, panel, i, lender.column + a)
+                excess = loadings[i, lender.column + a] - mean
                 for w in range(size):
                     pull = tightness * of_series[i, column + w]
                     slope[a * size + w] += pull * excess

@@ -26,12 +26,14 @@ class Panel(NamedTuple):
     local: int
     lags: int
     error_lags: int
-    loading_prior: np.ndarray  # (2, N, W + R + L), means and precisions
+    loading_prior: np.ndarray  # (2, N, W + R + L), means and precisions, at a scale of one
     free_columns: np.ndarray  # of loadings, those that are not fixed
     constant_prior: np.ndarray  # this and the rest are prior tables
     factor_pacf_prior: np.ndarray
     error_pacf_prior: np.ndarray
     variance_prior: np.ndarray
+    scale_prior: np.ndarray
+    scales: int  # K if the loadings have scales, else zero
 
 
 class Extent(NamedTuple):
@@ -48,13 +50,14 @@ class Extent(NamedTuple):
 class Point(NamedTuple):
     """One state. Gaps are held as errors, so the values there follow any move of factors or loadings."""
 
-    loadings: np.ndarray  # (N, W + R + L)
+    loadings: np.ndarray  # (N, W + R + L), times their scales
     factors: np.ndarray  # (K, P + T), starting P periods early
     constant: np.ndarray  # (K,)
     initial_mean: np.ndarray  # (K,)
     factor_pacf: np.ndarray  # (K, P)
     error_pacf: np.ndarray  # (N, q)
     variance: np.ndarray  # (N,)
+    scale: np.ndarray  # (K,) or empty
     errors: np.ndarray  # (N, T)
 
 
@@ -62,6 +65,13 @@ class Point(NamedTuple):
 def extent(panel: Panel, b: int) -> Extent:
     rows = panel.blocks
     return Extent(rows[b, 0], rows[b, 1], rows[b, 2], rows[b, 3], rows[b, 4], rows[b, 5])
+
+
+@inlined
+def loading_law(point: Point, panel: Panel, i: int, a: int) -> tuple[float, float]:
+    """The prior mean and precision of one of the point's loadings, given its scale."""
+    scale = point.scale[panel.columns[i, a]] if panel.scales else 1.0
+    return scale * panel.loading_prior[0, i, a], panel.loading_prior[1, i, a] / (scale * scale)
 
 
 @kernel
@@ -74,12 +84,12 @@ def unpack(flat: np.ndarray, panel: Panel) -> Point:
     c = b + 2 * k
     d = c + k * p
     e = d + n * q
+    f = e + n + panel.scales
     loadings, factors = flat[:a].reshape(n, width), flat[a:b].reshape(k, p + periods)
     factor_pacf, error_pacf = flat[c:d].reshape(k, p), flat[d:e].reshape(n, q)
-    variance, errors = flat[e : e + n], flat[e + n :].reshape(n, periods)
-    return Point(
-        loadings, factors, flat[b : b + k], flat[b + k : c], factor_pacf, error_pacf, variance, errors
-    )
+    constant, initial_mean = flat[b : b + k], flat[b + k : c]
+    variance, scale, errors = flat[e : e + n], flat[e + n : f], flat[f:].reshape(n, periods)
+    return Point(loadings, factors, constant, initial_mean, factor_pacf, error_pacf, variance, scale, errors)
 
 
 @borrowing

@@ -251,7 +251,7 @@ class FactorFit(Fit[M]):
         xarray.Dataset
             `factors` by (sample, factor, period), with shocks of variance one; `world_loading`,
             `local_loading` and any `regional_loading` by (sample, series, factor), for the series as
-            standardised.
+            standardised, and multiplied by any `loading_scale`.
 
         Examples
         --------

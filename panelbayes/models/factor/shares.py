@@ -19,9 +19,18 @@ _SHORTEST = 3  # periods in a sub-period
 
 
 def stationary(layout: Layout, theta: Parameters) -> Shares:
+    return _normalised(layout, _variances(layout, theta))
+
+
+def total_variances(layout: Layout, theta: Parameters) -> np.ndarray:
+    """(draws, N): what the stationary shares are shares of."""
+    return _variances(layout, theta).sum(axis=0)
+
+
+def _variances(layout: Layout, theta: Parameters) -> np.ndarray:
     common = theta.loadings**2 / np.prod(1 - theta.factor_pacf**2, axis=-1)[:, layout.columns]
     parts = [common[..., layout.spans[level]].sum(axis=-1) for level in layout.levels]
-    return _normalised(layout, np.array([*parts, theta.variance / np.prod(1 - theta.error_pacf**2, axis=-1)]))
+    return np.array([*parts, theta.variance / np.prod(1 - theta.error_pacf**2, axis=-1)])
 
 
 def realised(

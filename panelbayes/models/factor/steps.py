@@ -24,8 +24,8 @@ from panelbayes.models.factor.parameters import (
 )
 from panelbayes.models.factor.paths import borrow, draw_factors, draw_gaps
 from panelbayes.models.factor.records import Panel, add_common, unpack
-from panelbayes.models.factor.symmetries import rescale, rotate, shear
-from panelbayes.models.factor.target import GAPS, LOADINGS, FactorTarget
+from panelbayes.models.factor.symmetries import rescale, rotate, shear, stretch
+from panelbayes.models.factor.target import GAPS, LOADINGS, SCALES, FactorTarget
 
 # In the order of a sweep: each move's name, and the variables that it changes.
 MOVES = {
@@ -42,9 +42,11 @@ MOVES = {
     "FactorDynamics": ("factor_pacf",),
     "Handover": ("factors", *LOADINGS, "error_variance", "error_pacf", "factor_pacf"),
     "Slide": ("factors", "local_loading", "error_variance"),
+    "Stretch": ("factors", *LOADINGS, "factor_constant", SCALES),
 }
 FACTORS, BORROW, LOADING, GAP, ERROR_PACF, VARIANCE, SHEAR, SCALE, ROTATION, CONSTANT, FACTOR_PACF = range(11)
 HANDOVER, SLIDE = 11, 12  # in the first pass of a call only, and not on hot rungs
+STRETCH = 13
 
 _CYCLES = 10  # passes through the moves in one call, which spreads the cost of calling from Python
 _RELAX = 0.8  # over-relaxation of factors and loadings, which hold each other in place
@@ -91,6 +93,8 @@ def _run(rng: np.random.Generator, replicas: np.ndarray, panel: Panel, plan: Pla
                     rotate(rng, point, panel, backwards)
                 elif move == CONSTANT:
                     draw_constants(rng, point, panel)
+                elif move == STRETCH:
+                    stretch(rng, point, panel, backwards)
                 elif move >= HANDOVER:
                     if cycle == 0 and power == 1.0:
                         move_leaders(rng, point, panel, move == SLIDE, backwards)
@@ -197,10 +201,12 @@ def possible_moves(graph: Graph, target: FactorTarget) -> list[str]:
     """The moves that have something to change, and can hold whatever is fixed."""
     held = {"ConjugateLoadings": LOADINGS, "ScaleAndSign": ("factor_constant",)}
     held["Rotation"] = ("factor_constant", "factor_pacf")
+    held["Stretch"] = ("factor_constant", *LOADINGS)
     held["Handover"] = ("error_pacf", "factor_pacf")
     sizes = [getattr(target.layout, level) for level in LEVELS]
     idle = {"Shear": sum(sizes) < 2, "Rotation": max(sizes) < 2, "Borrow": np.count_nonzero(sizes) < 2}
     idle["Handover"] = idle["Slide"] = not target.layout.local
+    idle["Stretch"] = not graph.is_free(SCALES)
     return [
         move
         for move, names in MOVES.items()

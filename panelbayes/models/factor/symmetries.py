@@ -11,10 +11,10 @@ import math
 import numpy as np
 
 from panelbayes.inference.banded import ar_filters, dot, whiten
-from panelbayes.inference.compiled import kernel
+from panelbayes.inference.compiled import borrowing, kernel
 from panelbayes.inference.priors import A, B, log_prior
 from panelbayes.models.factor.paths import factor_shocks
-from panelbayes.models.factor.records import Panel, Point
+from panelbayes.models.factor.records import Panel, Point, loading_law
 
 _SCALE_TRIES = 4
 _SCALE_STEP, _FLIP = 1.7, 0.25  # sd of a proposed log scale times sqrt(periods); the chance of a new sign
@@ -31,16 +31,17 @@ def factor_log_prior(point: Point, panel: Panel, filters: np.ndarray, k: int) ->
         total += log_prior(panel.constant_prior[k], point.constant[k])
     for j in range(panel.lags if panel.factor_pacf_prior.shape[0] else 0):
         total += log_prior(panel.factor_pacf_prior[k * panel.lags + j], point.factor_pacf[k, j])
-    prior, a = panel.loading_prior, panel.reach[k, 2]
+    a = panel.reach[k, 2]
     for i in range(panel.reach[k, 0], panel.reach[k, 1]):
-        total -= 0.5 * prior[1, i, a] * (point.loadings[i, a] - prior[0, i, a]) ** 2
+        mean, tightness = loading_law(point, panel, i, a)
+        total -= 0.5 * tightness * (point.loadings[i, a] - mean) ** 2
     return total
 
 
 @kernel
 def shear(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool) -> None:
     """Add a Gaussian multiple of factor k to factor j, for each k that all of j's series load on."""
-    factors, loadings, prior = point.factors, point.loadings, panel.loading_prior
+    factors, loadings = point.factors, point.loadings
     (count, length), width = factors.shape, loadings.shape[1]
     filters, shocks = ar_filters(point.factor_pacf, False), np.empty((2, length))
     for turn in range(count * width):
@@ -54,8 +55,9 @@ def shear(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool)
         whiten(filters, j, factors, k, shocks, 1)
         precision, shift = dot(shocks, 1, shocks, 1), -dot(shocks, 0, shocks, 1)
         for i in range(begin, end):
-            precision += prior[1, i, b] * loadings[i, a] ** 2
-            shift += prior[1, i, b] * loadings[i, a] * (loadings[i, b] - prior[0, i, b])
+            mean, tightness = loading_law(point, panel, i, b)
+            precision += tightness * loadings[i, a] ** 2
+            shift += tightness * loadings[i, a] * (loadings[i, b] - mean)
         s = shift / precision + rng.standard_normal() / math.sqrt(precision)
         for t in range(length):
             factors[j, t] += s * factors[k, t]
@@ -64,45 +66,95 @@ def shear(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool)
 
 
 @kernel
+def _path_terms(point: Point, panel: Panel, filters: np.ndarray, k: int) -> tuple[float, float, int]:
+    """Times s, factor k and a free constant have log density -square s^2/2 + linear s + count log s."""
+    length, moves_constant = point.factors.shape[1], panel.constant_prior.shape[0] > 0
+    square, linear, constant, shocks = 0.0, 0.0, point.constant[k], np.empty((1, length))
+    whiten(filters, k, point.factors, k, shocks, 0)
+    for t in range(length):
+        part, held = shocks[0, t], point.initial_mean[k] if t < panel.lags else constant
+        if moves_constant and t >= panel.lags:
+            part, held = part - constant, 0.0
+        square += part * part
+        linear += part * held
+    if moves_constant:
+        square += panel.constant_prior[k, B] * constant**2
+        linear += panel.constant_prior[k, B] * constant * panel.constant_prior[k, A]
+    return square, linear, length + int(moves_constant)
+
+
+@borrowing
+def _loading_terms(point: Point, panel: Panel, k: int) -> tuple[float, float, int]:
+    """The same for its loadings."""
+    begin, end, a = panel.reach[k, 0], panel.reach[k, 1], panel.reach[k, 2]
+    square, linear = 0.0, 0.0
+    for i in range(begin, end):
+        mean, tightness = loading_law(point, panel, i, a)
+        square += tightness * point.loadings[i, a] ** 2
+        linear += tightness * point.loadings[i, a] * mean
+    return square, linear, end - begin
+
+
+@borrowing
+def _multiply(point: Point, panel: Panel, k: int, s: float) -> None:
+    """Multiply factor k and a free constant by s, and divide its loadings."""
+    for t in range(point.factors.shape[1]):
+        point.factors[k, t] *= s
+    for i in range(panel.reach[k, 0], panel.reach[k, 1]):
+        point.loadings[i, panel.reach[k, 2]] /= s
+    if panel.constant_prior.shape[0]:
+        point.constant[k] *= s
+
+
+@kernel
 def rescale(rng: np.random.Generator, point: Point, panel: Panel) -> None:
     """Multiply each factor and its constant by s, and divide its loadings. A negative s flips the sign."""
-    factors, loadings, prior = point.factors, point.loadings, panel.loading_prior
-    count, length = factors.shape
-    filters, shocks = ar_filters(point.factor_pacf, False), np.empty((1, length))
-    moves_constant = panel.constant_prior.shape[0] > 0
+    count, length = point.factors.shape
+    filters = ar_filters(point.factor_pacf, False)
     for k in range(count):
-        begin, end, a = panel.reach[k, 0], panel.reach[k, 1], panel.reach[k, 2]
-        # Log density: -square s^2 / 2 + linear s - inverse_square / (2 s^2) + inverse / s + free log|s|.
-        square, linear, inverse_square, inverse, constant = 0.0, 0.0, 0.0, 0.0, point.constant[k]
-        whiten(filters, k, factors, k, shocks, 0)
-        for t in range(length):
-            part, held = shocks[0, t], point.initial_mean[k] if t < panel.lags else constant
-            if moves_constant and t >= panel.lags:
-                part, held = part - constant, 0.0
-            square += part * part
-            linear += part * held
-        if moves_constant:
-            square += panel.constant_prior[k, B] * constant**2
-            linear += panel.constant_prior[k, B] * constant * panel.constant_prior[k, A]
-        for i in range(begin, end):
-            inverse_square += prior[1, i, a] * loadings[i, a] ** 2
-            inverse += prior[1, i, a] * loadings[i, a] * prior[0, i, a]
-        free = length + int(moves_constant) - (end - begin)
+        square, linear, multiplied = _path_terms(point, panel, filters, k)
+        inverse_square, inverse, divided = _loading_terms(point, panel, k)
         s, density = 1.0, linear + inverse - 0.5 * (square + inverse_square)
         for _ in range(_SCALE_TRIES):
             u = s * math.exp(_SCALE_STEP * rng.standard_normal() / math.sqrt(length))
             if rng.random() < _FLIP:
                 u = -u
             proposed = (linear - 0.5 * square * u) * u + (inverse - 0.5 * inverse_square / u) / u
-            proposed += free * math.log(abs(u))
+            proposed += (multiplied - divided) * math.log(abs(u))
             if -rng.standard_exponential() < proposed - density:
                 s, density = u, proposed
-        for t in range(length):
-            factors[k, t] *= s
-        for i in range(begin, end):
-            loadings[i, a] /= s
-        if moves_constant:
-            point.constant[k] *= s
+        _multiply(point, panel, k, s)
+
+
+@kernel
+def _against_scale(
+    rng: np.random.Generator, terms: tuple[float, float, int], scale: float, prior: np.ndarray
+) -> float:
+    """Draw the s that multiplies what the terms describe, and divides the scale."""
+    square, linear, count = terms
+    s, density = 1.0, linear - 0.5 * square + log_prior(prior, scale)
+    for _ in range(_SCALE_TRIES):
+        u = s * math.exp(_SCALE_STEP * rng.standard_normal() / math.sqrt(count))
+        proposed = (linear - 0.5 * square * u) * u + (count - 1) * math.log(u) + log_prior(prior, scale / u)
+        if -rng.standard_exponential() < proposed - density:
+            s, density = u, proposed
+    return s
+
+
+@kernel
+def stretch(rng: np.random.Generator, point: Point, panel: Panel, backwards: bool) -> None:
+    """Trade each scale against its factor, and against the loadings that it multiplies if those are free."""
+    filters = ar_filters(point.factor_pacf, False)
+    for k in range(panel.scale_prior.shape[0]):
+        for turn in range(2):
+            if turn == backwards:
+                terms = _path_terms(point, panel, filters, k)
+                s = _against_scale(rng, terms, point.scale[k], panel.scale_prior[k])
+                _multiply(point, panel, k, s)
+                point.scale[k] /= s
+            elif panel.loading_prior[1, panel.reach[k, 0], panel.reach[k, 2]] > 0.0:
+                terms = _loading_terms(point, panel, k)
+                point.scale[k] /= _against_scale(rng, terms, point.scale[k], panel.scale_prior[k])
 
 
 @kernel

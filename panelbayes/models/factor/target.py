@@ -15,6 +15,7 @@ from panelbayes.models.factor.symmetries import factor_log_prior
 
 LOADINGS = tuple(f"{level}_loading" for level in LEVELS)
 GAPS = "y_unobserved"
+SCALES = "loading_scale"
 
 
 class Parameters(NamedTuple):
@@ -32,15 +33,16 @@ class Parameters(NamedTuple):
 
 
 def parameters(layout: Layout, values: Mapping[str, np.ndarray]) -> Parameters:
-    """Read them by name, with zeros for those that this variant lacks."""
+    """Read them by name, with zeros for those that this variant lacks. Loadings take in their scales."""
     n, count = len(layout.keys), len(layout.factor_names)
     leading = values["error_variance"].shape[:-1]
 
     def get(name: str, *shape: int) -> np.ndarray:
         return np.array(values[name], float, order="C") if name in values else np.zeros((*leading, *shape))
 
+    loadings = np.concatenate([get(name, n, 0) for name in LOADINGS], axis=-1)
     return Parameters(
-        np.concatenate([get(name, n, 0) for name in LOADINGS], axis=-1),
+        loadings * values[SCALES][..., layout.columns] if SCALES in values else loadings,
         get("factor_constant", count),
         get("initial_mean", count),
         get("factor_pacf", count, layout.presample),
@@ -53,6 +55,7 @@ def named(layout: Layout, theta: Parameters | Point) -> State:
     """The inverse of `parameters`."""
     found = {f"{level}_loading": theta.loadings[:, span] for level, span in layout.spans.items()}
     found |= {"factor_constant": theta.constant, "error_variance": theta.variance}
+    found[SCALES] = theta.scale if isinstance(theta, Point) else np.ones(len(theta.constant))
     return found | {name: getattr(theta, name) for name in ("initial_mean", "factor_pacf", "error_pacf")}
 
 
@@ -89,6 +92,7 @@ class FactorTarget:
                     True,
                 )
         blocks, chains, reach = _tree(layout)
+        known = {*graph.free, *graph.fixed}
         self.panel = Panel(
             np.nan_to_num(layout.x[order]),
             np.isfinite(layout.x[order]).astype(float),
@@ -105,16 +109,18 @@ class FactorTarget:
             graph.prior("factor_pacf"),
             by_series("error_pacf"),
             by_series("error_variance", priors.INVERSE_GAMMA),
+            graph.prior(SCALES),
+            count * (SCALES in known),
         )
         self._size = n * (width + self.panel.error_lags + 1 + periods)
-        self._size += count * (periods + 2 * layout.presample + 2)
+        self._size += count * (periods + 2 * layout.presample + 2) + self.panel.scales
         at, back = unpack(np.arange(self._size, dtype=float), self.panel), np.argsort(order)
         at = at._replace(
             loadings=at.loadings[back], error_pacf=at.error_pacf[back], variance=at.variance[back]
         )
         places = named(layout, at) | {"factors": at.factors, GAPS: at.errors[back][np.isnan(layout.x)]}
-        known = {*graph.free, *graph.fixed}
         self._places = {name: x.astype(np.int64, order="C") for name, x in places.items() if name in known}
+        self._scales = self._places[SCALES][self.panel.columns].ravel() if SCALES in known else None
 
     def pack(self, state: State) -> np.ndarray:
         """A state as one vector, with the values of the series where the kernels keep their errors."""
@@ -122,9 +128,14 @@ class FactorTarget:
         flat[-self.panel.x.size :] = self.panel.x.ravel()
         for name, place in self._places.items():
             flat[place] = state[name]
+        if self._scales is not None:
+            flat[: len(self._scales)] *= flat[self._scales]
         return flat
 
     def read(self, flat: np.ndarray, names: Sequence[str]) -> State:
+        if self._scales is not None:
+            flat = flat.copy()
+            flat[: len(self._scales)] /= flat[self._scales]
         return {name: flat[self._places[name]] for name in names}
 
     def log_density(self, state: State) -> float:
@@ -135,6 +146,7 @@ class FactorTarget:
         total = log_likelihood(point, panel) - 0.5 * (1 - panel.seen).sum(axis=1) @ np.log(point.variance)
         total += sum(factor_log_prior(point, panel, filters, k) for k in range(len(filters)))
         total += priors.sum_log_prior(panel.error_pacf_prior, point.error_pacf.ravel())
+        total += priors.sum_log_prior(panel.scale_prior, point.scale)
         return float(total + priors.sum_log_prior(panel.variance_prior, point.variance))
 
     def start(self, rng: np.random.Generator) -> State:
@@ -153,4 +165,5 @@ class FactorTarget:
         point.error_pacf[:] = rng.uniform(-0.5, 0.8, point.error_pacf.shape)
         point.variance[:] = size[:, 0] ** 2 * rng.uniform(0.1, 1, len(size))
         point.errors[:] = size * rng.normal(size=point.errors.shape)
+        point.scale[:] = rng.uniform(0.2, 0.6, point.scale.shape)
         return self.read(flat, [name for name in self._places if name != "initial_mean"])

@@ -1,5 +1,5 @@
 from panelbayes.core.model import Model
-from tests.models.factor.panels import simulate, tight
+from tests.models.factor.panels import SCALED, simulate, tight
 
 
 def example() -> Model:
@@ -7,4 +7,4 @@ def example() -> Model:
 
 
 def with_regions() -> Model:
-    return tight(simulate((2, 2, 2, 1), 10, gaps=True, regions="baba"), region="area")
+    return tight(simulate((2, 2, 2, 1), 10, gaps=True, regions="baba"), region="area", priors=SCALED)

@@ -20,6 +20,7 @@ TIGHT = {
     "error_pacf": pb.Prior("Normal", mu=0.2, sigma=0.4),
     "error_variance": pb.Prior("InverseGamma", alpha=6, beta=2),
 }
+SCALED = {"loading_scale": pb.Prior("Gamma", alpha=5, beta=7)}
 
 
 def simulate(sizes=(3, 3), periods=12, world=1, local=1, gaps=False, seed=0, regions=None):

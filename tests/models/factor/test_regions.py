@@ -13,7 +13,7 @@ from tests import trials
 from tests.agreement import assert_agree
 from tests.messages import told
 from tests.models.factor.calibration import with_regions
-from tests.models.factor.panels import COLUMNS, assert_one_exact_step, fit, simulate, tight
+from tests.models.factor.panels import COLUMNS, SCALED, assert_one_exact_step, fit, simulate, tight
 
 DATA = simulate((3, 3, 2, 3), 16, gaps=True, regions="baba")
 
@@ -40,7 +40,7 @@ def test_the_steps_match_the_graph(options):
 @pytest.mark.exhaustive
 @trials.statistical
 def test_gibbs_and_tempering_agree_with_nuts():
-    small = tight(simulate((2, 2, 1, 2), 8, gaps=True, regions="baba"), region="area")
+    small = tight(simulate((2, 2, 1, 2), 8, gaps=True, regions="baba"), region="area", priors=SCALED)
     nuts, names = fit(small, 1000, 500, sampler="nuts"), ["world_share", "regional_share", "local_share"]
     for variant in small, small.variant(tempering=4):
         assert_agree(fit(variant, 1000, 100, sweeps=2), nuts, names)

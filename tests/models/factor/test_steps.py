@@ -17,7 +17,7 @@ from panelbayes.models.factor.steps import MOVES, FactorSweep
 from panelbayes.models.factor.target import parameters
 from tests import geweke, trials
 from tests.agreement import assert_agree
-from tests.models.factor.panels import assert_one_exact_step, fit, simulate, tight
+from tests.models.factor.panels import SCALED, assert_one_exact_step, fit, simulate, tight
 
 SHARES = ["world_share", "local_share", "error_variance", "error_pacf"]
 
@@ -34,9 +34,9 @@ def rich():
 
 @trials.fixture
 def regional():
-    """The regions take turns among the groups, and the priors differ by series."""
+    """The regions take turns among the groups, the loadings have scales, and the priors differ by series."""
     spread = np.linspace(0.5, 1.5, 7)
-    priors = {
+    priors = SCALED | {
         "regional_loading": pb.Prior("Normal", mu=spread[:, None] - 1, sigma=0.6),
         "error_variance": pb.Prior("InverseGamma", alpha=6, beta=2 * spread),
         "error_pacf": pb.Prior("Normal", mu=spread[:, None] - 1, sigma=0.4),
@@ -83,7 +83,7 @@ def scores(model, draws, moves=None, plant=None, sweeps=3):
 
 @trials.statistical
 def test_geweke_with_all_moves(rich):
-    assert len(rich[0].steps()[0].moves) == len(MOVES)
+    assert len(rich[0].steps()[0].moves) == len(MOVES) - 1  # it has no scales to stretch
     geweke.assert_passes(scores(*rich))
 
 
@@ -101,8 +101,9 @@ def test_geweke_with_regions(regional):
         {},
         {"lags": 0, "error_lags": 0},
         {"world": 2, "priors": {"factor_constant": 0.3, "factor_pacf": [[0.7], [0], [0.2], [0.4]]}},
+        {"priors": SCALED | {"world_loading": 0.8, "factor_constant": 0.3}},
     ],
-    ids=["one lag", "no lags", "fixed dynamics"],
+    ids=["one lag", "no lags", "fixed dynamics", "scales of fixed loadings"],
 )
 def test_geweke_on_other_variants(options):
     geweke.assert_passes(scores(*prior_draws(**options)))
@@ -125,8 +126,9 @@ def wrong_priors(target):
 @trials.statistical
 @pytest.mark.parametrize(
     ("panel", "move"),
-    [("rich", move) for move in MOVES if move != "Handover"]
-    + [("regional", move) for move in ("BandedFactors", "Borrow", "Shear", "Rotation")],
+    [("rich", move) for move in MOVES if move not in ("Handover", "Stretch")]
+    + [("regional", move) for move in ("BandedFactors", "Borrow", "Shear", "Rotation")]
+    + [("regional", move) for move in ("ConjugateLoadings", "ScaleAndSign", "Stretch")],
 )
 def test_each_move_passes_alone_and_fails_with_a_planted_error(request, panel, move):
     model, draws = request.getfixturevalue(panel)
@@ -149,8 +151,9 @@ def test_handovers_pass_alone_and_fail_with_a_planted_error(options):
     geweke.assert_fails(scores(model, draws, ["Handover"] * 40, wrong_priors, sweeps=1))
 
 
-def test_the_density_without_a_local_factor_is_the_joint_one_over_the_factors(rich):
-    model, draws = rich
+@pytest.mark.parametrize("priors", [{}, SCALED], ids=["plain", "scaled"])
+def test_the_density_without_a_local_factor_is_the_joint_one_over_the_factors(priors):
+    model, draws = prior_draws(world=2, local=2, lags=2, error_lags=2, priors=priors)
     graph, k, gaps = model.definition.view(), 3, []
     target, state = model.definition.sampler(graph)[0], graph.fixed | {x: draws[x][0].copy() for x in draws}
     for other in range(1, 4):
