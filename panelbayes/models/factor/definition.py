@@ -231,10 +231,14 @@ class FactorDefinition(Definition):
             advice = "Give tempering= more rungs, or lengthen the warm-up." if rate < _LOW_SWAP_RATE else ""
             found.append(Finding("caution" if advice else "ok", "Tempering", message, advice))
         if layout.blocks and layout.lags:
-            persistence = np.median(trace.draws()["factor_pacf"][..., 0].max(axis=1))
-            if persistence > _NEAR_UNIT_ROOT:
-                message = f"A factor is close to a unit root (autocorrelation {persistence:.2f})."
-                advice = "Shares rest on stationary variances, so use growth rates rather than levels."
+            first = trace.draws()["factor_pacf"][..., 0]
+            if (persistence := np.median(first.max(axis=1))) > _NEAR_UNIT_ROOT:
+                name = layout.factor_names[np.median(first, axis=0).argmax()]
+                message = f"A factor ({name}) is close to a unit root (autocorrelation {persistence:.2f})."
+                advice = (
+                    "Shares rest on stationary variances, so use growth rates rather than levels. If growth "
+                    "rates trend, remove that first: a factor that follows it leaves the cycles to others."
+                )
                 found.append(Finding("caution", "Persistence", message, advice))
         if layout.world and layout.local and len(layout.groups) == 1:
             message = "With one group, only the prior tells world factors from local ones."
@@ -253,11 +257,12 @@ class FactorDefinition(Definition):
             return []
         message = (
             f"The model gives a typical series {ratio:.1f} times the variance that it has in the data, "
-            "so the factors' shares are probably too large."
+            "so the factors' shares are probably too large on the whole."
         )
         advice = (
             "Let the data set the size of the loadings: "
-            f'model.variant(priors={{"{SCALES}": pb.Prior("HalfNormal", sigma=0.5)}}).'
+            f'model.variant(priors={{"{SCALES}": pb.Prior("HalfNormal", sigma=0.5)}}). '
+            "A factor may then follow other series, so look at plot_factors() again."
         )
         return [Finding("caution", "Size of the loadings", message, advice)]
 

@@ -25,8 +25,8 @@ def explain(layout: Layout, standardized: bool, scaled: bool) -> Explanation:
     )
     equations = {series: words + "."}
     if levels:
-        law = f"F_{{t}} = c + {_lags('b', 'F', '', layout.lags)}N(0, 1)"
-        equations[law] = "Each factor is stationary and independent of the others. Its sign is arbitrary."
+        law = f"F_{{kt}} = c_{{k}} + {_lags('b', 'F', 'k,', layout.lags)}N(0, 1)"
+        equations[law] = "Each factor k is stationary and independent of the others. Its sign is arbitrary."
     if scaled:
         equations["B_{ik} = s_{k} z_{ik}"] = "Loadings z are multiplied by their factor's scale s."
     law = f"v_{{it}} = {_lags('d', 'v', 'i,', layout.error_lags)}N(0, h_{{i}})"
