@@ -180,23 +180,8 @@ CASES = {
         Pacific="CHL JPN",
     ),
     "factor: Produc, regions": growth("Produc", "state", ["gsp", "emp", "pc", "pcap"], 48, region="region"),
+    "factor: six random countries, regions": areas(r0="DEU PRT", r1="IRL NOR", r2="FIN ISL"),
 }
-
-
-def with_second(level, *names):
-    """Those factor models with a second factor at one level."""
-
-    def build(name):
-        return CASES[f"factor: {name}"]().variant(**{level: 2})
-
-    return {f"factor: {name}, two {level} factors": partial(build, name) for name in names}
-
-
-CASES |= with_second(
-    "local", "six countries, regions", "ten countries, regions", "all of pwt, regions", "Produc, regions"
-)
-CASES |= with_second("world", "six countries, regions", "all of pwt, regions", "Produc, regions")
-CASES |= with_second("regional", "Produc, regions")
 
 
 def published(folder):
