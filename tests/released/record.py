@@ -57,11 +57,14 @@ def wage_model(data, formula="ln_wage ~ x1", **options):
     return pb.WagePanel(formula, data, unit="person", time="year", **options)
 
 
-def models(wages):
-    """One for each kind of state that a fit can hold."""
+def factor_model(**options):
     areas = {"CAN": "America", "USA": "America", "DEU": "Europe", "FRA": "Europe"}
     growth = pb.datasets.pwt().assign(area=lambda d: d["country"].map(areas)).dropna().query("year > 2011")
-    columns = {"group": "country", "series": "series", "time": "year", "value": "growth"}
+    return pb.DynamicFactor(growth, group="country", series="series", time="year", value="growth", **options)
+
+
+def models(wages):
+    """One for each kind of state that a fit can hold."""
     brackets = pb.datasets.earnings_brackets().query("gender == 'female'")
     survey = {"transitory": True, "types": 2, "components": {"shock": 2}, "persistence": "by_shock"}
     return {
@@ -74,7 +77,8 @@ def models(wages):
         "leverage": pb.StochasticVolatility(
             "pound", pb.datasets.exchange_rates()[:40], time="date", errors="t", leverage=True, mean="1"
         ),
-        "regions": pb.DynamicFactor(growth, **columns, region="area"),
+        "regions": factor_model(region="area"),
+        "scales": factor_model(priors={"loading_scale": pb.Prior("HalfNormal", sigma=0.5)}, tempering=3),
     }
 
 
@@ -119,6 +123,7 @@ def record(folder):
     write("population.json", {"stepped": population.step(future_of(wages)).to_numpy().tolist()})
 
     wage_model(wages).fit(**QUICK, checkpoint=folder / "checkpoint.npz")
+    factor_model(region="area").fit(**QUICK, checkpoint=folder / "regions-checkpoint.npz")
     (folder / "study").mkdir()
     (folder / "study" / "study.toml").write_text(STUDY)
     main(["fit", str(folder / "study" / "study.toml")])

@@ -15,6 +15,7 @@ from tests.released import record
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
 FITS = [path for folder in RELEASES for path in sorted(folder.glob("*.nc"))]
+MISREAD = sorted(Path(__file__).parent.glob("*/misread/*.nc"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -50,7 +51,7 @@ def test_results_keep_their_form(release, today):
 
 
 @pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
-@pytest.mark.parametrize("path", FITS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize("path", FITS + MISREAD, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_fit_is_the_same_model_and_goes_on(path, tmp_path):
     expected, fit = stored(path.parent, "fits")[path.stem], pb.load(path)
     fit.save(tmp_path / "again.nc")
@@ -86,6 +87,15 @@ def test_a_checkpoint_resumes(release, tmp_path):
         record.wage_model(wages[1:]).fit(**record.QUICK, checkpoint=path)
     fit = record.wage_model(wages).fit(**record.QUICK | {"draws": 12}, checkpoint=path)
     np.testing.assert_array_equal(fit.idata.posterior["gamma"][0, :10], before)
+
+
+@pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
+def test_a_checkpoint_with_regional_scales_resumes(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "0.2.0" / "regions-checkpoint.npz", tmp_path)
+    with np.load(path) as arrays:
+        before = arrays["draws0:loading_scale"]
+    fit = record.factor_model(region="area").fit(**record.QUICK | {"draws": 12}, checkpoint=path)
+    np.testing.assert_array_equal(fit.idata.posterior["loading_scale"][0, :10], before)
 
 
 def test_a_finished_study_is_compared_without_sampling(release, capsys):
