@@ -11,6 +11,7 @@ import pymc as pm
 
 from panelbayes.core import identity, prior
 from panelbayes.core.guard import guard
+from panelbayes.data.earlier import Reading
 from panelbayes.data.tables import as_frame, select
 from panelbayes.errors import DataWarning, InputError, listing, unknown, warn
 from panelbayes.inference.graph import Graph
@@ -32,6 +33,7 @@ class Declaration(ABC):
         self.options: dict[str, Any] = json.loads(json.dumps(given, default=_plain))
         self._graph: pm.Model | None = None
         self._own: list[str] = []
+        self.reading = Reading(False, [])
 
     @abstractmethod
     def default_priors(self, paper: bool) -> Mapping[str, prior.Setting]:
@@ -72,6 +74,13 @@ class Declaration(ABC):
         self.notes = list(notes)
         if self.notes:
             warn(" ".join(self.notes), DataWarning)
+
+    def outdated(self) -> list[str]:
+        """A note, if this is the model of a saved fit whose input is now read otherwise or refused."""
+        if not (faults := self.reading.faults):
+            return []
+        lead = "This fit opens as the model that it was, but a release before 0.3.0 misread its input"
+        return [f"{lead}, so fit it again. {' '.join(faults)}"]
 
     def restore(self, priors: Mapping[str, Any]) -> None:
         """Take the priors that a saved fit used, whatever the defaults are now."""
@@ -137,7 +146,7 @@ class Declaration(ABC):
     def digest(self) -> str:
         """Of all that decides the posterior."""
         declared = identity.specification(self.name, self.options, self.priors, self.used_data)
-        return identity.digest(declared, self.edits())
+        return identity.digest(declared, self.edits(), *self.reading.faults)
 
 
 def _is_setting(setting: prior.Setting | None, value: np.ndarray) -> bool:

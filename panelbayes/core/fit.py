@@ -60,7 +60,7 @@ class Fit(Generic[M]):
     @property
     def notes(self) -> list[str]:
         """What was dropped from the data or filled in, and what was changed in the graph."""
-        notes = list(self.run.record["notes"])
+        notes = [*self.run.definition.outdated(), *self.run.record["notes"]]
         if changes := self.run.record["changes"]:
             notes.append(
                 f"The graph was changed by hand ({', '.join(changes)}). The draws reflect that; likelihoods "

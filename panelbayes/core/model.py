@@ -15,6 +15,7 @@ import pymc as pm
 from panelbayes.core import prior, sampling
 from panelbayes.core.definition import Definition
 from panelbayes.core.fit import Fit
+from panelbayes.data import earlier
 from panelbayes.errors import DataWarning, InputError, unknown
 from panelbayes.inference.assembly import assemble
 from panelbayes.inference.steps import GibbsStep
@@ -26,7 +27,7 @@ class Model[D: Definition, F: Fit]:
     fit_class: ClassVar[Any]  # F itself, which a class variable cannot name
 
     def __init_subclass__(cls) -> None:
-        """Make a misspelt option an error that gives the nearest name."""
+        """Make a misspelt option an error that gives the nearest name, and keep how the input was read."""
         construct = cls.__init__
         known = list(inspect.signature(construct).parameters)[1:]
 
@@ -35,7 +36,9 @@ class Model[D: Definition, F: Fit]:
             for name in options:
                 if name not in known and "options" not in known:
                     raise unknown(f"{cls.__name__} option", name, known)
-            construct(self, *args, **options)
+            with earlier.reading() as reading:
+                construct(self, *args, **options)
+            self.definition.reading = reading
 
         cls.__init__ = checked  # type: ignore[method-assign]
 

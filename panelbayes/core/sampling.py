@@ -246,6 +246,8 @@ def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
     differing = [key for key, value in stored.items() if wanted.get(key) != value]
     if any(chain.done > job.plan.tune + job.plan.draws for chain in chains):
         differing.append("draws")
+    if release in ("0.1.0", "0.2.0") and model.reading.differences:
+        differing.append(f"the readings of its input by {release} and {__version__}")
     if differing:
         meant = (
             listing(f"{name}={x}" for name, x in model.first_defaults.items()) if release == "0.1.0" else ""

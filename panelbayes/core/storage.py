@@ -19,7 +19,7 @@ from panelbayes.errors import InputError
 from panelbayes.files import atomic
 from panelbayes.inference.chains import Chain
 
-FORMAT = 2
+FORMAT = 3
 _GROUP = "panelbayes"
 
 
@@ -35,6 +35,7 @@ def write(model: Declaration, trace: Trace, path: str | os.PathLike[str]) -> Non
         "columns": list(data.columns),
         "types": [kind for _, kind in encoded],
         "marks": data.attrs.get(tables.MARKS),
+        "earlier_rules": bool(model.reading.faults),
     }
     variables = {f"column_{j}": ("row", values) for j, (values, _) in enumerate(encoded)}
     variables["header"] = ("header_byte", np.frombuffer(json.dumps(header).encode(), np.uint8))
@@ -86,6 +87,7 @@ def _unpack(tree: xr.DataTree, file: Path) -> tuple[dict[str, Any], pd.DataFrame
     header = json.loads(group["header"].values.tobytes())
     index, *columns = (_decode(group[f"column_{j}"].values, kind) for j, kind in enumerate(header["types"]))
     data = pd.DataFrame(dict(zip(header["columns"], columns, strict=True))).set_axis(pd.Index(index))
+    header.setdefault("earlier_rules", True)  # formats 1 and 2 knew no others
     if found == 1:
         _from_format_1(header, data)
     elif header["marks"]:

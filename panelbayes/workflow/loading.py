@@ -7,7 +7,8 @@ from typing import Any
 
 from panelbayes.core import storage
 from panelbayes.core.model import Model
-from panelbayes.errors import DataWarning, InputError, choice
+from panelbayes.data import earlier
+from panelbayes.errors import DataWarning, InputError, choice, warn
 
 _LOST_COLUMN = " Release 0.1.0 did not save a column that followed a line break in a formula."
 MODELS = {
@@ -51,7 +52,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> effects = pb.load("fit.nc").unit_effects()
     """
     header, data, trace = storage.read(path)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), earlier.reading(header["earlier_rules"]):
         warnings.simplefilter("ignore", DataWarning)  # they are in fit.notes
         try:
             model = model_class(header["model"])(data=data, **header["options"])
@@ -62,4 +63,6 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"The model in {path} cannot be built: {error}{cause} xarray.open_datatree reads its draws."
             ) from None
     model.definition.restore(header["priors"])
+    for note in model.definition.outdated():
+        warn(f"{path}: {note}", DataWarning)
     return model.fit_class(model, **vars(trace))

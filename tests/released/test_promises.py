@@ -63,6 +63,14 @@ def test_a_saved_fit_is_the_same_model_and_goes_on(path, tmp_path):
     assert longer.sizes["draw"] == 12
 
 
+@pytest.mark.parametrize("path", MISREAD, ids=lambda path: path.stem)
+def test_a_fit_of_misread_input_says_so(path, tmp_path):
+    with pytest.warns(pb.DataWarning, match="misread its input"):
+        pb.load(path).save(tmp_path / "again.nc")
+    with pytest.warns(pb.DataWarning, match="misread its input"):
+        assert "misread its input" in pb.load(tmp_path / "again.nc").notes[0]
+
+
 def test_a_pickled_population_steps_as_it_did(release):
     population = pickle.loads((release / "population.pickle").read_bytes())
     future = record.future_of(pb.read_table(release / "wages.csv"))
