@@ -18,6 +18,8 @@ def memory() -> float:
     """In bytes: the least of the computer's memory and the limits on this process."""
     limits = [*_numbers("memory", "memory.max"), *_numbers("memory", "memory.limit_in_bytes")]
     limits += [2.0**20 * n for n in _from_scheduler("SLURM_MEM_PER_NODE")]
+    processors = (_from_scheduler("SLURM_CPUS_ON_NODE", "SLURM_CPUS_PER_TASK") or [1])[0]
+    limits += [2.0**20 * n * processors for n in _from_scheduler("SLURM_MEM_PER_CPU")]
     if sys.platform == "win32":
         return min([_ASSUMED_MEMORY, *limits])
     import resource

@@ -81,4 +81,8 @@ def assert_passes(scores):
 
 
 def assert_fails(scores):
+    """An error that only gives NaN shows nothing of the test's power."""
+    assert np.isfinite(scores).all(), (
+        f"the planted error gives no number: {scores[~np.isfinite(scores)].index}"
+    )
     assert scores.abs().max() > CAUGHT, f"the planted error shows too faintly: z is {scores.abs().max():.1f}"

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
 import pytest
 
 from panelbayes.inference.compiled import cache_folder
@@ -38,15 +37,10 @@ def source(tmp_path_factory):
 
 
 def lend_compiled_kernels(target, source):
-    """Those that earlier tests compiled. Numba names a cache's folder after the path of its source."""
-    subfolder = numba.core.caching._CacheLocator.get_suitable_cache_subpath
-    cache = target / "panelbayes" / "__pycache__" / cache_folder().name
+    """Those that earlier tests compiled."""
+    shutil.copytree(cache_folder(), target / "panelbayes" / "__pycache__" / cache_folder().name)
     for installed in (target / "panelbayes").rglob("*.py"):
-        relative = installed.relative_to(target)
-        shutil.copystat(source / relative, installed)
-        for cached in (cache_folder() / subfolder(ROOT / relative)).glob(f"{installed.stem}.*.nb[ic]"):
-            (cache / subfolder(installed)).mkdir(parents=True, exist_ok=True)
-            shutil.copy2(cached, cache / subfolder(installed))
+        shutil.copystat(source / installed.relative_to(target), installed)
 
 
 @pytest.mark.long

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import re
 import tracemalloc
 import zipfile
@@ -98,7 +99,7 @@ def control_groups(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "own")
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
-    for name in "SLURM_MEM_PER_NODE", "SLURM_CPUS_PER_TASK", "NSLOTS":
+    for name in "NSLOTS", *(name for name in os.environ if name.startswith("SLURM_")):
         monkeypatch.delenv(name, raising=False)
 
     def lay_out(files):
@@ -134,6 +135,11 @@ def test_a_jobs_limits_and_those_of_windows(control_groups, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
     assert (machine.memory(), machine.cores()) == (2**29, 6)
+    monkeypatch.delenv("SLURM_MEM_PER_NODE")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "32")
+    assert machine.memory() == 6 * 2**25
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "12")  # two tasks, which share the node's allocation
+    assert machine.memory() == 12 * 2**25
 
 
 def test_a_dask_worker_gets_its_blas_threads_back(monkeypatch):

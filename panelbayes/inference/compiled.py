@@ -10,13 +10,16 @@ import hashlib
 import os
 import re
 import shutil
+import sys
 import tempfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import InTreeCacheLocator
 
 from panelbayes.inference import linking
 
@@ -27,21 +30,34 @@ signed: Any = np.int64
 boolean: Any = np.bool_
 
 _PACKAGE = Path(__file__).parents[1]
+_WINDOWS_PATH = 259  # characters
+LONGEST_ENTRY = 90  # characters that a cached kernel adds to the folder's path, while it is being written
 _COMPILES = re.compile(
     rb"(?m)^@(?:kernel|threaded|borrowing|inlined|fused|reordering|summing|density_of|overload)\b"
 )
 _IMPORTS = re.compile(rb"^from panelbayes([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
+class Locator(InTreeCacheLocator):
+    """Numba's own names for a cache's subfolders take 50 characters, which Windows cannot spare."""
+
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        super().__init__(function, file)
+        self._package = function.__module__.rpartition(".")[0]
+
+    def get_cache_path(self) -> str:
+        return os.path.join(str(cache_folder()), f"{zlib.crc32(self._package.encode()):08x}")
+
+
 def kernel[F: Callable[..., Any]](function: F, **options: Any) -> F:
     """Compile with Numba, cached on disk. Division by zero gives inf or NaN, as in NumPy."""
-    folder, usual = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)  # Numba reads it now, so other code keeps its own cache
+    usual = numba.config.CACHE_LOCATOR_CLASSES
+    numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"  # read now, so other code keeps its own cache
     try:
         options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True} | options
-        return linking.njit(function, cache=folder is not None, **options)
+        return linking.njit(function, cache=cache_folder() is not None, **options)
     finally:
-        numba.config.CACHE_DIR = usual
+        numba.config.CACHE_LOCATOR_CLASSES = usual
 
 
 def threaded[F: Callable[..., Any]](function: F) -> F:
@@ -80,16 +96,18 @@ def summing[F: Callable[..., Any]](function: F) -> F:
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """In NUMBA_CACHE_DIR, the package or the user's cache, whichever can be written first. Else None."""
+    """In NUMBA_CACHE_DIR, the package or the user's cache, whichever can hold it first. Else None."""
     own = _PACKAGE / "__pycache__"
     personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    name = f"panelbayes-kernels-{source_digest(_PACKAGE)}"
+    name = f"panelbayes-{source_digest(_PACKAGE)}"
     for base in filter(None, [numba.config.CACHE_DIR, own, personal]):
-        folder = Path(base) / name
+        folder = Path(base).absolute() / name
+        if sys.platform == "win32" and len(str(folder)) + LONGEST_ENTRY > _WINDOWS_PATH:
+            continue
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-            for stale in set(own.glob("panelbayes-kernels-*")) - {own / name}:
+            for stale in set(own.glob("panelbayes-*")) - {own / name}:
                 shutil.rmtree(stale, ignore_errors=True)
             return folder
     return None
@@ -103,4 +121,4 @@ def source_digest(package: Path) -> str:
         origin = package.joinpath(*module.decode().split("."))
         chosen |= {origin / f"{name}.py" for name in re.findall(r"\w+", names.decode())}
         chosen.add(origin.with_suffix(".py"))
-    return hashlib.sha256(b"".join(sources[path] for path in sorted(chosen & set(sources)))).hexdigest()[:16]
+    return hashlib.sha256(b"".join(sources[path] for path in sorted(chosen & set(sources)))).hexdigest()[:10]

@@ -1,15 +1,17 @@
 import gc
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 
 import panelbayes as pb
-from panelbayes.inference import compiled, linking
+from panelbayes.inference import compiled, elementary, linking
 
 
 def test_a_kernel_is_compiled_once_for_all_its_callers_and_constants_and_still_runs_from_python():
@@ -37,7 +39,26 @@ def test_an_edit_to_a_kernel_reaches_its_cached_callers_in_other_files(tmp_path)
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     assert [run(1), run(1), run(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
-    assert len(list(copy.glob("__pycache__/panelbayes-kernels-*"))) == 1
+    assert len(list(copy.glob("__pycache__/panelbayes-*"))) == 1
     before = compiled.source_digest(copy)
     (copy / "cli.py").write_text("")
     assert compiled.source_digest(copy) == before
+
+
+def test_the_cache_of_every_kernel_fits_in_a_path_of_windows():
+    for path in Path(pb.__file__).parent.rglob("*.py"):
+        for name in re.findall(r"(?m)^ *@\w+\n *def (\w+)", path.read_text(encoding="utf-8")):
+            entry = f"/{0:08x}/{path.stem}.{name}-999.py313.99.nbc.tmp.{0:016x}"
+            assert len(entry) <= compiled.LONGEST_ENTRY, entry
+    assert len(os.path.relpath(elementary.fast_exp._cache.cache_path, compiled.cache_folder())) == 8
+
+
+def test_on_windows_a_folder_too_deep_for_the_cache_is_passed_over(tmp_path, monkeypatch):
+    deep = tmp_path / ("x" * 160) / "panelbayes"
+    deep.mkdir(parents=True)
+    monkeypatch.setattr(compiled, "_PACKAGE", deep)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert compiled.cache_folder.__wrapped__().parent == deep / "__pycache__"
+    monkeypatch.setattr(compiled, "sys", SimpleNamespace(platform="win32"))
+    assert compiled.cache_folder.__wrapped__().parent == tmp_path
