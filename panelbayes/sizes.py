@@ -1,0 +1,35 @@
+"""The most that an argument may ask for, far above what an analysis needs. docs/limits.md lists them."""
+
+from typing import Any
+
+from panelbayes.errors import InputError, whole
+
+LIMITS = {
+    "draws": 10_000_000,
+    "tune": 10_000_000,
+    "sweeps": 100_000,
+    "chains": 1000,
+    "cores": 10_000,
+    "periods": 10_000,
+    "quantiles": 1000,
+    "bins": 10_000,
+    "particles": 100_000,
+    "tempering": 100,
+    "max_components": 20,
+    "max_iterations": 1_000_000,
+    "replications": 100_000,
+    "digits": 17,
+    "fits": 10_000,
+}
+
+
+def size(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int if it is a whole number from `minimum` to the limit of `name`."""
+    return at_most(name, whole(name, value, minimum), LIMITS[name])
+
+
+def at_most(what: str, count: int, limit: int, advice: str = "") -> int:
+    if count > limit:
+        shown = f"{count:,}" if count < 10**30 else "over 1e30"
+        raise InputError(f"{what} is {shown}; the limit is {limit:,}. {advice}".strip())
+    return count
