@@ -17,7 +17,8 @@ def first_table(cells: pd.DataFrame, header: int, notes: list[str]) -> pd.DataFr
     count, lines = (cells.fillna("") != "").sum(axis=1), cells.index
     titled = (count == 1).shift(fill_value=False)
     opens = (titled | (np.diff(lines, prepend=lines[0]) > 1)) & (count > 1) & (lines > header)
-    for line in _like_names(cells[opens].fillna("")):
+    openings = cells[opens].fillna("")
+    for line in openings.index[like_names(openings)][:100]:
         at = lines.get_loc(line)
         names, below = cells.loc[line].fillna(""), cells.iloc[at + 1 : at + 1 + _NAMES_REACH].fillna("")
         figures = is_number(below) & ~_is_year(below)
@@ -70,14 +71,12 @@ def _is_year(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.apply(lambda x: x.str.fullmatch(_YEAR)).astype(bool)
 
 
-def _like_names(rows: pd.DataFrame) -> list[int]:
-    """The lines that hold no numbers, or none but a run of years."""
+def like_names(rows: pd.DataFrame) -> pd.Series:
+    """Which lines hold no numbers, or none but a run of years."""
     if rows.empty:
-        return []
-    number = is_number(rows)
-    years = _is_year(rows)
-    run = (number == years).all(axis=1) & (years.sum(axis=1) > 1)
-    return list(rows.index[~number.any(axis=1) | run][:100])
+        return pd.Series(False, rows.index)
+    number, years = is_number(rows), _is_year(rows)
+    return ~number.any(axis=1) | ((number == years).all(axis=1) & (years.sum(axis=1) > 1))
 
 
 def _is_table(data: pd.DataFrame, header: int) -> bool:

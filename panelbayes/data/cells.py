@@ -16,19 +16,23 @@ _MISSING = [
     *(".", "..", "...", ":", "-", "–", "—"),
 ]
 _LETTERED = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]  # the blanks of Stata and SAS
+_MAYBE_ZERO = ["-", "–", "—", "none", "None", "NONE"]
 _FLAG = r"(?: +[bcdefimnprsuz]{1,3}| ?\([bcdefimnprsuz]{1,3}\))$"  # Eurostat's, as in "22150 b" and ": c"
+_MAGNITUDE = r"\d +(?:m|mn|mm|bn|md|mrd)$"  # millions and billions, which are spelt like flags
+_MARKED = r"^([$€£¥]? ?)\((.*\d.*)\)( ?[%€]?)$|^(.*\d[.,]?) ?[-–]$"  # in brackets, or before a dash
 _NUMBER = "[-+\u2212]?" rf"[.,]?\d[\d.,/:-]*(?:[eE][-+]?\d+)?(?:{_FLAG[:-1]})?"
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GAPS = " '\u2019\u00a0\u202f\u2009"  # between thousands
 _WIDE = {0xFF00 + i: 0x20 + i for i in range(11, 26)} | {0x2212: ord("-")}  # full-width digits and signs
-_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
+_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|SPILL!|CALC!)|Err:\d{3}"
 _SERIAL_DAYS = 10_000, 60_000  # 1927 to 2064
 _UNIT = "^[$€£¥] ?|[ \u00a0]?[%€]$"
 
 
 def _pattern(decimal: str) -> str:
     point, group = re.escape(decimal), f"[{_GAPS}{',' if decimal == '.' else '.'}]"
-    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|0|[1-9]\d*)"
+    lakhs = r"[1-9]\d?(?:,\d\d)+,\d{3}|" if decimal == "." else ""
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|{lakhs}0|[1-9]\d*)"
     plain = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
     return rf"[-+]?(?:{plain}|[iI]nf(?:inity)?|INF)".replace(r"\d", "[0-9]")
 
@@ -78,7 +82,7 @@ def convert(
             notes.append(f"Spreadsheet errors in column {name!r} are blank: lines {lines}.")
             typed[name] = x.mask(failed, "")
     values = {name: x[~is_blank(x)] for name, x in typed.items()}
-    figures = {name: _figures(x) for name, x in values.items()}
+    figures = {name: _figures(x, options["accounting"], notes) for name, x in values.items()}
     marks = {name: [m for m in ".," if x.str.fullmatch(_PATTERNS[m]).all()] for name, x in figures.items()}
     shown = {found[0] for name, found in marks.items() if len(found) == 1 and name not in native}
     coded = any((typed[name] == "NA").any() for name, found in marks.items() if found)
@@ -89,7 +93,7 @@ def convert(
                 "." if name in native else _mark(figures[name], marks[name], options["decimal"], shown, usual)
             )
             parsed = _numbers(figures[name], mark)
-            notes += [] if parsed is None else _doubts(cells, parsed)
+            notes += [] if parsed is None else _doubts(typed[name], parsed)
         elif cells.str.lower().isin(list(_TRUTH)).all():
             parsed = cells.str.lower().map(_TRUTH).astype(bool if len(cells) == len(table) else float)
         elif (parsed := _dates(cells, options["dayfirst"])) is None:
@@ -120,8 +124,7 @@ def _without_flags(cells: pd.Series, notes: list[str]) -> pd.Series:
     if not flagged.any():
         return cells
     plain = cells.str.replace(_FLAG, "", regex=True)
-    numeric = plain.str.fullmatch(_PATTERNS["."]) | plain.str.fullmatch(_PATTERNS[","])
-    if not (is_blank(plain) | numeric).all():
+    if not (is_blank(plain) | _is_figure(plain)).all() or cells.str.contains(_MAGNITUDE).any():
         return cells
     notes.append(
         f"In column {cells.name!r}, the flags of values like {cells[flagged].iloc[0]!r} were left out, "
@@ -130,15 +133,35 @@ def _without_flags(cells: pd.Series, notes: list[str]) -> pd.Series:
     return plain
 
 
-def _figures(cells: pd.Series) -> pd.Series:
-    """Cells in plain digits, less the currency or per-cent sign if they all have the same one."""
+def _is_figure(cells: pd.Series) -> pd.Series:
+    return cells.str.fullmatch(_PATTERNS["."]) | cells.str.fullmatch(_PATTERNS[","])
+
+
+def _figures(cells: pd.Series, accounting: bool | None, notes: list[str]) -> pd.Series:
+    """Cells in plain digits. Only the option says what brackets or a trailing dash mean."""
     if len(cells) and not re.search(r"\d|inf", cells.iloc[0], re.IGNORECASE):
         return cells
     if not cells.str.isascii().all():
         cells = cells.str.translate(_WIDE)
-    if cells.str.contains(r"^\(|-$").any():  # an accountant's negatives
-        cells = cells.str.replace(r"^\(([\d.,]+)\)$", r"-\1", regex=True)
-        cells = cells.str.replace(r"^([\d.,]*[.,]\d+)-$", r"-\1", regex=True)
+    marked = cells[cells.str.contains(r"[-–)] ?[%€]?$")]
+    if marked.empty:
+        return _without_unit(cells)
+    plain = marked.str.replace(_MARKED, ("-" if accounting else "") + r"\1\2\3\4", regex=True)
+    figures = _without_unit(cells.mask(cells.index.isin(plain.index), plain))
+    if not _is_figure(figures).all():
+        return cells
+    if accounting is None:
+        notes.append(
+            f"Column {cells.name!r} stays text, because {marked.iloc[0]!r} on line {marked.index[0]} could "
+            "be negative, a limit or a doubtful figure. The option accounting says whether such cells are "
+            "negative, and the option missing makes them blank."
+        )
+        return cells
+    return figures
+
+
+def _without_unit(cells: pd.Series) -> pd.Series:
+    """Less the currency or per-cent sign, if they all have the same one."""
     sign = re.search("[$€£¥%]", cells.iloc[0]) if len(cells) else None
     if sign and cells.str.contains(sign[0], regex=False).all():
         return cells.str.replace(f"^-[{sign[0]}]", "-", regex=True).str.replace(_UNIT, "", regex=True)
@@ -177,6 +200,11 @@ def _numbers(cells: pd.Series, mark: str) -> pd.Series | None:
 def _doubts(cells: pd.Series, values: pd.Series) -> Iterator[str]:
     """Ways in which a column that was read as numbers may have meant something else."""
     name = repr(cells.name)
+    if len(values) and len(nil := cells[cells.isin(_MAYBE_ZERO)]):
+        yield (
+            f"In column {name}, {nil.iloc[0]!r} was read as blank on lines {listing(nil.index)}. If it means "
+            "zero, write 0; if not, list it in the option missing."
+        )
     if (unit := cells.str.contains(_UNIT)).any():
         yield f"In column {name}, values like {cells[unit].iloc[0]!r} were read as {values[unit].iloc[0]:g}."
     if re.search(r"(?i)(\b|_)date", name) and len(values) and values.between(*_SERIAL_DAYS).all():
@@ -228,8 +256,11 @@ def _dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series | None:
         day, month = parse(text, "%d/%m/%Y"), parse(text, "%m/%d/%Y")
         if dayfirst is not None:
             if (day if dayfirst else month) is None:
+                form = "%d/%m/%Y" if dayfirst else "%m/%d/%Y"
+                line = pd.to_datetime(text, format=form, errors="coerce").isna().idxmax()
                 raise InputError(
-                    f"Column {cells.name!r} has dates that do not exist with dayfirst {dayfirst}."
+                    f"Column {cells.name!r} has {cells[line]!r} on line {line}, which is no date with "
+                    f"dayfirst {dayfirst}. Correct it, or list it in the option missing."
                 )
             return day if dayfirst else month
         if day is None or month is None or day.equals(month) or "." in cells.iloc[0]:

@@ -22,6 +22,8 @@ _MARKS = {
 }
 _UTF8_LETTER = re.compile(rb"[A-Za-z][\xc3-\xc5][\x80-\xbf]")
 _SAMPLE = 500  # rows from which the separator is told
+# A number that is a cell under some separator. In a sentence, a space follows the mark.
+_FIGURE = re.compile(r'(?:^|[\t;|,])"?[-+$]?\d[\d.]*%?"?(?:$|[\t;|,])')
 # Western text has accents one or two at a time, and no symbols inside its words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][\u00a1-\u00b3\u00b5-\u00bf][A-Za-z]|\ufffd")
 
@@ -34,8 +36,6 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or marked or "utf-8")
-    except (LookupError, TypeError):
-        raise InputError(f"Unknown encoding {encoding!r}. Usual ones are 'utf-8' and 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         if encoding or marked:
@@ -98,13 +98,38 @@ def _rows(text: str, separator: str, strict: bool = False) -> Iterator[tuple[int
             raise InputError(f"A quotation mark on line {start} is not closed where its cell ends.") from None
 
 
+def _prose(text: str) -> set[int]:
+    """The lines of titles and notes, which may outnumber a table's. One just above figures may be names."""
+    written = ((n, line) for n, line in enumerate(text.split("\n"), start=1) if line.strip())
+    top = dict(itertools.islice(written, 2 * _SAMPLE))
+    wordy = {n for n, line in top.items() if _is_sentence(line) and not _FIGURE.search(line)}
+    names = {n for n, below in itertools.pairwise(top) if below not in wordy and re.search(r"\d", top[below])}
+    return wordy - names
+
+
+def _is_sentence(line: str) -> bool:
+    words = [bool(re.search(r"[^\W\d]", word)) for word in line.split(" ") if word]
+    return len(words) > 2 and 2 * sum(words) >= len(words)
+
+
+def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
+    """The width of most rows, and their number."""
+    return max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(0, 0))
+
+
 def _separator(text: str, start: int) -> str:
     """The one that gives most rows the same width. Ties go against the comma, which may be a decimal mark."""
-    scores = {}
+    samples = {}
     for separator in "\t;|, ":
-        found = (row for line, row in _rows(text, separator) if line >= start and any(row))
-        rows = list(itertools.islice(found, _SAMPLE))
-        width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(0, 0))
+        found = ((line, row) for line, row in _rows(text, separator) if line >= start and any(row))
+        samples[separator] = dict(itertools.islice(found, _SAMPLE))
+    prose = _prose(text)
+    tables = {key: [row for line, row in rows.items() if line not in prose] for key, rows in samples.items()}
+    if not any(min(_usual_width(rows)) > 1 for rows in tables.values()):  # the words are the table
+        tables = {key: list(rows.values()) for key, rows in samples.items()}
+    scores = {}
+    for separator, rows in tables.items():
+        width, count = _usual_width(rows)
         wide = (row for row in rows[:50] if len(row) >= max(2, width - 1))
         named = any(re.search(r"[^\W\deE]", "".join(row)) for row in wide)
         if width > 1 and (named or separator != "," or len(rows[0]) == width):

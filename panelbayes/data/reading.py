@@ -2,6 +2,7 @@
 
 import os
 import re
+import zoneinfo
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,13 @@ import pandas as pd
 from panelbayes import machine
 from panelbayes.data import cells, delimited, sheets, stored, workbooks
 from panelbayes.data.blanks import Blanks
-from panelbayes.data.unpacking import read_bytes, readable, unpack
+from panelbayes.data.unpacking import WORKBOOKS, read_bytes, readable, unpack
 from panelbayes.errors import DataWarning, InputError, choice, unknown, warn, whole
 
-OPTIONS = ("encoding", "separator", "decimal", "header", "sheet", "dayfirst", "text", "missing", "labels")
+OPTIONS = (
+    *("encoding", "separator", "decimal", "header", "sheet", "dayfirst", "text", "missing", "labels"),
+    *("accounting", "timezone"),
+)
 
 
 def read_table(
@@ -30,16 +34,18 @@ def read_table(
     text: Sequence[str] = (),
     missing: Sequence[str | float] | Mapping[str, Sequence[str | float]] = (),
     labels: bool = True,
+    accounting: bool | None = None,
+    timezone: str | None = None,
     **others: Any,
 ) -> pd.DataFrame:
-    """Read text, xlsx, Parquet, Stata, SPSS, SAS or R data. What is ambiguous is named, with its option.
+    """Read text, workbooks, Parquet, Stata, SPSS, SAS or R data. What is ambiguous is named, with its option.
 
     Parameters
     ----------
     path : path
         The file, which may be compressed.
     encoding, separator, decimal : str, optional
-        Of a text file, such as "cp1250", ";" and ",".
+        Of a text file, such as "cp1250", ";" and ",". The encoding also serves Stata, SPSS, SAS and R.
     header : int or list of int, optional
         The line that holds the column names, counted from 1; or several, whose cells are joined.
     sheet : str, optional
@@ -52,6 +58,10 @@ def read_table(
         Further codes for a blank cell, such as [-9] or {"hours": [99]}.
     labels : bool, default True
         False keeps the codes of Stata's and SPSS's labelled columns.
+    accounting : bool, optional
+        Whether (1.5) and 1.5- are negative. False reads them as 1.5.
+    timezone : str, optional
+        Such as "Europe/Berlin", for the times in an R file that name no zone.
 
     Returns
     -------
@@ -107,8 +117,16 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
         choice("decimal mark", found["decimal"], ".,")
     found["header"] = sorted({whole("header", line) for line in _listed(found["header"])})
     choice("value of labels", found["labels"], [True, False])
-    if found["dayfirst"] is not None:
-        choice("value of dayfirst", found["dayfirst"], [True, False])
+    for name in "dayfirst", "accounting":
+        if found[name] is not None:
+            choice(f"value of {name}", found[name], [True, False])
+    if found["timezone"] is not None:
+        choice("time zone", found["timezone"], sorted(zoneinfo.available_timezones()))
+    if (encoding := found["encoding"]) is not None:
+        try:
+            "a".encode(encoding)
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"Unknown encoding {encoding!r}. Usual ones are 'utf-8' and 'cp1252'.") from None
     separator = found["separator"]
     if separator is not None and not (isinstance(separator, str) and re.fullmatch(r'[^"\r\n]', separator)):
         raise InputError(f"separator must be one character, and no quote or line end; not {separator!r}.")
@@ -124,19 +142,18 @@ def _read(content: bytes, ending: str, options: dict[str, Any], notes: list[str]
     header, sections = options["header"], options["sections"]
     if not content:
         raise InputError("The file is empty.")
-    if ending == ".xlsx":
-        with readable("xlsx"):
-            grid, numeric = workbooks.read(content, options["sheet"], notes)
+    if ending in WORKBOOKS:
+        with readable(kind := ending.removeprefix("."), "If it opens, save it anew as xlsx or CSV."):
+            grid, numeric = workbooks.read(content, kind, options["sheet"], notes)
         table = sheets.table(grid.fillna(""), header, notes, sections)
         return cells.convert(table, options, notes, ".", numeric)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
     if (frame := stored.read(content, ending, options, notes)) is not None:
         if sections is not None:
             raise InputError("sections is an option for text files and workbooks.")
         return frame
     text = delimited.decode(content, options["encoding"], notes)
     grid, separator = delimited.split(text, options["separator"], min(header, default=None))
+    lines = text.split("\n") if separator == " " else None
     del text
-    table = sheets.table(grid, header, notes, sections, row_names=separator in " \t")
+    table = sheets.table(grid, header, notes, sections, row_names=separator in " \t", lines=lines)
     return cells.convert(table, options, notes, "." if separator == "," else None)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import blocks
+from panelbayes.data import aligned, blocks
 from panelbayes.data.cells import is_blank, is_number, is_value
 from panelbayes.data.unpacking import require_cells
 from panelbayes.errors import InputError, listing
@@ -14,6 +14,7 @@ from panelbayes.errors import InputError, listing
 _CHUNK = 100_000  # rows held as Python strings at once
 _TOP = 300  # rows in which the header is sought
 _REMARK = r"(?i)(sources?|notes?)\s*:|#\s"
+_LETTER = r"[A-Za-z\xc0-\xff]|[^\x00-\xff]"
 
 
 def grid(rows: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
@@ -35,16 +36,18 @@ def table(
     notes: list[str],
     sections: str | None = None,
     row_names: bool = False,
+    lines: list[str] | None = None,
 ) -> pd.DataFrame:
     """The rows under the header, as text. Columns are labelled (position in the grid, name).
 
     header: the lines of names, if they are known. sections: the name for a column of the rows' headings.
     row_names: whether a header one cell short may be R's, which has no name over the row names.
+    lines: the text itself, if spaces separate the cells.
     """
     filled = cells.fillna("") != ""
     if filled.shape[1] == 1 and filled.any(axis=None):
         return _single_column(cells.fillna(""), max(header, default=None), notes)
-    cells, filled = cells[filled.any(axis=1)], filled[filled.any(axis=1)]
+    cells = cells[filled.any(axis=1)]
     if len(cells) < 2:
         raise InputError("The table has no rows.")
     for line in header:
@@ -59,10 +62,16 @@ def table(
         body = body[body.index.isin(headings.index) | (body.index > headings.index[-1])]
     width = names.count()
     one_more = row_names and len(body) and (body.count(axis=1) == width + 1).all()
-    if one_more and body[0].is_unique and (body[width] != "").any():
-        names, width = names.shift(1, fill_value=""), width + 1
-    body = _without_remarks(body, names, cells.loc[header].fillna(""), notes)
-    filled = filled.loc[body.index]
+    unnamed = one_more and body[0].is_unique and (body[width] != "").any()
+    if unnamed or (lines and aligned.has_row_names(lines, line, body.index)):
+        width += 1
+        body = body.reindex(columns=range(max(width, body.shape[1]))).astype("str")
+        names = names.reindex(body.columns).shift(1, fill_value="")
+    heads = cells.loc[header].reindex(columns=body.columns).astype("str").fillna("")
+    body = _without_remarks(body, names, heads, notes)
+    if lines:
+        body = aligned.place(body, names, lines, line)
+    filled = body.fillna("") != ""
     if (long := filled.iloc[:, width:].any(axis=1)).any():
         raise InputError(
             f"Line {long.idxmax()} has more cells than the {width} column names on line {line}. Put quotes "
@@ -104,13 +113,14 @@ def _names(lines: pd.DataFrame) -> pd.Series:
 
 def _header(top: pd.DataFrame) -> int:
     """The first line that names all the columns in use."""
+    top = top.loc[: _end_of_figures(top)]
     filled, number = top != "", is_number(top)
     lower = slice(len(top) // 2, None)
     rows = filled.iloc[lower][filled.iloc[lower].sum(axis=1) > 1]
     used = (rows if len(rows) else filled.iloc[lower]).mean() > 0.5
     numeric = number.iloc[lower].sum() > (~top.apply(is_blank) & ~number).iloc[lower].sum()
     covers = filled.loc[:, used]
-    unnamed_index = covers.iloc[:, 1:].all(axis=1) & (covers.shape[1] > 1) & ~number.any(axis=1)
+    unnamed_index = covers.iloc[:, 1:].all(axis=1) & (covers.shape[1] > 1) & blocks.like_names(top)
     remark = top.iloc[:, 0].str.match(r"#\s") & ~number.any(axis=1).shift(-1, fill_value=False)
     full = list(top.index[(covers.all(axis=1) | unnamed_index) & ~remark]) or [top.index[0]]
 
@@ -144,19 +154,33 @@ def _header(top: pd.DataFrame) -> int:
     return int(line)
 
 
+def _end_of_figures(text: pd.DataFrame) -> int:
+    """The last line with numbers, if only narrower lines follow it. Otherwise the last line."""
+    count = (text != "").sum(axis=1)
+    figures = text.index[is_number(text).any(axis=1) & (count > 1)]
+    ends_table = len(figures) and (count[count.index > figures[-1]] < count.loc[: figures[-1]].max()).all()
+    return int(figures[-1] if ends_table and figures[-1] > text.index[0] else text.index[-1])
+
+
 def _without_remarks(
     body: pd.DataFrame, names: pd.Series, header: pd.DataFrame, notes: list[str]
 ) -> pd.DataFrame:
     """Drop repeats of the header, a line of units, comment lines, and notes under the table."""
     text, names = body.fillna(""), names.fillna("")
-    count, width, first = (text != "").sum(axis=1), (names != "").sum(), text[names.ne("").idxmax()]
-    prose = (count == 1) & (width > 1) & first.str.contains(r"[A-Za-z].*[\s:]|^#|rows?\)|^```")
-    # Where labels read like prose, ask for a blank line.
-    if first[count > 1].str.contains(r"[A-Za-z].*\s").any():
-        prose &= body.index > body.index[count > 1][-1] + 1
-    sourced = first.str.match(_REMARK) & (count < width)
-    footer = np.logical_and.accumulate((prose | sourced).to_numpy()[::-1])[::-1]
-    dropped = footer | ((count == 1) & (width > 1) & first.str.startswith("#"))
+    filled = text != ""
+    count = filled.sum(axis=1)
+    used = (names != "") | filled[count > 1].any()
+    width, first = used.sum(), text[used.idxmax()]
+    # A remark begins in the table's first column, or left of it.
+    remark = text.loc[count < width, : used.idxmax()].max(axis=1).reindex(text.index, fill_value="")
+    remark, lone = remark.astype("str"), (count == 1) & (width > 1)
+    prose = lone & remark.str.contains(rf"(?:{_LETTER}).*[\s:]|^#|rows?\)|^```")
+    # Where labels read like prose, ask for a sentence or a blank line.
+    if prose.any() and first[count > 1].str.contains(rf"(?:{_LETTER}).*\s").any():
+        prose &= remark.str.contains(r"(?:\s\S+){3}\.$") | (body.index > body.index[count > 1][-1] + 1)
+    noted = prose | remark.str.match(_REMARK) | _notes_set_apart(text)
+    footer = np.logical_and.accumulate(noted.to_numpy()[::-1])[::-1]
+    dropped = footer | (lone & remark.str.startswith("#"))
     for _, line in header.iterrows():
         dropped |= (text == line).all(axis=1)
     if len(text) > 1 and first.iloc[0] == "" and first.iloc[1] != "":  # a line of units under the names
@@ -169,6 +193,20 @@ def _without_remarks(
             f"Line {first.index[-1]} looks like a row of totals, and was kept. Delete it if it is one."
         )
     return body[~dropped]
+
+
+def _notes_set_apart(text: pd.DataFrame) -> pd.Series:
+    """Lines past the last figures and a blank line, if some have words where the table has numbers.
+
+    They are notes that the separator has split, or whose marks have a column of their own.
+    """
+    tail = text.iloc[-_TOP:, 1:]
+    number = is_number(tail)
+    end = tail.index[number.any(axis=1)].max()
+    below = text.index > end
+    numeric = number.loc[tail.index <= end].mean() > 0.5
+    words = tail.loc[tail.index > end, numeric].apply(lambda x: x.str.contains(rf"(?:{_LETTER}).*\s"))
+    return pd.Series(below & (end + 1 not in text.index) & bool(words.any(axis=None)), text.index)
 
 
 def _note_left_out(text: pd.DataFrame, notes: list[str]) -> None:

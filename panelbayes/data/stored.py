@@ -1,22 +1,26 @@
 """Files whose columns have types: Parquet, Stata, SPSS, SAS and R."""
 
+import codecs
 import io
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataReader
 
-from panelbayes.data import tables
-from panelbayes.data.unpacking import library, readable, require_cells
+from panelbayes.data import epochs, r_data, tables
+from panelbayes.data.unpacking import library, only, readable, require_cells
 from panelbayes.errors import InputError, choice, listing
 
 _SAS = bytes(12) + b"\xc2\xea\x81\x60"
 _XPORT_RECORD = 80  # bytes
+_STATA_UNICODE = 118  # the first file format whose text is UTF-8, that of Stata 14
+_ICONV = {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}  # its names for Python's encodings
 _MAX_WAVES = 200  # a column with more labels than this is no time column
 
 
@@ -32,66 +36,107 @@ def read(content: bytes, ending: str, options: Mapping[str, Any], notes: list[st
     kinds: list[tuple[str, Any, tuple[bytes, ...], tuple[str, ...]]] = [
         ("Parquet", _parquet, (b"PAR1",), ()),
         ("Stata", _stata, (b"<stata_dta>",), (".dta",)),
-        ("SPSS", partial(_readstat, "read_sav"), (b"$FL2", b"$FL3"), ()),
-        ("SPSS portable", partial(_readstat, "read_por"), (), (".por",)),
-        ("SAS", partial(_readstat, "read_sas7bdat"), (_SAS,), (".sas7bdat",)),
+        ("SPSS", partial(_readstat, "SPSS", "read_sav"), (b"$FL2", b"$FL3"), ()),
+        ("SPSS portable", partial(_readstat, "SPSS", "read_por"), (), (".por",)),
+        ("SAS", partial(_readstat, "SAS", "read_sas7bdat"), (_SAS,), (".sas7bdat",)),
         ("SAS transport", _transport, (b"HEADER RECORD*******",), ()),
         ("R data", _r_data, (b"RDX", b"RDA2\n", b"RDA3\n", b"X\n\0"), (".rds", ".rda", ".rdata")),
     ]
     for kind, reader, beginnings, endings in kinds:
         if content.startswith(beginnings) or ending in endings:
             with readable(kind):
-                return _tidy(reader(content, options), options, notes)
+                try:
+                    return _tidy(reader(content, options, notes), options, notes)
+                except UnicodeDecodeError as error:
+                    raise _wrong_encoding(f"The text {error.object[:40]!r}") from None
     return None
 
 
-def only[T](found: Mapping[str, T], sheet: Any, kind: str) -> T:
-    """The part of a file that the option `sheet` names, or else its only one."""
-    if sheet is not None:
-        return found[choice(kind, sheet, found)]
-    if not found:
-        raise InputError(f"There is no {kind} with data in it.")
-    if len(found) > 1:
-        raise InputError(
-            f"Several {kind}s hold data: {listing(found, 20)}. Choose one with the option sheet."
-        )
-    return next(iter(found.values()))
+def _wrong_encoding(what: str) -> InputError:
+    return InputError(
+        f"{what} is not valid in the encoding that was given, or that the file implies. Name its code page "
+        "with the option encoding, such as 'cp1252' or 'cp1251'."
+    )
 
 
-def _parquet(content: bytes, options: Mapping[str, Any]) -> Stored:
+def _parquet(content: bytes, options: Mapping[str, Any], notes: list[str]) -> Stored:
     library("pyarrow")
     size = library("pyarrow.parquet").read_metadata(io.BytesIO(content))
     require_cells(size.num_rows, size.num_columns)
     return Stored(pd.read_parquet(io.BytesIO(content), to_pandas_kwargs={"date_as_object": False}))
 
 
-def _stata(content: bytes, options: Mapping[str, Any]) -> Stored:
-    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-        frame, labels = reader.read(convert_categoricals=False), reader.value_labels()
-        # pandas has no public name for each column's set of labels, nor for its format.
-        columns = list(zip(frame.columns, reader._lbllist, reader._fmtlist, strict=True))
-    own = {name: labels[key] for name, key, _ in columns if key in labels}
-    halves = tuple(name for name, _, form in columns if form.startswith("%th"))
-    return Stored(_without_empty_text(frame), own, halves)
+class _StataBytes(StataReader):
+    """Gives a character for each byte of text, since pandas takes no encoding."""
+
+    def _set_encoding(self) -> None:
+        self._encoding = "latin-1"
 
 
-def _readstat(function: str, content: bytes, options: Mapping[str, Any]) -> Stored:
+def _stata(content: bytes, options: Mapping[str, Any], notes: list[str]) -> Stored:
+    with _StataBytes(io.BytesIO(content)) as reader:
+        frame, labels = reader.read(convert_dates=False, convert_categoricals=False), reader.value_labels()
+        # pandas has no public name for each column's set of labels, for its format, nor for the version.
+        keys, formats, unicode = reader._lbllist, reader._fmtlist, reader._format_version >= _STATA_UNICODE
+    own = {name: labels[key] for name, key in zip(frame, keys, strict=True) if key in labels}
+    texts = {name: x.unique() for name, x in frame.items() if x.dtype.kind == "O"}
+    words = [*frame, *(x for found in [*texts.values(), *map(dict.values, own.values())] for x in found)]
+    decode = _stata_decoder([word for word in words if not word.isascii()], unicode, options, notes)
+    for name, found in texts.items():
+        frame[name] = frame[name].map({word: decode(word) for word in found})
+    own = {decode(name): {code: decode(x) for code, x in found.items()} for name, found in own.items()}
+    frame = _numbered(frame.rename(columns=decode))
+    shown = dict(zip(frame, formats, strict=True))
+    halves = tuple(name for name, form in shown.items() if re.match("%-?th", form))
+    return Stored(epochs.with_dates(_without_empty_text(frame), "Stata", shown, notes), own, halves)
+
+
+def _stata_decoder(
+    foreign: list[str], unicode: bool, options: Mapping[str, Any], notes: list[str]
+) -> Callable[[str], str]:
+    """From `_StataBytes` to text. foreign: the file's words that are not ASCII."""
+    encoding = options["encoding"] or ("utf-8" if unicode else "cp1252")
+    stored = "\n".join(foreign).encode("latin-1")
+    if unicode and stored.decode(errors="ignore").encode() == stored:  # else it was never translated
+        encoding = "utf-8"
+
+    def decode(word: str) -> str:
+        return word.encode("latin-1").decode(encoding)
+
+    if foreign and not unicode and not options["encoding"]:
+        notes.append(
+            "Before version 14, Stata does not state a code page. The file was read as Windows-1252, and has "
+            f"{decode(foreign[0])[:40]!r}. If that is misspelt, give the option encoding."
+        )
+    return decode
+
+
+def _readstat(
+    program: str, function: str, content: bytes, options: Mapping[str, Any], notes: list[str]
+) -> Stored:
+    pyreadstat = library("pyreadstat")
+    given = {}
+    if options["encoding"] and function != "read_por":  # which carries its own table of characters
+        name = codecs.lookup(options["encoding"]).name
+        given["encoding"] = _ICONV.get(name, name.replace("euc_", "euc-"))
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "data").write_bytes(content)
-        given = {"encoding": options["encoding"]} if options["encoding"] else {}
-        read_file = getattr(library("pyreadstat"), function)
-        frame, about = read_file(str(path), dates_as_pandas_datetime=True, **given)
-    width = sum(about.variable_storage_width.values())
-    return Stored(_without_empty_text(frame), about.variable_value_labels, row_bytes=width)
+        try:
+            frame, about = getattr(pyreadstat, function)(str(path), disable_datetime_conversion=True, **given)
+        except pyreadstat.ReadstatError as error:
+            raise (_wrong_encoding("Some text") if "encoding" in str(error) else error) from None
+    frame = _numbered(_without_empty_text(frame))
+    frame = epochs.with_dates(frame, program, about.original_variable_types, notes)
+    return Stored(frame, about.variable_value_labels, row_bytes=sum(about.variable_storage_width.values()))
 
 
-def _transport(content: bytes, options: Mapping[str, Any]) -> Stored:
+def _transport(content: bytes, options: Mapping[str, Any], notes: list[str]) -> Stored:
     """One data set of a SAS library. pyreadstat reads on into the next one, and overlooks a cut."""
     if len(content) % _XPORT_RECORD:
         raise InputError("This SAS transport file ends in the middle of a record, so rows are lost.")
     opening, *members = re.split(rb"(?=HEADER RECORD\*{7}MEMB)", content)
     member = only({_member_name(member): member for member in members}, options["sheet"], "data set")
-    found = _readstat("read_xport", opening + member, options)
+    found = _readstat("SAS", "read_xport", opening + member, options, notes)
     rows = member[member.index(b"HEADER RECORD*******OBS") + _XPORT_RECORD :]
     if rows[len(rows) - len(rows) % found.row_bytes :].strip(b" \0"):
         raise InputError("This SAS transport file ends in the middle of a row, so rows are lost.")
@@ -109,32 +154,19 @@ def _without_empty_text(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{name: x.mask(x == "") for name, x in frame.items() if x.dtype.kind == "O"})
 
 
-def _r_data(content: bytes, options: Mapping[str, Any]) -> Stored:
-    rdata = library("rdata")
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
-    def dates(unit: str) -> Any:
-        def convert(values: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-            found = pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-            zone = str(np.ravel(attributes.get("tzone", ""))[0])
-            return found.tz_localize("UTC").tz_convert(zone).tz_localize(None) if zone else found
 
-        return convert
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
-    parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-    objects = rdata.conversion.convert(parsed, constructor_dict=classes)
-    objects = objects if isinstance(objects, dict) else {"data": objects}
-    frames = {str(name): x for name, x in objects.items() if isinstance(x, pd.DataFrame)}
-    frame = only(frames, options["sheet"], "data frame")
-    return Stored(frame if frame.index.astype(str).str.isdigit().all() else frame.rename_axis("row"))
+def _r_data(content: bytes, options: Mapping[str, Any], notes: list[str]) -> Stored:
+    return Stored(r_data.read(content, options, notes))
 
 
 def _tidy(stored: Stored, options: Mapping[str, Any], notes: list[str]) -> pd.DataFrame:
     """The column types that a text file would give, with codes blank and labels in place."""
     frame, blanks, codes = stored.frame, options["missing"], {}
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = (frame.reset_index(named) if named else frame).rename(columns=str)
-    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    frame = _numbered((frame.reset_index(named) if named else frame).rename(columns=str))
     blanks.check(frame.columns)
     for name in options["text"]:
         choice("column", name, frame.columns)
@@ -147,7 +179,8 @@ def _tidy(stored: Stored, options: Mapping[str, Any], notes: list[str]) -> pd.Da
             if series.dtype == "category" and series.cat.categories.size <= _MAX_WAVES:
                 whole = (k for k in known if not isinstance(k, str) and k % 1 == 0)
                 codes[name] = {known[k].strip(): int(k) for k in whole}
-        if name in options["text"] or isinstance(series.dtype, pd.StringDtype):
+        too_long = series.dtype.kind in "iu" and series.hasnans and (series.abs() > 2**53).any()  # for floats
+        if name in options["text"] or too_long or isinstance(series.dtype, pd.StringDtype):
             series = series.astype("str")
         if series.dtype.kind in "biuf":
             plain = {"b": bool, "i": np.int64, "u": np.uint64}.get(series.dtype.kind, float)

@@ -9,12 +9,12 @@ import lzma
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 from panelbayes import machine
-from panelbayes.errors import InputError
+from panelbayes.errors import InputError, choice, listing
 
 _COMPRESSION: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip,
@@ -22,6 +22,9 @@ _COMPRESSION: dict[bytes, Any] = {
     rb"\xfd7zXZ": lzma,
 }
 _ZIP = b"PK\x03\x04"
+_OLE = b"\xd0\xcf\x11\xe0"
+WORKBOOKS = ".xlsx", ".xls", ".ods"
+_ZIPPED_WORKBOOKS = {"xl/workbook.xml": ".xlsx", "META-INF/manifest.xml": ".ods"}  # by a part that each has
 _MAX_LAYERS = 4
 _PIECE = 2**24  # bytes
 _TEXT_COST, _BINARY_COST = 8, 4  # bytes of memory that reading takes for each byte of a file
@@ -49,18 +52,35 @@ def unpack(content: bytes, name: str) -> tuple[bytes, str]:
         elif content.startswith(_ZIP):
             with readable("xlsx or zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
                 files = [f for f in archive.infolist() if not (f.is_dir() or f.filename[:8] == "__MACOSX")]
-                if "xl/workbook.xml" in archive.namelist():
-                    _require_size(sum(file.file_size for file in files), b"", "unpacks to")
-                    return content, ".xlsx"
+                for part, ending in _ZIPPED_WORKBOOKS.items():
+                    if part in archive.namelist():
+                        _require_size(sum(file.file_size for file in files), b"", "unpacks to")
+                        return content, ending
                 if len(files) != 1:
                     raise InputError(
-                        "This archive is neither xlsx nor one data file. Save the table as xlsx or CSV."
+                        "This archive is not xlsx, ods or one data file. Save the table as xlsx or CSV."
                     )
                 with archive.open(files[0]) as stream:
                     content, name = _limited(stream), files[0].filename
-        else:  # what is only named like a workbook is none
-            return content, Path(name).suffix.lower().replace(".xlsx", "")
+        elif content.startswith(_OLE):
+            return content, ".xls"
+        else:
+            ending = Path(name).suffix.lower()
+            return content, "" if ending in WORKBOOKS else ending  # what is only named like one is none
     raise InputError(f"The file is packed many times over; the limit is {_MAX_LAYERS - 1}.")
+
+
+def only[T](found: Mapping[str, T], sheet: Any, kind: str) -> T:
+    """The part of a file that the option `sheet` names, or else its only one."""
+    if sheet is not None:
+        return found[choice(kind, sheet, found)]
+    if not found:
+        raise InputError(f"There is no {kind} with data in it.")
+    if len(found) > 1:
+        raise InputError(
+            f"Several {kind}s hold data: {listing(found, 20)}. Choose one with the option sheet."
+        )
+    return next(iter(found.values()))
 
 
 def require_cells(rows: int, columns: int) -> None:
@@ -69,23 +89,24 @@ def require_cells(rows: int, columns: int) -> None:
 
 
 @contextlib.contextmanager
-def readable(kind: str) -> Iterator[None]:
+def readable(kind: str, advice: str = "") -> Iterator[None]:
     """The readers of binary formats fail in many ways on a damaged file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
-        raise InputError(f"This is not a readable {kind} file ({error}).") from None
+    except BaseException as error:  # a panic in Rust is no Exception
+        raise InputError(f"This is not a readable {kind} file ({error}). {advice}".strip()) from None
 
 
 def library(package: str) -> Any:
     try:
         return importlib.import_module(package)
     except ImportError:
-        raise InputError(f"This format needs the package {package}: pip install {package}") from None
+        name = package.partition(".")[0].replace("_", "-")
+        raise InputError(f"This format needs the package {name}: pip install {name}") from None
 
 
 def _limited(stream: IO[bytes]) -> bytes:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 import panelbayes as pb
@@ -25,8 +26,8 @@ LABELS = ["Under $15,000", "$15,000 to $49,999", "$50,000 and over"]
 def test_a_second_table_is_left_out_and_can_be_chosen(between, second, tmp_path):
     (path := tmp_path / "a.csv").write_text(MONTHLY + between + second)
     line = (MONTHLY + between).count("\n") + 1
-    assert f"second table begins on line {line}" in told(pb.read_table, path)
-    assert pb.read_table(path)["market"].tolist() == [m + 0.5 for m in range(1, 7)]
+    with pytest.warns(pb.DataWarning, match=f"second table begins on line {line}"):
+        assert pb.read_table(path)["market"].tolist() == [m + 0.5 for m in range(1, 7)]
     assert told(pb.read_table, path, header=line) == ""
     assert pb.read_table(path, header=line).shape == (
         second.count("\n") - 1,
@@ -40,7 +41,70 @@ def test_one_table_is_not_cut(tmp_path):
         path.write_text(text)
         assert told(pb.read_table, path) == "" and len(pb.read_table(path)) == 6
     path.write_text(MONTHLY + "\n" + MONTHLY)
-    assert "were joined" in told(pb.read_table, path) and len(pb.read_table(path)) == 12
+    with pytest.warns(pb.DataWarning, match="were joined"):
+        assert len(pb.read_table(path)) == 12
+
+
+NOTES = {
+    "quoted": '"Remark {}: see the handbook, part two."',
+    "split by commas": "Remark {}: see the handbook, part two, and the annex.",
+    "with years": "Source: Survey {}, 2019",
+    "numbered": "{} The questionnaire was changed.",
+    "cyrillic": "{} Данные за год пересмотрены.",
+}
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("corner", ["Measure", ""])
+@pytest.mark.parametrize("note", NOTES)
+def test_a_short_table_above_long_notes(separator, corner, note, tmp_path):
+    table = f"Income\n\n{corner},2018,2019,2020\nMean pay,51.5,52.5,50.5\nMedian pay,41.5,42.5,40.5\n\n"
+    notes = "\n".join(NOTES[note].format(k) for k in range(40))
+    (path := tmp_path / "a.csv").write_text(table.replace(",", separator) + notes, encoding="utf-8")
+    with pytest.warns(pb.DataWarning, match="left out: 7"):
+        found = pb.read_table(path)
+    assert found.shape == (2, 4) and found["2018"].tolist() == [51.5, 41.5]
+
+
+@pytest.mark.parametrize("names", [[None, "Low", "High"], [None, "Low"], ["Year", "Low"]])
+@pytest.mark.parametrize("labels", [["2018 1", 2017, 2016], ["New York", "Ohio", "Utah"]])
+@pytest.mark.parametrize("margin", [[], [None]])
+def test_footnotes_under_any_first_column(names, labels, margin, tmp_path):
+    rows = [margin + row for row in [names, *([label, 1.5, 2.5][: len(names)] for label in labels)]]
+    rows += [["1 The questionnaire was changed."], ["Source: a survey"]]
+    table, notes = load_data(workbook(tmp_path, rows), tmp_path)
+    assert table.shape == (3, len(names)) and table["Low"].tolist() == [1.5] * 3
+    assert "left out: 5" in notes[0]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_blanks_among_aligned_columns_stay_in_their_columns(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    values = (rng.random((12, 5)) * 10.0 ** rng.integers(0, 4, (12, 5))).round(1)
+    blank = rng.random(values.shape) < rng.choice([0.05, 0.3])
+    blank[rng.integers(12)] = blank[:, rng.integers(5)] = False
+    values[blank] = np.nan
+    sides, names = rng.choice(["<", ">"], 5), ["id", "year", "union", "h", "wage"]
+    rows = [names, *np.where(blank, "", values.astype(str))]
+    lines = ["  ".join(f"{cell:{side}7}" for cell, side in zip(row, sides, strict=True)) for row in rows]
+    (path := tmp_path / "a.txt").write_text("\n".join(line.rstrip() for line in lines))
+    assert told(pb.read_table, path) == ""
+    np.testing.assert_array_equal(pb.read_table(path)[names], values)
+
+
+@pytest.mark.parametrize("union", [[1, np.nan, 0], [np.nan] * 3])
+def test_blanks_in_printed_tables_and_between_single_spaces(union, tmp_path):
+    table = pd.DataFrame({"year": [2001, 2002, 2003], "union": union, "wage": [12.5, 9.25, 15.5]})
+    for text in table.to_string(na_rep=""), table.to_csv(sep=" ", index=False):
+        (path := tmp_path / "a.txt").write_text(text)
+        np.testing.assert_array_equal(pb.read_table(path)[list(table)], table)
+
+
+@pytest.mark.parametrize("row", ["1 38 12.75", "1  38  12.75"])
+def test_a_blank_that_spaces_do_not_place_is_refused(row, tmp_path):
+    (path := tmp_path / "a.txt").write_text(f"id union hours wage\n1 1 40 12.5\n{row}\n2 0 35 15.5\n")
+    with pytest.raises(pb.InputError, match=r"Line 3 has 3 cells for the 4 columns.*Write NA"):
+        pb.read_table(path)
 
 
 def workbook(folder, rows, merged=()):

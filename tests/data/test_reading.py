@@ -60,7 +60,6 @@ SAME = {
     "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"'),
     "spaced thousands": SEMICOLONS.replace("1234", "1\u00a0234"),
     "typeset minus": CLEAN.replace("-", "−"),
-    "accounting": CLEAN.replace("-0.125", "(0.125)"),
     "full width": CLEAN.replace("1234.5", "１２３４．５"),
     "stata blank": CLEAN.replace(",\n", ",.\n"),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -168,6 +167,48 @@ def test_doubtful_columns_are_pointed_out(read):
     assert read("date,x\n43831,2\n43862,3\n", "day numbers")["date"][0] == 43831
 
 
+@pytest.mark.parametrize(
+    ("cell", "others", "size"),
+    [
+        ("(18,75)", "21,40", 18.75),
+        ("2,500-", "41,250.5", 2500),
+        ("2500-", "41250", 2500),
+        ("2.500,-", "21,40", 2500),
+        ("(1 234.5)", "21.4", 1234.5),
+        ("1.5\u2212", "21.4", 1.5),
+    ],
+)
+def test_only_the_option_makes_brackets_or_a_trailing_dash_negative(read, cell, others, size):
+    for content in f"a;x\nA;{others}\nB;{cell}\nC;{others}\n", f'x\n"{others}"\n"{cell}"\n"{others}"\n':
+        assert read(content, "on line 3 could be negative.*option accounting")["x"][1] == cell
+        assert read(content, accounting=True)["x"][1] == -size
+        assert read(content, accounting=False)["x"][1] == size
+        assert np.isnan(read(content, missing=[cell])["x"][1])
+
+
+@pytest.mark.parametrize("cell", ["($1.5)", "$(1.5)", "$1.5-"])
+def test_an_accountants_negative_with_a_currency(read, cell):
+    assert read(f"x\n{cell}\n$2.5\n", "were read as", accounting=True)["x"].tolist() == [-1.5, 2.5]
+
+
+@pytest.mark.parametrize("cell", ["1.5 m", "2 bn", "1.10.100", "15-24", "Paris (75)"])
+def test_what_only_resembles_a_number_stays_text(read, cell):
+    assert read(f"a;x\nA;900\nB;{cell}\n")["x"].tolist() == ["900", cell]
+
+
+@pytest.mark.parametrize("cell", ["-", "–", "none"])
+def test_a_blank_that_may_mean_zero_is_named(read, cell):
+    content = f"a,x\nA,2\nB,{cell}\nC,3\n"
+    assert_frame_equal(read(content, f"'{cell}' was read as blank on lines 3"), read(content, missing=[cell]))
+
+
+def test_an_impossible_date_in_text_is_named(read):
+    content = "t,x\n31/01/2019,1\n31/02/2019,2\n"
+    with pytest.raises(pb.InputError, match="'31/02/2019' on line 3"):
+        read(content, dayfirst=True)
+    assert read(content, dayfirst=True, missing=["31/02/2019"])["t"].count() == 1
+
+
 def test_a_last_row_with_blanks_is_no_footnote(read):
     assert len(read("name,x\nAnn Lee,1\nBo Li,\n")) == 2
     assert len(read("name,x\nAnn Lee,1\nBo Li,\n\nFrom a survey\n", "left out: 5")) == 2
@@ -183,7 +224,6 @@ def test_a_lone_series_keeps_its_gaps_and_decimal_commas(read):
 @pytest.mark.parametrize(
     ("cell", "value", "note"),
     [
-        ("(0.5)", -0.5, None),
         ("－０．５", -0.5, None),
         ("1 234.5", 1234.5, None),
         ("inf", np.inf, None),
@@ -226,7 +266,8 @@ def test_binary_formats(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a.csv", CLEAN)
     for path in tmp_path.iterdir():
-        assert_frame_equal(pb.read_table(path), EXPECTED, obj=path.name)
+        options = {"encoding": "latin-1"} if path.name == "old.dta" else {}
+        assert_frame_equal(pb.read_table(path, **options), EXPECTED, obj=path.name)
 
 
 def test_stata_value_labels(tmp_path):
