@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import tables
+from panelbayes.data import earlier, tables
 from panelbayes.errors import InputError
 
 _AMOUNT = re.compile(
@@ -17,6 +17,9 @@ _AMOUNT = re.compile(
 _INTERVAL = re.compile(r"[\[(]\s*([-+.\de]+|-inf)\s*[,;]\s*([-+.\de]+|inf)\s*[\])]")
 _BELOW = re.compile(r"not? (over|more|above|exceeding)|under|less|below|up to|at most|unter|bis|moins|[<≤]")
 _ABOVE = re.compile(r"over|more|above|plus|least|and up|greater|higher|mehr|über|[+>≥]")
+_CURRENCY = r"(?:[^\w\s,.+<>≤≥=()-]|[a-z]{1,3}\$|eur|usd|gbp|chf|kr)"
+_MINUS = re.compile(rf"(?:(?<![\w.])-(?:{_CURRENCY} ?)?|(?:\bminus|\bnegative|^-|\u2212) ?{_CURRENCY}? ?)$")
+_LOSS = re.compile(r"(?:net )?loss(?:es)?(?: of|:)? (?!or\b|and\b|to\b|up\b)")
 _MULTIPLES = {"": 1.0, "k": 1e3, "thousand": 1e3, "m": 1e6, "million": 1e6}
 
 
@@ -32,6 +35,12 @@ def upper_limits(data: pd.DataFrame, name: str, table: np.ndarray) -> np.ndarray
     if pd.api.types.is_numeric_dtype(labels) or not labels.astype(str).map(_has_words, "ignore").any():
         return tables.numbers(data, name, infinite=True)
     labels, upper = labels.astype(str), np.full(len(data), np.nan)
+    if (negative := labels.isin(list(filter(_ends_below_zero, labels.dropna().unique())))).any():
+        earlier.refuse(
+            f"Column {name!r} has a negative limit, {labels[negative].iloc[0]!r}, in "
+            f"{tables.rows(data, negative)}, but limits must be positive. Add the people with a loss to the "
+            "lowest bracket that ends above zero."
+        )
     point = labels.str.contains(r"(?<![\d.,])0\.\d{3}(?!\d)").any()  # so 1.500 is no thousand either
     brackets = {
         label: _read(re.sub(r"\.\d{3}(?!\d)", r"\g<0>0", label) if point else label)
@@ -64,6 +73,23 @@ def _has_words(label: str) -> bool:
     return bool(label.strip()) and bool(np.isnan(pd.to_numeric(label, errors="coerce")))
 
 
+def _ends_below_zero(label: str) -> bool:
+    """Whether the last amount has a minus that is no dash of a range, or is called a loss."""
+    text = re.sub("[\u2010-\u2015]", "-", label.strip().lower())
+    amounts = list(_AMOUNT.finditer(text))
+    if not amounts or _INTERVAL.fullmatch(text):
+        return False
+    *others, last = amounts
+    before = text[others[-1].end() if others else 0 : last.start()]
+    if _LOSS.match(text) or (re.search(rf"\({_CURRENCY}?$", before) and text[last.end() :].startswith(")")):
+        return True
+    if not (minus := _MINUS.search(before)):
+        return False
+    if others:
+        return bool(re.search(r"-|\b(?:to|bis|under|unter|a|à|and)\b", before[: minus.start()]))
+    return bool(_BELOW.search(text) or _ABOVE.search(text))
+
+
 def _read(label: str) -> Bracket | None:
     text = label.strip().lower()
     if interval := _INTERVAL.fullmatch(text):
@@ -78,6 +104,8 @@ def _read(label: str) -> Bracket | None:
     if len(found) == 2:
         if not found[0][2] and amounts[0] * multiple < amounts[1]:  # as in "10 to 15k"
             amounts[0] *= multiple
+        if amounts[0] >= amounts[1] and re.match(rf"{_CURRENCY}?[-\u2212\u2013]", text):
+            amounts[0] = 0.0  # the lowest bracket may begin with losses
         return Bracket(amounts[0], amounts[1], digit) if amounts[0] < amounts[1] else None
     if _BELOW.search(text):
         return Bracket(0.0, amounts[0], digit)

@@ -1,15 +1,18 @@
 """Reading a table whose groups have limits: brackets or quantiles, with any means."""
 
 import numpy as np
-import pandas as pd
 
 from panelbayes.errors import InputError
+from panelbayes.models.grouped import cumulative, partition
 from panelbayes.models.grouped.brackets import upper_limits
-from panelbayes.models.grouped.table import MISSING_GROUP, Source, Table, is_whole, skips, unequal_counts
+from panelbayes.models.grouped.table import AGREEMENT, Source, Table, is_whole, unequal_counts
 
 _ROUNDING = 0.25  # of a group's width, by which a mean made from a rounded share may miss its limits
-_AGREEMENT, _HIGHEST_TOP = 0.05, 100.0  # of two overall means; a top group's mean over its limit
+_HIGHEST_TOP = 100.0  # a top group's mean over its limit
 _HIGH_TOP, _WIDE_TOP = 8.0, 0.02  # the same that earns a warning, in a top group with this share of people
+_MOST_INCOME, _MINORITY = 0.85, 0.3  # a share of income that no such top group has, with this share of people
+_LOW_BOTTOM = 0.1  # the lowest group's mean over its limit
+_UNITS = "Check that it is in the units of the limits: a year's income, say, or a month's."
 
 
 def read(source: Source) -> tuple[Table, list[str]]:
@@ -33,6 +36,7 @@ def read(source: Source) -> tuple[Table, list[str]]:
     )
     source.refuse(~blank & (upper <= 0), f"Column {options['upper']!r} must be positive, but is not")
     upper, lines = np.where(np.isnan(upper), np.inf, upper), np.flatnonzero(~blank)
+    notes = partition.check(source, lines, upper)
     lines = lines[np.lexsort((upper[lines], row[lines]))]
     source.require_one_table(lines, {options["upper"]: upper})
     start, size = np.flatnonzero(np.diff(row[lines], prepend=-1, append=-1)), source.sizes(lines)
@@ -45,6 +49,7 @@ def read(source: Source) -> tuple[Table, list[str]]:
         "(its count may be 0). The highest limit is finite",
     )
     source.refuse(lines[table.top & (table.place == 0)], "A period needs at least two groups, but has one")
+    notes += cumulative.check(source, np.split(lines, start[1:-1]))
     if options["share"] is not None:
         _require_whole(source, table, table.members, "Shares")
     if options["count"] is None:
@@ -53,9 +58,10 @@ def read(source: Source) -> tuple[Table, list[str]]:
         table = table._replace(mean=_means_from_shares(source, table))
     table = table._replace(mean=np.where(table.members > 0, table.mean, np.nan))
     _check_groups(source, table)
-    notes, told = _check_overall_means(source, table), ~np.isnan(table.mean[table.top])
+    _check_overall_means(source, table)
+    notes += _check_open_groups(source, table)
+    told = ~np.isnan(table.mean[table.top])
     if given is None:
-        _require_every_group(source, table)
         notes += unequal_counts(table)
     blanks = table.total(np.isnan(table.mean) & (table.members > 0)) > 0
     if unused := (told & blanks & ~np.isnan(table.overall)).sum():
@@ -73,6 +79,10 @@ def _require_whole(source: Source, table: Table, values: np.ndarray, what: str) 
     total = table.total(values)[table.survey]
     if (wrong := ~is_whole(total) & ~np.isnan(total)).any():
         problem = f"{what} must add to 1 or to 100 in each period, but add to {total[wrong][0]:g}"
+        if is_whole(values[wrong].max()):
+            problem = (
+                f"{what} beside limits must be each group's own, so take differences. They are cumulative"
+            )
         source.refuse(table.line[wrong], problem)
 
 
@@ -108,18 +118,13 @@ def _check_groups(source: Source, table: Table) -> None:
             f"Column {source.options['mean']!r} has one value a period, but mean is each group's. "
             "Pass the mean of a whole survey as overall_mean."
         )
-    source.refuse(table.line[outside], "A group's mean lies outside its limits")
+    source.refuse(
+        table.line[outside],
+        "Means must be in the units of the limits. A group's mean lies outside its limits",
+    )
 
 
-def _require_every_group(source: Source, table: Table) -> None:
-    """Of groups that are taken to be of equal size, if they are numbered."""
-    if (name := source.options["group"]) is not None:
-        numbers = pd.to_numeric(source.data[name].iloc[table.line].astype(str), errors="coerce").to_numpy()
-        for own in np.split(np.arange(len(numbers)), table.start[1:-1]):
-            source.refuse(table.line[own[: len(own) * skips(numbers[own])]], MISSING_GROUP)
-
-
-def _check_overall_means(source: Source, table: Table) -> list[str]:
+def _check_overall_means(source: Source, table: Table) -> None:
     """These catch a mean in other units than the limits, such as a month's beside a year's."""
     name, share, first = source.options["overall_mean"], table.share, table.line[table.start[:-1]]
     with np.errstate(invalid="ignore"):
@@ -127,10 +132,7 @@ def _check_overall_means(source: Source, table: Table) -> list[str]:
         highest = np.where(
             table.top, np.maximum(share, 0.01) * _HIGHEST_TOP * table.lower, share * table.upper
         )
-    apart = np.abs(table.overall / implied - 1) > _AGREEMENT
-    source.refuse(
-        first[apart], f"Column {name!r} is more than {_AGREEMENT:.0%} from the mean of the groups' means"
-    )
+    source.refuse(first[np.abs(table.overall / implied - 1) > AGREEMENT], source.means_disagree)
     for wrong, side in (
         (table.overall <= table.total(share * table.lower), "low"),
         (table.overall > table.total(highest), "high"),
@@ -138,15 +140,35 @@ def _check_overall_means(source: Source, table: Table) -> list[str]:
         source.refuse(
             first[wrong], f"Column {name!r} must be in the units of the limits, but is too {side} for them"
         )
-    least = table.overall - table.total(np.where(table.top, 0, share * np.where(table.top, 0, table.upper)))
-    wide = (share[table.top] >= _WIDE_TOP) & np.isnan(table.mean[table.top])
-    ratios = least[wide] / (share * table.lower)[table.top][wide]
-    if not (high := ratios[ratios > _HIGH_TOP]).size:
-        return []
-    return [
-        f"In {len(high):,} periods, column {name!r} needs a top group whose mean is {high.min():.0f} or more "
-        "times its limit. Check that it is in the units of the limits: a year's income, say, or a month's."
-    ]
+
+
+def _check_open_groups(source: Source, table: Table) -> list[str]:
+    """A mean in other units can hide in the top group or the lowest, unless another's shows the units."""
+    top, share, first = table.top, table.share, table.start[:-1]
+    unchecked = table.total(~np.isnan(table.mean) & ~top & (table.place > 0)) == 0
+    rest = table.total(share * np.where(top, 0, table.upper))  # the most that the other groups can have
+    own = ~np.isnan(table.mean[top])
+    least = np.where(own, (share * table.mean)[top], table.overall - rest)
+    with np.errstate(all="ignore"):
+        ratio, held = least / (share * table.lower)[top], least / (least + rest)
+    high, notes = (ratio > _HIGH_TOP) & (unchecked | ~own), []
+    absurd = high & (((held > _MOST_INCOME) & (share[top] <= _MINORITY)) | (own & (ratio > _HIGHEST_TOP)))
+    high &= (share[top] >= _WIDE_TOP) | (held > 0.5) | own
+    for option, surveys in ("mean", own), ("overall_mean", ~own):
+        name = source.options[option] or source.options["overall_mean"]
+        problem = f"Column {name!r} must be in the units of the limits, but is too high for them"
+        source.refuse_now(table.line[top][absurd & surveys], problem)
+        if (doubted := high & ~absurd & surveys).any():
+            notes.append(
+                f"In {doubted.sum():,} periods, column {name!r} needs a top group whose mean is "
+                f"{ratio[doubted].min():.0f} or more times its limit. {_UNITS}"
+            )
+    if (low := unchecked & ~own & (table.mean[first] < _LOW_BOTTOM * table.upper[first])).any():
+        notes.append(
+            f"In {low.sum():,} periods, column {source.options['mean']!r} gives the lowest group under "
+            f"{_LOW_BOTTOM:.0%} of its limit. {_UNITS}"
+        )
+    return notes
 
 
 def _are_income_shares(table: Table) -> bool:

@@ -3,21 +3,20 @@
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import tables
+from panelbayes.data import earlier, tables
 from panelbayes.errors import InputError
+from panelbayes.models.grouped import cumulative, partition
 from panelbayes.models.grouped.table import (
-    MISSING_GROUP,
+    AGREEMENT,
     SHARE_TOLERANCE,
     Source,
     Table,
     is_whole,
-    skips,
     unequal_counts,
 )
 
 _ROUNDING = 0.05  # of the survey's mean, by which income a head may fall from one group to the next
 _FALLS = "Income a head must rise from group to group, with the poorest group first, but it falls"
-_END_GROUP = r"(?i)(?:top|bottom|lowest|highest|richest|poorest)\D{0,3}(\d+(?:\.\d+)?)\s*(?:%|per)"
 
 
 class _UnreadableError(Exception):
@@ -32,33 +31,42 @@ def read(source: Source) -> tuple[Table, list[str]]:
     blank = source.everywhere(np.isnan(value))
     if blank.all():
         raise InputError("No period has any data.")
+    lines = np.flatnonzero(~blank)
+    notes = partition.check(source, lines)
     source.refuse(
         ~blank & np.isnan(value), "A group's income is blank, though others in its period are given,"
     )
     if weight is not None:
         source.refuse(~blank & np.isnan(weight), "A group's size is blank, though its income is given,")
-    lines = np.flatnonzero(~blank)
-    lines, order = lines[np.argsort(row[lines], kind="stable")], _order(source, lines, weight is None)
+    lines, order = lines[np.argsort(row[lines], kind="stable")], _order(source, lines)
+    surveys = np.split(lines, np.flatnonzero(np.diff(row[lines])) + 1)
+    key = order if order is not None else value if means else np.arange(len(row))
+    notes += cumulative.check(source, [own[np.argsort(key[own], kind="stable")] for own in surveys])
     size, overall, parts = source.sizes(lines), source.overall_means(lines).copy(), []
-    for s, own in enumerate(np.split(lines, np.flatnonzero(np.diff(row[lines])) + 1)):
+    disagreeing = []
+    for s, own in enumerate(surveys):
         try:
             own, people, income = _survey(source, own, value, weight, order)
         except _UnreadableError as error:
             source.refuse(own, str(error))
         if options["count"] is not None:
             size[s] = people.sum()
+        implied = income.sum() / people.sum()
         if means and np.isnan(overall[s]):
-            overall[s] = income.sum() / people.sum()
+            overall[s] = implied
+        elif means and abs(overall[s] / implied - 1) > AGREEMENT:
+            disagreeing.append(own[0])
         people, income = people / people.sum(), income / income.sum()
         source.refuse(own[1:][np.diff(income / people) < -_ROUNDING], _FALLS)
         parts.append((people * np.nan_to_num(size[s], nan=1.0), income / people, own))
+    source.refuse_now(np.array(disagreeing, int), source.means_disagree)
     members, mean, line = map(np.concatenate, zip(*parts, strict=True))
     start, groups = np.cumsum([0, *(len(part[0]) for part in parts)]), (members, mean, line, 0 * line)
     table = Table("shares", start, ~np.isnan(size), overall, np.full(len(line), np.nan), *groups)
-    return table, unequal_counts(table) if weight is None else []
+    return table, notes + (unequal_counts(table) if weight is None else [])
 
 
-def _order(source: Source, lines: np.ndarray, equal: bool) -> np.ndarray | None:
+def _order(source: Source, lines: np.ndarray) -> np.ndarray | None:
     """The groups' numbers. Labels only tell groups apart, since their incomes put them in order."""
     name = source.options["group"]
     if name is None:
@@ -69,13 +77,8 @@ def _order(source: Source, lines: np.ndarray, equal: bool) -> np.ndarray | None:
     found[lines] = codes
     source.require_one_table(lines, {name: found})
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy()
-    if not np.isnan(numbers).any():
-        found[lines] = numbers[codes]
-        return found
-    stated = pd.Series(labels).astype(str).str.extract(_END_GROUP)[0].astype(float).to_numpy()[codes]
-    unequal = np.abs(stated * np.bincount(source.row[lines])[source.row[lines]] - 100) > 2
-    source.refuse(lines[equal & unequal], f"Column {name!r} names groups of unequal size, which need share,")
-    return None
+    found[lines] = numbers[codes]
+    return None if np.isnan(numbers).any() else found
 
 
 def _survey(
@@ -94,14 +97,11 @@ def _survey(
             else value[own] / (1 if means else people[own])
         )
     own = own[np.argsort(np.nan_to_num(key), kind="stable")]
-    if (
-        len(own) > 1
-        and value[own[0]] == 0
-        and (people[own[0]] == 0 or (weight is None and is_whole(value[own[-1]])))
-    ):
-        own = own[1:]  # the origin of a Lorenz curve
-    if weight is None and order is not None and skips(order[own]):
-        raise _UnreadableError(MISSING_GROUP)
+    if len(own) > 1 and value[own[0]] == 0:  # the origin of a Lorenz curve, or a group without income
+        curve = weight is None and is_whole(value[own[-1]])
+        if curve and len(own) - 1 in partition.ONE_SHORT:
+            curve = earlier.holds("A lowest group without income was taken for the origin of a Lorenz curve.")
+        own = own[1:] if curve or people[own[0]] == 0 else own
     people, income = people[own], value[own]
     if running:
         whole = 100.0 if people[-1] > 1 + SHARE_TOLERANCE else 1.0

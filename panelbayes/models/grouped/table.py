@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import tables
+from panelbayes.data import earlier, tables
 from panelbayes.errors import InputError, listing
 
 SHARE_TOLERANCE = 0.015
-MISSING_GROUP = "Groups of equal size need evenly spaced numbers. Add the missing group, or give share,"
+AGREEMENT = 0.05  # of a survey's mean and the mean of its groups' means
 _MOST_GROUPS = 32
 
 
@@ -131,12 +131,20 @@ class Source(NamedTuple):
         """Whether it holds in all lines of a line's survey."""
         return np.bincount(self.row, ~mask)[self.row] == 0
 
-    def refuse(self, lines: np.ndarray, problem: str) -> None:
-        """lines: a mask or positions."""
+    def located(self, lines: np.ndarray, problem: str) -> str:
+        """lines: a mask or positions. Without any, there is no message."""
         mask = np.zeros(len(self.data), bool)
         mask[lines] = True
-        if mask.any():
-            raise InputError(f"{problem} in {tables.rows(self.data, mask)}.")
+        return f"{problem} in {tables.rows(self.data, mask)}." if mask.any() else ""
+
+    def refuse(self, lines: np.ndarray, problem: str) -> None:
+        if message := self.located(lines, problem):
+            raise InputError(message)
+
+    def refuse_now(self, lines: np.ndarray, problem: str) -> None:
+        """What earlier formats let pass."""
+        if message := self.located(lines, problem):
+            earlier.refuse(message)
 
     def weights(self) -> np.ndarray | None:
         """The counts or the shares of people, if there are any."""
@@ -181,6 +189,13 @@ class Source(NamedTuple):
         self.refuse(lines[wrong], f"Column {self.options['overall_mean']!r} must be positive, but is not")
         return self.by_survey("overall_mean", lines)
 
+    @property
+    def means_disagree(self) -> str:
+        return (
+            f"Column {self.options['overall_mean']!r} must be in the units of the groups' means, and of the "
+            f"same people, but is more than {AGREEMENT:.0%} from the mean of the groups' means"
+        )
+
     def require_one_table(self, lines: np.ndarray, by: dict[str, np.ndarray]) -> None:
         """by: what tells groups apart. An office that changes its method prints that year twice."""
         table, time, row = self.data.iloc[lines], self.options["time"], self.row[lines]
@@ -198,12 +213,6 @@ class Source(NamedTuple):
 def is_whole(total: Any) -> Any:
     """Whether shares that add to this are all there, as fractions or in per cent."""
     return (np.abs(total - 1) <= SHARE_TOLERANCE) | (np.abs(total / 100 - 1) <= SHARE_TOLERANCE)
-
-
-def skips(numbers: np.ndarray) -> bool:
-    """Whether a survey's groups, numbered in any order, leave one out. Blank numbers say nothing."""
-    steps = np.diff(np.sort(numbers))
-    return bool(len(steps) and (np.ptp(steps) > 1e-6 * steps[0] or numbers.min() > 1.000001 * steps[0]))
 
 
 def unequal_counts(table: Table) -> list[str]:

@@ -127,10 +127,12 @@ def test_a_mean_in_other_units_than_the_limits_is_refused(overall, message):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_years_mean_beside_a_months_limits_gets_a_warning():
+def test_a_years_mean_beside_a_months_limits_is_refused_and_a_quarters_doubted():
     read(LIMITS, **QUANTILES)
-    with pytest.warns(pb.DataWarning, match="units of the limits"):
+    with pytest.raises(pb.InputError, match="units of the limits"):
         read(LIMITS.assign(mean=12 * 30), **QUANTILES)
+    with pytest.warns(pb.DataWarning, match="units of the limits"):
+        read(LIMITS.assign(mean=3 * 30), **QUANTILES)
 
 
 @pytest.mark.parametrize(
