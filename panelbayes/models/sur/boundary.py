@@ -26,11 +26,17 @@ def entries(size: int, form: str) -> np.ndarray:
 
 def tail(statistic: float, df: int, system: System, structure: dict[str, str], error: np.ndarray) -> float:
     """The p-value. `df` counts the effects' entries and all other restrictions; `structure` is the larger."""
+    return cone_tail(
+        statistic, df, entries(system.size, structure["effect"]), _information(system, structure, error)
+    )
+
+
+def cone_tail(statistic: float, df: int, basis: np.ndarray, metric: np.ndarray) -> float:
+    """The same for the entries in `basis`, on which the information is `metric`."""
     if statistic < 1e-6:
         return 1.0
-    if system.size == 1:
+    if len(basis) == 1:
         return float(stats.chi2.sf(statistic, df) + (stats.chi2.sf(statistic, df - 1) if df > 1 else 0.0)) / 2
-    basis, metric = entries(system.size, structure["effect"]), _information(system, structure, error)
     z = special.ndtri(stats.qmc.Sobol(df, rng=0).random(_DIRECTIONS).clip(1e-12))
     inside, free = np.split(np.vstack([z, -z]), [len(basis)], axis=1)
     nearest = target = inside @ np.linalg.inv(np.linalg.cholesky(metric))

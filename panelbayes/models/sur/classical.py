@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from panelbayes import sizes
 from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn, whole
-from panelbayes.models.sur import kernels
+from panelbayes.models.sur import clusters, kernels, recursive
+from panelbayes.models.sur.clusters import Weighted
+from panelbayes.models.sur.endogeneity import Links
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
-from panelbayes.models.sur.hypotheses import few_units, is_clustered
+from panelbayes.models.sur.hypotheses import is_clustered
 from panelbayes.models.sur.layout import Layout
 from panelbayes.models.sur.likelihood import Covariances, Maximum, Sample
 from panelbayes.models.sur.system import Moments, System, bounds, split
@@ -37,16 +40,40 @@ class Solution(NamedTuple):
     eta: np.ndarray
     spread: np.ndarray  # its covariance
     unknown: np.ndarray | None = None  # coefficients left open by within and between, which lack a likelihood
-    influence: np.ndarray | None = None  # (units, eta) each one's part in eta's error, unless that is GLS's
+    # What clustered errors are made from, where that is not as in GLS on the estimate's own sample.
+    parts: Sequence[Weighted] | None = None
+    bread: np.ndarray | None = None  # the inverse of the matrix of their normal equations
+    influence: np.ndarray | None = None  # (units, eta) each one's part in eta's error
 
 
 class Classical:
-    def __init__(self, layout: Layout, system: System, structure: dict[str, str], cov_type: str) -> None:
-        self.layout, self.system, self.structure = layout, system, structure
+    def __init__(
+        self, layout: Layout, system: System, structure: dict[str, str], links: Links, cov_type: str
+    ) -> None:
+        self.layout, self.system, self.structure, self.links = layout, system, structure, links
         self.clustered = is_clustered(cov_type)
         self.complete = system.seen.all(axis=1)
 
+    def ties(self, kinds: Sequence[str] = ("effect", "error")) -> list[str]:
+        """A sentence, if an outcome is a regressor and these disturbances may be correlated with it."""
+        if all(self.structure[kind] != "correlated" for kind in kinds):
+            return []
+        outcomes, names = self.layout.outcomes, self.layout.names
+        return [
+            f"The outcome {outcomes[h]!r} is a regressor of equation {names[g]!r}." for g, h in self.links[:1]
+        ]
+
+    def _require_exogenous(self, method: str, kinds: Sequence[str] = ("effect", "error")) -> None:
+        for tie in self.ties(kinds):
+            free = [f"{kind}s" for kind in kinds if self.structure[kind] == "correlated"]
+            options = " and ".join(f"{name}='diagonal'" for name in free)
+            raise InputError(
+                f"{tie} With correlated {' or '.join(free)}, that biases {method}. Use mle() or fit(), which "
+                f"allow for it; or, if the equations are uncorrelated, {options}."
+            )
+
     def within(self) -> Estimate:
+        self._require_exogenous("the within estimator", ["error"])
         sample, notes = self._sample(self.complete, None), self._dropped()
         system, moments = self.system, sample.moments
         part = Moments(*(x[:1] for x in moments))
@@ -62,10 +89,11 @@ class Classical:
         error = squares / np.sqrt(np.outer(spare, spare))
         covariances = Covariances(error, np.full_like(error, np.nan))
         spread = bread @ self._weighted(part, error[None])[0] @ bread
-        solution = Solution(eta, spread, unknown, self._scores(eta, within=True) @ bread)
+        solution = Solution(eta, spread, unknown, [self._transformed(within=True)], bread)
         return self._estimate("Within estimator", sample, solution, covariances, notes)
 
     def between(self) -> Estimate:
+        self._require_exogenous("the between estimator")
         sample, notes = self._sample(self.complete, None), self._dropped()
         part = Moments(*(x[1:] for x in sample.moments))
         eta, bread, unknown = self._least_squares(part)
@@ -76,10 +104,10 @@ class Classical:
             which = listing(np.array(self.layout.names)[exact])
             notes.append(f"The regressors of {which} fit the units' means exactly, which leaves no errors.")
         spread = bread @ self._weighted(part, blocks * np.nan_to_num(np.outer(ratios, ratios)))[0] @ bread
-        solution = Solution(eta, spread, unknown, self._scores(eta, within=False) @ bread)
+        solution = Solution(eta, spread, unknown, [self._transformed(within=False)], bread)
         found = self._estimate("Between estimator", sample, solution, covariances, notes + remarks)
         blank = exact[self.system.equation]
-        return replace(found, cov_params=found.cov_params.mask(blank[:, None] | blank))
+        return replace(found, cov_params=_without(found.cov_params, blank))
 
     def _misfit(self, part: Moments, blocks: np.ndarray, eta: np.ndarray, bread: np.ndarray) -> np.ndarray:
         """By equation, the root of the residual sum of squares over what covariances `blocks` would give."""
@@ -93,11 +121,13 @@ class Classical:
         return np.array(ratios)
 
     def gls(self, group: int | None, iterate: bool, tolerance: float, limit: int) -> Estimate:
+        self._require_exogenous("GLS")
         sample = self._sample(self.complete, group)
         estimate = self._stepwise(sample, group, iterate, tolerance, limit)[0]
         return replace(estimate, notes=self._dropped() + estimate.notes)
 
     def gls_by_group(self, common: bool, iterate: bool, tolerance: float, limit: int) -> GroupEstimates:
+        self._require_exogenous("GLS")
         panel, notes = self._sample(self.complete, None), self._dropped()
         if common:
             overall, covariances = self._stepwise(panel, None, iterate, tolerance, limit)
@@ -123,7 +153,6 @@ class Classical:
             raise InputError(f"No group can be estimated alone. {next(iter(skipped.values()))}")
         terms = (sample.normal_equations(weights) for sample, weights in used)
         eta, spread = _solve(*(np.sum(part, axis=0) for part in zip(*terms, strict=True)))
-        influence = np.vstack([sample.scores(eta, weights) for sample, weights in used]) @ spread
         if not common:
             covariances, remarks = self._moment_covariances(panel, eta)
             notes += remarks
@@ -132,7 +161,7 @@ class Classical:
             names = listing(skipped, 20)
             notes.append(f"Groups {names} have no estimate of their own, and {fate} the average.")
         parts = [overall] if common else list(groups.values())
-        solution = Solution(eta, spread, None, influence)
+        solution = Solution(eta, spread, None, [sample.weighted(weights) for sample, weights in used])
         average = replace(
             self._estimate("Matrix-weighted average of group GLS", panel, solution, covariances, notes),
             units=sum(sample.units for sample, _ in used),
@@ -159,8 +188,12 @@ class Classical:
         if self._structure(sample)["effect"] != "none" and linalg.eigvalsh(effect, error)[0] < _BOUNDARY:
             notes.append(ON_BOUNDARY)
         method = _named("Maximum likelihood", group)
-        estimate = self._estimate(method, sample, Solution(best.eta, best.spread), best.covariances, notes)
-        return _finished(estimate, best.converged, best.iterations)
+        solution = Solution(best.eta, best.spread)
+        if self.ties():
+            spread, unknown, influence = recursive.profile(sample, best, self._structure(sample))
+            solution = Solution(best.eta, spread, unknown, None, best.spread, influence)
+        estimate = self._estimate(method, sample, solution, best.covariances, notes)
+        return _finished(replace(estimate, loglik=best.height), best.converged, best.iterations)
 
     def ridges(self) -> list[str]:
         """Notes on the equations that can take up any multiple of another at no cost in likelihood."""
@@ -260,12 +293,11 @@ class Classical:
         identities = np.tile(np.eye(self.system.size), (len(part.size), 1, 1))
         return self._minimum_norm(*self._weighted(part, identities))
 
-    def _scores(self, eta: np.ndarray, within: bool) -> np.ndarray:
-        """Each unit's term in the normal equations of least squares within units, or between them."""
+    def _transformed(self, within: bool) -> Weighted:
+        """The rows of least squares within units, or between them."""
         z, unit = self.system.z[self.complete], self.system.unit[self.complete]
         deviations = split(z, unit)[0]
-        z = deviations if within else z - deviations
-        return self.system.scores(z, z @ self.system.weights(eta), bounds(unit))
+        return Weighted(deviations if within else z - deviations, bounds(unit), np.positive)
 
     def _minimum_norm(
         self, precision: np.ndarray, shift: np.ndarray
@@ -330,21 +362,11 @@ class Classical:
         self, method: str, sample: Sample, solution: Solution, covariances: Covariances, notes: Sequence[str]
     ) -> Estimate:
         """In the user's units."""
-        system, notes, (eta, spread, unknown, influence) = self.system, list(notes), solution
+        system, notes, (eta, spread, unknown, *_) = self.system, list(notes), solution
         labels, names = pd.Index(self.layout.labels, name="coefficient"), pd.Index(self.layout.names)
-        spreads = [spread]
-        if self.clustered:
-            if sample.units < 2:
-                raise InputError("Clustered errors need more than one unit.")
-            influence = sample.scores(eta, covariances) @ spread if influence is None else influence
-            spreads.insert(0, influence.T @ influence)
-            notes += [note for note in few_units(len(influence)) if note not in notes]
-        beta, both = (
-            system.reference + system.to_beta @ eta,
-            system.to_beta @ np.array(spreads) @ system.to_beta.T,
-        )
+        beta, plain = system.reference + system.to_beta @ eta, system.to_beta @ spread @ system.to_beta.T
         if unknown is not None and unknown.any():
-            beta[unknown], both[:, unknown], both[..., unknown] = np.nan, np.nan, np.nan
+            beta[unknown], plain[unknown], plain[:, unknown] = np.nan, np.nan, np.nan
             notes.append(f"Not identified by this estimator: {listing(labels[unknown], 10)}.")
         loglik = sample.log_likelihood(eta, covariances)[0] if unknown is None else np.nan
         units = np.outer(system.scale, system.scale)
@@ -352,13 +374,43 @@ class Classical:
         total = error + effect
         if sample.rows == sample.units and self.structure["effect"] != "none" and not covariances[1].any():
             error, effect, notes = error * np.nan, effect * np.nan, [*notes, _ONLY_SUM]
-        params, (cov_params, *plain) = (
-            pd.Series(beta, labels, name="estimate"),
-            (pd.DataFrame(x, labels, labels) for x in both),
-        )
+        params, cov_params = pd.Series(beta, labels, name="estimate"), pd.DataFrame(plain, labels, labels)
         counts = sample.units, sample.rows
         estimate = Estimate(method, params, cov_params, effect, error, total, loglik, True, 1, *counts, notes)
-        return replace(estimate, cov_type="clustered", cov_plain=plain[0]) if plain else estimate
+        if not self.clustered:
+            return estimate
+        if sample.units < 2:
+            raise InputError("Clustered errors need more than one unit.")
+        return self._with_clusters(estimate, solution, solution.parts or [sample.weighted(covariances)])
+
+    def _with_clusters(self, estimate: Estimate, solution: Solution, parts: Sequence[Weighted]) -> Estimate:
+        system, labels, influence = self.system, estimate.params.index, solution.influence
+        bread, unknown = (
+            solution.spread if solution.bread is None else solution.bread,
+            estimate.params.isna().to_numpy(),
+        )
+        if influence is None:
+            influence = (
+                np.vstack([part.scores(system, system.weights(solution.eta)) for part in parts]) @ bread
+            )
+        sandwich = pd.DataFrame(system.to_beta @ (influence.T @ influence) @ system.to_beta.T, labels, labels)
+        units, counts, unusable = clusters.of_coefficients(system, parts, bread, unknown)
+        effective = pd.Series(counts, labels, name="effective_clusters")
+        notes = clusters.notes(units, effective[~unusable])
+        notes += [clusters.blank_note(list(labels[unusable]))] if unusable.any() else []
+        return replace(
+            estimate,
+            cov_params=_without(sandwich, unknown | unusable),
+            notes=list(dict.fromkeys(estimate.notes + notes)),
+            cov_type="clustered",
+            cov_plain=estimate.cov_params,
+            clusters=units,
+            effective_clusters=effective,
+        )
+
+
+def _without(covariance: pd.DataFrame, blank: np.ndarray) -> pd.DataFrame:
+    return covariance.mask(blank[:, None] | blank)
 
 
 def _solve(precision: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -371,7 +423,7 @@ def _named(method: str, group: int | None) -> str:
 
 
 def _check(tolerance: float, limit: int) -> None:
-    whole("max_iterations", limit)
+    sizes.size("max_iterations", limit)
     if not isinstance(tolerance, Real) or not tolerance > 0:
         raise InputError(f"tolerance must be a positive number, not {tolerance!r}.")
 

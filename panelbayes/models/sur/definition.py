@@ -19,7 +19,7 @@ from panelbayes.errors import InputError, choice, listing, texts
 from panelbayes.inference.graph import Draws, Graph, State, each
 from panelbayes.inference.starts import NUMERICAL
 from panelbayes.inference.steps import GibbsStep, Target
-from panelbayes.models.sur import explanation, graph, serial, simulation, steps
+from panelbayes.models.sur import endogeneity, explanation, graph, serial, simulation, steps
 from panelbayes.models.sur.classical import TWO_MAXIMA, Classical
 from panelbayes.models.sur.layout import lay_out
 from panelbayes.models.sur.likelihood import Maximum, Sample
@@ -50,6 +50,7 @@ class SURDefinition(Definition):
         layout = self.layout = lay_out(
             self.data, options["formulas"], names, options["unit"], options["time"], options.get("step")
         )
+        self.links = endogeneity.links(self.data, layout, options)
         written, shared = (texts(name, options[name]) for name in ("restrictions", "shared"))
         rules = solve(written, shared, layout.terms, layout.labels)
         system = self.system = System(layout.x, layout.y, layout.unit, rules)
@@ -218,7 +219,7 @@ class SURDefinition(Definition):
         return {g: Equation(system, g, x) for g, x in seen.items() if np.bincount(system.unit[x]).max() > 2}
 
     def classical(self, cov_type: str = "plain") -> Classical:
-        return Classical(self.layout, self.system, self.structure, cov_type)
+        return Classical(self.layout, self.system, self.structure, self.links, cov_type)
 
     def alike(self, other: "SURDefinition") -> bool:
         """Whether the two differ in their priors at most."""

@@ -9,7 +9,7 @@ from scipy import stats
 
 from panelbayes.display.intervals import central
 from panelbayes.errors import texts
-from panelbayes.models.sur import hypotheses
+from panelbayes.models.sur import clusters, hypotheses
 from panelbayes.models.sur.hypotheses import Hypothesis
 
 
@@ -39,6 +39,10 @@ class Estimate:
         Of `cov_params`.
     cov_plain : DataFrame or None
         The plain `cov_params`, where that is clustered.
+    clusters : int or None
+        With clustered errors, the units that inform any coefficient.
+    effective_clusters : Series or None
+        With clustered errors, the number of equally informative units that each coefficient's amounts to.
 
     Examples
     --------
@@ -59,6 +63,8 @@ class Estimate:
     notes: list[str]
     cov_type: str = "plain"
     cov_plain: pd.DataFrame | None = None
+    clusters: int | None = None
+    effective_clusters: pd.Series | None = None
 
     @property
     def std_errors(self) -> pd.Series:
@@ -107,11 +113,11 @@ class Estimate:
         1
         """
         plain = self.cov_params if self.cov_plain is None else self.cov_plain
-        statistic, df = hypotheses.wald(self.params, self.cov_params.values, plain.values, restrictions)
+        statistic, df, used = hypotheses.wald(self.params, self.cov_params.values, plain.values, restrictions)
         method, notes = f"Wald test ({self.method}, {self.cov_type} errors)", []
-        if self.cov_type == "clustered":
-            hypotheses.require_units(df, self.units)
-            notes = hypotheses.few_units(self.units)
+        if self.clusters is not None and self.effective_clusters is not None:
+            clusters.require_units(df, self.clusters)
+            notes = clusters.notes(self.clusters, self.effective_clusters[used])
         return hypotheses.chi_squared(
             method, "; ".join(texts("restrictions", restrictions)), statistic, df, notes
         )

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from panelbayes.errors import InputError, choice, listing, texts
+from panelbayes.models.sur.clusters import blank_note
 from panelbayes.models.sur.restrictions import solve_rows
 
-_FEW_UNITS = 50
 _ROUNDING = 1e-12  # a variance, relative to that of the same coefficients if they were uncorrelated
 
 
@@ -59,27 +59,24 @@ def is_clustered(cov_type: str) -> bool:
     return bool(choice("cov_type", cov_type, ["plain", "clustered"]) == "clustered")
 
 
-def few_units(units: int) -> list[str]:
-    """The note that clustered errors need, if any."""
-    note = f"With only {units} units, clustered errors tend to be too small and tests to reject too often."
-    return [note] if units < _FEW_UNITS else []
-
-
-def require_units(df: int, units: int) -> None:
-    if df >= units:
-        raise InputError(f"Errors clustered on {units} units cannot test {df} restrictions at once.")
-
-
 def wald(
     params: pd.Series, spread: np.ndarray, plain: np.ndarray, restrictions: str | Sequence[str]
-) -> tuple[float, int]:
-    """The statistic and its degrees of freedom. `plain` is singular only where the model is restricted."""
+) -> tuple[float, int, np.ndarray]:
+    """The statistic, its degrees of freedom, and which coefficients it involves.
+
+    `plain` is singular only where the model is restricted.
+    """
     rows = solve_rows(texts("restrictions", restrictions), list(params.index))
     if not len(rows):
         raise InputError(f"Give at least one equation to test, such as '{params.index[-1]} = 0'.")
     used = rows[:, :-1].any(axis=0)
     if (unknown := used & params.isna()).any():
         raise InputError(f"This estimator does not identify {listing(params.index[unknown])}.")
+    if (blank := used & np.isnan(np.diag(spread))).any():
+        labels = list(params.index[blank])
+        if np.isnan(np.diag(plain)[blank]).any():
+            raise InputError(f"This estimator gives no standard error for {listing(labels)}.")
+        raise InputError(blank_note(labels))
     weights, block = rows[:, :-1][:, used], np.ix_(used, used)
     gap = weights @ params[used].to_numpy() + rows[:, -1]
     scale = np.sqrt(weights**2 @ np.diag(plain[block]))
@@ -93,4 +90,4 @@ def wald(
     if not open_.size:
         raise InputError("The model's own restrictions already impose the hypothesis. Test it without them.")
     weights, gap = open_.T @ weights, gap @ open_
-    return float(gap @ np.linalg.lstsq(weights @ spread[block] @ weights.T, gap)[0]), len(gap)
+    return float(gap @ np.linalg.lstsq(weights @ spread[block] @ weights.T, gap)[0]), len(gap), used

@@ -7,6 +7,7 @@ from scipy import optimize
 
 from panelbayes.inference.linalg import LOG_2PI
 from panelbayes.models.sur import kernels
+from panelbayes.models.sur.clusters import Weighted
 from panelbayes.models.sur.simulation import root
 from panelbayes.models.sur.system import System, bounds, moments
 from panelbayes.models.sur.units import Rows, precisions
@@ -84,22 +85,21 @@ class Sample:
         slopes = inverse @ products @ inverse - count[:, None, None] * inverse
         by_error, by_effect = slopes.sum(axis=0), np.tensordot(size, slopes, 1)
         if rows is not None and np.isfinite(value):
-            inverse, total, owner, spread, constant = self._ragged(rows, covariances)
-            residual = rows.z @ weights
-            scores = _weighted(rows, residual, inverse, spread)
-            sums = np.add.reduceat(scores, rows.edges[:-1])
-            value -= (constant + (scores * residual).sum()) / 2
-            by_error += scores.T @ scores + (inverse @ spread[owner] @ inverse - inverse).sum(axis=0)
-            by_effect += sums.T @ sums + (total @ spread @ total - total).sum(axis=0)
+            deviance, by_unit = self._slopes(rows, weights, covariances)
+            value -= deviance / 2
+            by_error += by_unit[:, 0].sum(axis=0)
+            by_effect += by_unit[:, 1].sum(axis=0)
         return float(value), by_error / 2, by_effect / 2
 
-    def scores(self, eta: np.ndarray, covariances: Covariances) -> np.ndarray:
-        """Each unit's term in the normal equations of generalised least squares."""
-        system = self.system
-        rows = Rows(system.z[self.chosen], system.seen[self.chosen], system.unit[self.chosen])
+    def weighted(self, covariances: Covariances) -> Weighted:
+        """The rows of generalised least squares."""
+        rows = self._rows()
         inverse, _, _, spread, _ = self._ragged(rows, covariances)
-        weighted = _weighted(rows, rows.z @ system.weights(eta), inverse, spread)
-        return system.scores(rows.z, weighted, rows.edges)
+        return Weighted(rows.z, rows.edges, lambda residual: _weighted(rows, residual, inverse, spread))
+
+    def covariance_scores(self, eta: np.ndarray, covariances: Covariances) -> np.ndarray:
+        """(units, 2, G, G): each unit's term in the derivatives in the error and the effect covariance."""
+        return self._slopes(self._rows(), self.system.weights(eta), covariances)[1] / 2
 
     def maximise(
         self, eta: np.ndarray, start: Covariances, structure: dict[str, str], release: bool
@@ -134,6 +134,21 @@ class Sample:
             found = optimize.minimize(objective, first[free], jac=True, method="BFGS", options={"gtol": 1e-5})
         both = factors(found.x)
         return Covariances(*(both @ both.swapaxes(1, 2))), bool(np.abs(found.jac).max() < _FLAT)
+
+    def _rows(self) -> Rows:
+        system = self.system
+        return Rows(system.z[self.chosen], system.seen[self.chosen], system.unit[self.chosen])
+
+    def _slopes(self, rows: Rows, weights: np.ndarray, covariances: Covariances) -> tuple[float, np.ndarray]:
+        """Minus twice the log-likelihood of these rows, and twice each unit's `covariance_scores`."""
+        inverse, total, owner, spread, constant = self._ragged(rows, covariances)
+        residual = rows.z @ weights
+        scores = _weighted(rows, residual, inverse, spread)
+        sums = np.add.reduceat(scores, rows.edges[:-1])
+        by_row = scores[:, :, None] * scores[:, None] + inverse @ spread[owner] @ inverse - inverse
+        by_effect = sums[:, :, None] * sums[:, None] + total @ spread @ total - total
+        by_unit = np.stack([np.add.reduceat(by_row, rows.edges[:-1]), by_effect], axis=1)
+        return float(constant + (scores * residual).sum()), by_unit
 
     def _ragged(self, rows: Rows, covariances: Covariances) -> tuple[np.ndarray, ...]:
         """Error precisions by row and summed by unit; each row's unit; the effects' conditional covariances;

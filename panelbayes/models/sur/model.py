@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelbayes import sizes
 from panelbayes.core.model import Model
-from panelbayes.errors import DataWarning, InputError, choice, texts, warn, whole
+from panelbayes.errors import DataWarning, InputError, choice, texts, warn
 from panelbayes.inference.chains import generator
 from panelbayes.models.sur import nesting, side_by_side, simulation
 from panelbayes.models.sur.definition import SURDefinition
 from panelbayes.models.sur.estimates import Estimate, GroupEstimates
-from panelbayes.models.sur.hypotheses import Hypothesis, few_units, is_clustered
+from panelbayes.models.sur.hypotheses import Hypothesis, is_clustered
 from panelbayes.models.sur.results import SURFit
 from panelbayes.models.sur.specification import Specification
 
@@ -256,8 +257,8 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         >>> list(model.side_by_side(cov_type="clustered"))
         ['Within', 'Between', 'GLS', 'ML']
         """
-        clustered = is_clustered(cov_type)
-        whole("digits", digits, 0)
+        is_clustered(cov_type)
+        sizes.size("digits", digits, 0)
         found = {}
         for name, method in {
             "Within": self.within,
@@ -269,7 +270,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
                 found[name] = method(cov_type=cov_type)  # type: ignore[operator]
             except InputError as error:
                 warn(f"The column {name} is left out. {error}", DataWarning)
-        for note in few_units(len(self.definition.layout.units)) if clustered else ():
+        for note in side_by_side.cluster_notes(found):
             warn(note, DataWarning)
         if fit is not None:
             if not isinstance(fit, SURFit) or not self.definition.alike(fit.run.definition):
@@ -304,7 +305,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         return nesting.likelihood_ratio(self.definition.classical(), other.definition.classical())
 
     def breusch_pagan_effects(self, equation: str | None = None) -> Hypothesis:
-        """Breusch and Pagan's test that there are no unit effects.
+        """Breusch and Pagan's test that there are no unit effects, one-sided as Stata's xttest0 is.
 
         Parameters
         ----------
@@ -377,7 +378,9 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
 
     @property
     def _specification(self) -> Specification:
-        return Specification(self.definition.layout, self.definition.system)
+        return Specification(
+            self.definition.layout, self.definition.system, self.definition.classical().ties()
+        )
 
     def simulate(
         self,

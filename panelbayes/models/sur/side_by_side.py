@@ -26,6 +26,15 @@ def posterior(model: SURDefinition, draws: Draws) -> Estimate:
     return Estimate("Posterior", params, spread, effect, error, effect + error, np.nan, True, 1, *counts, [])
 
 
+def cluster_notes(estimates: Mapping[str, Estimate]) -> list[str]:
+    """The estimates' notes on clustered errors, each once, with the columns that it is about."""
+    columns: dict[str, list[str]] = {}
+    for name, estimate in estimates.items():
+        for note in (note for note in estimate.notes if "clustered error" in note):
+            columns.setdefault(note, []).append(name)
+    return [f"{', '.join(names)}: {note}" for note, names in columns.items()]
+
+
 def table(estimates: Mapping[str, Estimate], unit: str, formatted: bool, digits: int) -> pd.DataFrame:
     if not formatted:
         columns = {name: x.summary()[["estimate", "std_error"]] for name, x in estimates.items()}

@@ -3,12 +3,16 @@
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from panelbayes.errors import InputError, choice
-from panelbayes.models.sur.hypotheses import Hypothesis, chi_squared, few_units, require_units
+from panelbayes.models.sur import boundary, clusters
+from panelbayes.models.sur.hypotheses import Hypothesis, chi_squared
 from panelbayes.models.sur.layout import Layout
 from panelbayes.models.sur.system import System, bounds, split
+
+type _Fit = tuple[np.ndarray, np.ndarray, np.ndarray]  # as `Equation.mundlak` gives it
 
 _NONE = 1e-6  # the length of a combination of orthonormal regressors that counts as zero
 
@@ -54,7 +58,7 @@ class Equation:
         effect = max(excess, 0.0) / (n - (np.add.reduceat(level, self.starts) ** 2).sum())
         return error, np.repeat(np.sqrt(error / (error + self.sizes * effect)), self.sizes)
 
-    def mundlak(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def mundlak(self) -> _Fit:
         """GLS with the regressors' means added: their orthonormal part, its coefficients, the residuals."""
         both, keep = np.column_stack([self.y, self.x]), self.variances()[1][:, None]
         means = self.means(both)
@@ -80,18 +84,25 @@ class Equation:
 
 
 class Specification:
-    def __init__(self, layout: Layout, system: System) -> None:
-        self.names, self.system = layout.names, system
+    def __init__(self, layout: Layout, system: System, ties: list[str]) -> None:
+        self.names, self.system, self.ties = layout.names, system, ties
 
     def effects(self, equation: str | None) -> Hypothesis:
-        """Breusch and Pagan (1980), with Baltagi and Li's (1990) form for unbalanced panels."""
+        """Breusch and Pagan (1980), with Baltagi and Li's (1990) form for unbalanced panels.
+
+        A variance cannot be negative, so only the positive part of the score counts.
+        """
         parts, where, notes = self._equations(equation, panel=True)
         residuals, first = np.column_stack([_rest(part.y, part.x) for part in parts]), parts[0]
         white = _span(residuals / np.linalg.norm(residuals, axis=0)) * np.sqrt(len(residuals))
         sums, size = np.add.reduceat(white, first.starts), white.shape[1]
-        statistic = ((sums.T @ sums - white.T @ white) ** 2).sum() / (2 * first.sizes @ (first.sizes - 1))
+        score = np.maximum(np.linalg.eigvalsh(sums.T @ sums - white.T @ white), 0)
+        statistic = float(score @ score / (2 * first.sizes @ (first.sizes - 1)))
+        basis = boundary.entries(size, "correlated")
+        p_value = boundary.cone_tail(statistic, len(basis), basis, np.eye(len(basis)))
+        notes.append("The test is one-sided, so the p-value is from a mixture of chi-squared distributions.")
         null = f"there are no unit effects in {where}"
-        return chi_squared("Breusch-Pagan test", null, statistic, size * (size + 1) // 2, notes)
+        return Hypothesis("Breusch-Pagan test", null, statistic, len(basis), p_value, notes)
 
     def correlation(self, part: str, effects: bool) -> Hypothesis:
         """Breusch and Pagan's sum of squared correlations, each times the number of independent terms."""
@@ -122,9 +133,10 @@ class Specification:
                 "them, and whose unit_mean is not a regressor already."
             )
         if robust:
-            require_units(len(gap), len(first.sizes))
+            fits, remarks = _clusterable(fits, first)
+            gap, notes = np.concatenate([slopes for _, slopes, _ in fits]), notes + remarks
             scores = np.add.reduceat(np.hstack([x * e[:, None] for x, _, e in fits]), first.starts)
-            spread, notes = scores.T @ scores, notes + few_units(len(first.sizes))
+            spread = scores.T @ scores
         else:
             x = np.hstack([added for added, _, _ in fits])
             owner = np.repeat(np.arange(len(fits)), [len(slopes) for _, slopes, _ in fits])
@@ -155,8 +167,29 @@ class Specification:
             notes.append(f"Left out {left:,} rows with a missing outcome.")
         if system.restrictions.count:
             notes.append("The test does not impose the model's restrictions.")
+        notes += [f"{tie} The test takes their disturbances as uncorrelated." for tie in self.ties]
         where = "any equation" if len(wanted) > 1 else f"equation {wanted[0]}"
         return [Equation(system, names.index(name), rows) for name in wanted], where, notes
+
+
+def _clusterable(fits: list[_Fit], rows: Equation) -> tuple[list[_Fit], list[str]]:
+    """The parts of Hausman's test that have clustered errors, and notes."""
+    units = int((rows.sizes > 1).sum())  # one that is seen once adds nothing to the within estimates
+    bases, effective = zip(*(clusters.usable(added, rows.starts) for added, _, _ in fits), strict=True)
+    kept, before = sum(basis.shape[1] for basis in bases), sum(map(len, bases))
+    if not kept:
+        raise InputError(
+            "This test rests on one unit or very few, so its clustered errors would be far too small. "
+            "cov_type='plain' gives one, if errors are alike and independent."
+        )
+    clusters.require_units(kept, units)
+    notes = clusters.notes(units, pd.Series({"a part of this test": min(effective)}))
+    if kept < before:
+        notes.append(
+            f"Left out {before - kept} of {before} contrasts, whose clustered errors would rest on one unit "
+            "or very few."
+        )
+    return [(x @ basis, slopes @ basis, e) for (x, slopes, e), basis in zip(fits, bases, strict=True)], notes
 
 
 def _cosine(a: np.ndarray, b: np.ndarray) -> float:

@@ -6,6 +6,7 @@ from scipy import signal, stats
 
 import panelbayes as pb
 from tests.models.sur import panels
+from tests.models.sur.test_input import IMPUTED
 
 REPLICATIONS = 200
 
@@ -29,6 +30,7 @@ def sandwich(model, beta, weight):
 
 
 @pytest.mark.parametrize(("method", "missing"), [("gls", 0.0), ("mle", 0.0), ("mle", 0.25)])
+@IMPUTED
 def test_clustered_errors_are_the_dense_sandwich(method, missing):
     model = panels.system(panels.table(60, missing=missing))
     found = getattr(model, method)(cov_type="clustered")
@@ -64,6 +66,8 @@ def test_wald_counts_only_new_restrictions(model):
     ("call", "words"),
     [
         (lambda m: m.gls(cov_type="robust"), "cov_type"),
+        (lambda m: m.mle(max_iterations=10**12), "the limit is"),
+        (lambda m: m.side_by_side(digits=10**9), "the limit is"),
         (lambda m: m.mle().wald("a:z = 0"), "a:z"),
         (lambda m: m.mle().wald([]), "at least one"),
         (lambda m: m.within().wald("c:v = 0"), "does not identify"),
@@ -161,7 +165,8 @@ def test_p_values_are_uniform_when_there_are_no_effects():
             [model.breusch_pagan_effects().p_value, ratio.p_value, stats.chi2.sf(ratio.statistic, 3)]
         )
     score, ratio, naive = np.transpose(found)
-    assert uniform(score)
+    assert uniform(2 * score[score < 0.5])
+    assert stats.binomtest((score < 0.5).sum(), REPLICATIONS).pvalue > 1e-3
     assert uniform(2 * ratio[ratio < 0.5])
     assert stats.binomtest((ratio < 0.5).sum(), REPLICATIONS).pvalue > 1e-3
     assert stats.binomtest((naive < 0.5).sum(), REPLICATIONS).pvalue < 1e-3
