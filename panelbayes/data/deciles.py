@@ -9,7 +9,9 @@ import pandas as pd
 
 from panelbayes.data import codes, spacing, tables
 from panelbayes.data.timegrid import time_grid
-from panelbayes.errors import DataWarning, InputError, choice, listing, warn, whole
+from panelbayes.errors import DataWarning, InputError, choice, listing, warn
+from panelbayes.machine import require_memory
+from panelbayes.sizes import size
 
 _RESULTS = ("decile", "mean", "growth")
 
@@ -45,7 +47,7 @@ def decile_growth(
     trim : float, default 0.01
         The share of the weight removed from each end, in each group and period, before the cut.
     bins : int, default 10
-        The number of equal parts; 5 gives quintiles.
+        The number of equal parts; 5 gives quintiles. At most 10,000.
     log : bool, default True
         Growth as 100 times the change in the logarithm, or else as a plain percentage.
     step : int or str, optional
@@ -67,7 +69,7 @@ def decile_growth(
     frame = tables.as_frame(data)
     if isinstance(trim, bool) or not isinstance(trim, Real) or not 0 <= float(trim) < 0.5:
         raise InputError(f"trim must be a share from 0 to below 0.5, such as 0.01, not {trim!r}.")
-    whole("bins", bins)
+    size("bins", bins)
     choice("log", log, [True, False])
     if group == time or {group, time} & set(_RESULTS):
         raise InputError(f"group and time must be different columns, and none of {listing(_RESULTS)}.")
@@ -85,6 +87,8 @@ def decile_growth(
     if deflator is not None:
         values[used] /= _prices(frame[used], deflator, group, time)
 
+    cells = len(groups) * grid.length * bins
+    require_memory(100 * cells, f"A table of {cells:,} means", f"Use fewer bins, or check {time!r}.")
     means = np.full((len(groups), grid.length, bins), np.nan)
     limits, thin = np.linspace(trim, 1 - trim, bins + 1), 0
     values, weights = values[used], weights[used]

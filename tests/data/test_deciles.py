@@ -44,7 +44,8 @@ def test_every_form_of_deflator_undoes_inflation(records):
 
 
 def test_no_growth_is_made_up_across_a_missing_year_or_from_zero(records):
-    found = pb.decile_growth(records.query("year != 2001"), **COLUMNS)
+    with pytest.warns(pb.DataWarning, match="2 periods of 'year' apart"):
+        found = pb.decile_growth(records.query("year != 2001"), **COLUMNS)
     assert len(found) == 30 and found["growth"].isna().all()
     records.loc[records["wage"] < 0.35, "wage"] = 0
     records.loc[0, "wage"] = np.nan
@@ -58,6 +59,7 @@ def test_no_growth_is_made_up_across_a_missing_year_or_from_zero(records):
     [
         ({"trim": 1}, "trim must be"),
         ({"bins": 0}, "bins must be"),
+        ({"bins": 10**9}, "the limit is 10,000"),
         ({"weight": "wieght"}, "Did you mean 'weight'"),
         ({"weight": "negative"}, "negative in"),
         ({"deflator": {2000: 1, 2001: 1}}, "year = 2002"),
