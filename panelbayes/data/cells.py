@@ -176,8 +176,7 @@ def _mark(
     if given is not None and given not in possible:
         line = (~cells.str.fullmatch(_PATTERNS[given])).idxmax()
         raise InputError(f"decimal is {given!r}, but column {name!r} has {cells[line]!r} on line {line}.")
-    marked = cells[cells.str.contains("[.,]")]
-    if given is not None or len(possible) == 1 or marked.empty:
+    if given is not None or len(possible) == 1 or (marked := cells[cells.str.contains("[.,]")]).empty:
         return given or possible[0]
     if len(shown) == 1:
         return next(iter(shown))
@@ -209,7 +208,8 @@ def _doubts(cells: pd.Series, values: pd.Series) -> Iterator[str]:
         yield f"In column {name}, values like {cells[unit].iloc[0]!r} were read as {values[unit].iloc[0]:g}."
     if re.search(r"(?i)(\b|_)date", name) and len(values) and values.between(*_SERIAL_DAYS).all():
         yield f"Column {name} may hold a spreadsheet's day numbers. If so, format it as dates."
-    padded = cells[cells.str.fullmatch(r"[1-9]\d*\.\d*[1-9]0")]
+    padded = cells[cells.str.endswith("0")]
+    padded = padded[padded.str.fullmatch(r"[1-9]\d*\.\d*[1-9]0")]
     if len(padded) and len(twins := padded[padded.str[:-1].isin(cells)]):
         pair = f"{twins.iloc[0][:-1]} and {twins.iloc[0]}"
         yield f"In column {name}, {pair} are one number. For identifiers, use the option text."

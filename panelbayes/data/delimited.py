@@ -75,7 +75,12 @@ def split(text: str, separator: str | None, header: int | None) -> tuple[pd.Data
     if text.lstrip().startswith(("<!DOCTYPE", "<html", "<?xml", '{"', "[{")):
         raise InputError("This is a web page, XML or JSON, not a table. Save the table as CSV or xlsx.")
     separator = separator or _separator(text[:1_000_000], header or 1)
-    return sheets.grid(_rows(text, separator, strict=True)), separator
+    rows = _rows(text, separator, strict=True)
+    if separator == " ":  # which must not split the notes
+        lines = text.split("\n")
+        end = _end_of_table(lines)
+        rows = ((n, row if n <= end else [lines[n - 1]]) for n, row in rows)
+    return sheets.grid(rows), separator
 
 
 def _rows(text: str, separator: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
@@ -98,13 +103,22 @@ def _rows(text: str, separator: str, strict: bool = False) -> Iterator[tuple[int
             raise InputError(f"A quotation mark on line {start} is not closed where its cell ends.") from None
 
 
+def _end_of_table(lines: list[str]) -> int:
+    """The number of the last line of the last paragraph with figures, or of all lines if none is near."""
+    for k in range(len(lines) - 1, max(0, len(lines) - 2 * _SAMPLE), -1):
+        words = lines[k].split()
+        if _FIGURE.search(lines[k]) or 2 * sum(bool(_FIGURE.match(word)) for word in words) > len(words):
+            return next((n for n in range(k, len(lines)) if not lines[n].strip()), len(lines))
+    return len(lines)
+
+
 def _prose(text: str) -> set[int]:
     """The lines of titles and notes, which may outnumber a table's. One just above figures may be names."""
-    written = ((n, line) for n, line in enumerate(text.split("\n"), start=1) if line.strip())
-    top = dict(itertools.islice(written, 2 * _SAMPLE))
+    lines = text.split("\n")[: 2 * _SAMPLE]
+    top = {n: line for n, line in enumerate(lines, start=1) if line.strip()}
     wordy = {n for n, line in top.items() if _is_sentence(line) and not _FIGURE.search(line)}
     names = {n for n, below in itertools.pairwise(top) if below not in wordy and re.search(r"\d", top[below])}
-    return wordy - names
+    return (wordy - names) | set(range(_end_of_table(lines) + 1, len(lines) + 1))
 
 
 def _is_sentence(line: str) -> bool:

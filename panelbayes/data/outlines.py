@@ -20,6 +20,7 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 # The records of an xls file, and the codes of its errors.
 _END, _PASSWORD, _SHEET, _FORMULA, _TRUTH_OR_ERROR, _NUMBERS = 0x0A, 0x2F, 0x85, 0x06, 0x205, 0xBD
+_DIMENSIONS, _XLS_ROWS, _XLS_COLUMNS = 0x200, 65_536, 256
 _CELLS = {_FORMULA, _TRUTH_OR_ERROR, _NUMBERS, 0xD6, 0xFD, 0x203, 0x204, 0x27E}
 _ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
 _LOCKED = "This workbook is protected by a password. Save it without one."
@@ -133,6 +134,10 @@ def _xls(content: bytes) -> Iterator[Outline]:
 def _xls_sheet(records: Iterator[tuple[int, bytes]]) -> Outline:
     outline = Outline()
     for kind, record in records:
+        if kind == _DIMENSIONS:  # calamine sets this much memory aside
+            top, bottom, left, right = struct.unpack_from("<IIHH" if len(record) > 10 else "<4H", record)
+            if max(top, bottom) > _XLS_ROWS or max(left, right) > _XLS_COLUMNS + 1 or top > bottom > 0:
+                raise ValueError("a sheet states an impossible size")
         if kind not in _CELLS:
             continue
         row, column = (index + 1 for index in struct.unpack_from("<HH", record))
@@ -141,6 +146,8 @@ def _xls_sheet(records: Iterator[tuple[int, bytes]]) -> Outline:
             outline.failures[row, column] = _ERRORS.get(record[6], "#N/A")
         elif kind == _FORMULA and record[6] == 2 and record[12:14] == b"\xff\xff":
             outline.failures[row, column] = _ERRORS.get(record[8], "#N/A")
+    if outline.columns > _XLS_COLUMNS:
+        raise ValueError("a cell lies outside its sheet")
     return outline
 
 

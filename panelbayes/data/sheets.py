@@ -1,5 +1,6 @@
 """Find the table in a grid of text cells, among titles, blank rows and footnotes."""
 
+import functools
 import itertools
 from collections.abc import Iterable
 
@@ -14,6 +15,7 @@ from panelbayes.errors import InputError, listing
 _CHUNK = 100_000  # rows held as Python strings at once
 _TOP = 300  # rows in which the header is sought
 _REMARK = r"(?i)(sources?|notes?)\s*:|#\s"
+_FOOTNOTE = r"(?i)[*†#]|(foot)?notes?$|sources?$|```|.*rows?\)"
 _LETTER = r"[A-Za-z\xc0-\xff]|[^\x00-\xff]"
 
 
@@ -71,7 +73,8 @@ def table(
     body = _without_remarks(body, names, heads, notes)
     if lines:
         body = aligned.place(body, names, lines, line)
-    filled = body.fillna("") != ""
+    text = body.fillna("")
+    filled = text != ""
     if (long := filled.iloc[:, width:].any(axis=1)).any():
         raise InputError(
             f"Line {long.idxmax()} has more cells than the {width} column names on line {line}. Put quotes "
@@ -87,7 +90,7 @@ def table(
         raise InputError(
             f"Line {line} names a column twice: {listing(labels[labels.duplicated()].unique())}."
         )
-    found = body[kept].fillna("").set_axis(pd.MultiIndex.from_arrays([kept, labels]), axis=1)
+    found = text[kept].set_axis(pd.MultiIndex.from_arrays([kept, labels]), axis=1)
     if sections is not None:
         if sections in labels:
             raise InputError(f"sections would make a second column {sections!r}. Choose another name.")
@@ -118,7 +121,7 @@ def _header(top: pd.DataFrame) -> int:
     lower = slice(len(top) // 2, None)
     rows = filled.iloc[lower][filled.iloc[lower].sum(axis=1) > 1]
     used = (rows if len(rows) else filled.iloc[lower]).mean() > 0.5
-    numeric = number.iloc[lower].sum() > (~top.apply(is_blank) & ~number).iloc[lower].sum()
+    numeric = number.iloc[lower].sum() >= (~top.apply(is_blank) & ~number).iloc[lower].sum().clip(lower=1)
     covers = filled.loc[:, used]
     unnamed_index = covers.iloc[:, 1:].all(axis=1) & (covers.shape[1] > 1) & blocks.like_names(top)
     remark = top.iloc[:, 0].str.match(r"#\s") & ~number.any(axis=1).shift(-1, fill_value=False)
@@ -157,7 +160,7 @@ def _header(top: pd.DataFrame) -> int:
 def _end_of_figures(text: pd.DataFrame) -> int:
     """The last line with numbers, if only narrower lines follow it. Otherwise the last line."""
     count = (text != "").sum(axis=1)
-    figures = text.index[is_number(text).any(axis=1) & (count > 1)]
+    figures = text.index[is_number(text.iloc[:, 1:]).any(axis=1) & (count > 1)]
     ends_table = len(figures) and (count[count.index > figures[-1]] < count.loc[: figures[-1]].max()).all()
     return int(figures[-1] if ends_table and figures[-1] > text.index[0] else text.index[-1])
 
@@ -172,13 +175,16 @@ def _without_remarks(
     used = (names != "") | filled[count > 1].any()
     width, first = used.sum(), text[used.idxmax()]
     # A remark begins in the table's first column, or left of it.
-    remark = text.loc[count < width, : used.idxmax()].max(axis=1).reindex(text.index, fill_value="")
-    remark, lone = remark.astype("str"), (count == 1) & (width > 1)
-    prose = lone & remark.str.contains(rf"(?:{_LETTER}).*[\s:]|^#|rows?\)|^```")
-    # Where labels read like prose, ask for a sentence or a blank line.
-    if prose.any() and first[count > 1].str.contains(rf"(?:{_LETTER}).*\s").any():
-        prose &= remark.str.contains(r"(?:\s\S+){3}\.$") | (body.index > body.index[count > 1][-1] + 1)
-    noted = prose | remark.str.match(_REMARK) | _notes_set_apart(text)
+    leading = (text[j] for j in range(used.idxmax() + 1))
+    remark = functools.reduce(lambda left, right: left.mask(left == "", right), leading)
+    remark, lone = remark.where(count < width, ""), (count == 1) & (width > 1)
+    prose = remark.str.contains(rf"(?:{_LETTER}).*[\s:]")
+    # Where labels read like prose, ask for a sentence.
+    if (prose & lone).any() and first[count > 1].str.contains(rf"(?:{_LETTER}).*\s").any():
+        prose = remark.str.contains(r"(?:\s\S+){3}\.$")
+    apart = (body.index > body.index[count > 1].max() + 1) & remark.str.contains(_LETTER)
+    noted = lone & (prose | apart | remark.str.match(_FOOTNOTE))
+    noted |= remark.str.match(_REMARK) | _split_notes(text, body[used[::-1].idxmax()].isna())
     footer = np.logical_and.accumulate(noted.to_numpy()[::-1])[::-1]
     dropped = footer | (lone & remark.str.startswith("#"))
     for _, line in header.iterrows():
@@ -195,10 +201,10 @@ def _without_remarks(
     return body[~dropped]
 
 
-def _notes_set_apart(text: pd.DataFrame) -> pd.Series:
-    """Lines past the last figures and a blank line, if some have words where the table has numbers.
+def _split_notes(text: pd.DataFrame, short: pd.Series) -> pd.Series:
+    """Notes that the separator has split, or whose marks have a column of their own.
 
-    They are notes that the separator has split, or whose marks have a column of their own.
+    They come last, have words where the table has numbers, and end early or follow a blank line.
     """
     tail = text.iloc[-_TOP:, 1:]
     number = is_number(tail)
@@ -206,7 +212,8 @@ def _notes_set_apart(text: pd.DataFrame) -> pd.Series:
     below = text.index > end
     numeric = number.loc[tail.index <= end].mean() > 0.5
     words = tail.loc[tail.index > end, numeric].apply(lambda x: x.str.contains(rf"(?:{_LETTER}).*\s"))
-    return pd.Series(below & (end + 1 not in text.index) & bool(words.any(axis=None)), text.index)
+    apart = end + 1 not in text.index or short[below].all()
+    return pd.Series(below & bool(apart and words.any(axis=None)), text.index)
 
 
 def _note_left_out(text: pd.DataFrame, notes: list[str]) -> None:

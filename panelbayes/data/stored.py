@@ -83,7 +83,8 @@ def _stata(content: bytes, options: Mapping[str, Any], notes: list[str]) -> Stor
     words = [*frame, *(x for found in [*texts.values(), *map(dict.values, own.values())] for x in found)]
     decode = _stata_decoder([word for word in words if not word.isascii()], unicode, options, notes)
     for name, found in texts.items():
-        frame[name] = frame[name].map({word: decode(word) for word in found})
+        if not all(map(str.isascii, found)):
+            frame[name] = frame[name].map({word: decode(word) for word in found})
     own = {decode(name): {code: decode(x) for code, x in found.items()} for name, found in own.items()}
     frame = _numbered(frame.rename(columns=decode))
     shown = dict(zip(frame, formats, strict=True))

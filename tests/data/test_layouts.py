@@ -1,5 +1,7 @@
 """Sheets with several tables, wide tables, and headers of several lines, as statistical offices publish."""
 
+import itertools
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -50,15 +52,17 @@ NOTES = {
     "split by commas": "Remark {}: see the handbook, part two, and the annex.",
     "with years": "Source: Survey {}, 2019",
     "numbered": "{} The questionnaire was changed.",
+    "terse": "({})Revised",
     "cyrillic": "{} Данные за год пересмотрены.",
 }
 
 
-@pytest.mark.parametrize("separator", ",;\t")
-@pytest.mark.parametrize("corner", ["Measure", ""])
+@pytest.mark.parametrize(
+    ("separator", "corner"), [*itertools.product(",;\t", ["Measure", ""]), ("   ", "Measure")]
+)
 @pytest.mark.parametrize("note", NOTES)
 def test_a_short_table_above_long_notes(separator, corner, note, tmp_path):
-    table = f"Income\n\n{corner},2018,2019,2020\nMean pay,51.5,52.5,50.5\nMedian pay,41.5,42.5,40.5\n\n"
+    table = f"Income\n\n{corner},2018,2019,2020\nMean,51.5,52.5,50.5\nMedian,41.5,42.5,40.5\n\n"
     notes = "\n".join(NOTES[note].format(k) for k in range(40))
     (path := tmp_path / "a.csv").write_text(table.replace(",", separator) + notes, encoding="utf-8")
     with pytest.warns(pb.DataWarning, match="left out: 7"):
@@ -103,8 +107,20 @@ def test_blanks_in_printed_tables_and_between_single_spaces(union, tmp_path):
 @pytest.mark.parametrize("row", ["1 38 12.75", "1  38  12.75"])
 def test_a_blank_that_spaces_do_not_place_is_refused(row, tmp_path):
     (path := tmp_path / "a.txt").write_text(f"id union hours wage\n1 1 40 12.5\n{row}\n2 0 35 15.5\n")
-    with pytest.raises(pb.InputError, match=r"Line 3 has 3 cells for the 4 columns.*Write NA"):
+    with pytest.raises(pb.InputError, match=r"line 3 do not show which of the 4 columns.*Write NA"):
         pb.read_table(path)
+
+
+def test_two_words_do_not_fill_a_blank_and_indented_names_leave_none(tmp_path):
+    (path := tmp_path / "a.txt").write_text(
+        "name      a  b\nAnn       1  2\nNew York     3\nBo        4  5\n"
+    )
+    with pytest.raises(pb.InputError, match=r"line 3.*quotes round text"):
+        pb.read_table(path)
+    path.write_text(path.read_text().replace("New York  ", '"New York"'))
+    assert pb.read_table(path)["b"].tolist() == [2, 3, 5]
+    path.write_text("  id  a  b\n1  2  3\n4  5  6\n")
+    assert pb.read_table(path).to_dict("list") == {"id": [1, 4], "a": [2, 5], "b": [3, 6]}
 
 
 def workbook(folder, rows, merged=()):

@@ -108,6 +108,14 @@ def test_a_far_cell_in_xls_is_refused(tmp_path, monkeypatch):
         pb.read_table(path, sheet="wages")
 
 
+def test_an_xls_sheet_that_states_an_impossible_size_is_refused(tmp_path):
+    size, content = struct.Struct("<HHII"), (FILES / "book.xls").read_bytes()
+    damaged = content.replace(size.pack(0x200, 14, 0, 6), size.pack(0x200, 14, 0, 2**32 - 1))
+    (path := tmp_path / "a.xls").write_bytes(damaged)
+    with pytest.raises(pb.InputError, match="impossible size"):
+        pb.read_table(path, sheet="wages")
+
+
 def test_empty_rows_that_only_have_a_style_take_no_room(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "memory", lambda: 8e6)
     padding = (
