@@ -82,7 +82,7 @@ class Name(NamedTuple):
 
 def read(labels: Sequence[Any]) -> list[Name]:
     """The distinct labels of a column, which explain each other: "50-90" may be percentiles or incomes."""
-    texts = [_plain(label) for label in labels]
+    texts = [_without_gloss(_plain(label)) for label in labels]
     letters = [ord(text) - ord("a") + 1 for text in texts if re.fullmatch("[a-z]", text)]
     if len(letters) > 1 and max(letters) <= len(letters) + 2:
         texts = [str(ord(x) - ord("a") + 1) if re.fullmatch("[a-z]", x) else x for x in texts]
@@ -107,6 +107,14 @@ def _plain(label: Any) -> str:
     text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", text))
     text = re.sub(r"(?<=[a-z]{2})(?=\d)|(?<=[a-z])-(?=[a-z])|_", " ", re.sub("[\u2010-\u2015]", "-", text))
     return " ".join(text.split())
+
+
+def _without_gloss(text: str) -> str:
+    """Of "Q1 (0-20%)" the percentiles, and of "Q1 (under 500)" the rank."""
+    found = re.fullmatch(r"(.+?) ?(?:\((.+)\)|: (.+))", text)
+    if not found or not _is_range(gloss := found[2] or found[3]):
+        return text
+    return gloss if _PERCENTILE.search(gloss) else found[1]
 
 
 def _figures(text: str) -> list[float]:

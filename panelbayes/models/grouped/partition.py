@@ -230,6 +230,9 @@ def _ends_early(source: Source, survey: Survey) -> bool:
     if not _only_means(source):
         return False
     count, expected = len(survey.lines), names.parts(source.options["group"] or "", survey.labels)
+    ends = np.sort([name.number for name in survey.names])  # 20, 40, 60 and 80 call for 100
+    if any(np.allclose(ends, whole * np.arange(1, count + 1) / (count + 1)) for whole in (1, 100)):
+        return True
     return count in ONE_SHORT or (expected is not None and expected / 2 < count < expected)
 
 

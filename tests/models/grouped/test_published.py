@@ -32,12 +32,15 @@ SEQUENCES = [
     ["First quintile", "Second quintile", "Third quintile", "Fourth quintile", "Fifth quintile"],
     ["Less than 20", "20–39.9", "40–59.9", "60–79.9", "80–100"],
     ["1-20%", "21-40%", "41-60%", "61-80%", "81-100%"],
+    [f"Q{k + 1} ({20 * k}-{20 * k + 20}%)" for k in range(5)],
+    ["20%", "40%", "60%", "80%", "100%"],
     ["0-0.2", "0.2-0.4", "0.4-0.6", "0.6-0.8", "0.8-1"],
     ["Poorest 20%", "Second 20%", "Middle 20%", "Second richest 20%", "Richest 20%"],
 ]
 WITHOUT_A_COUNT = [
     [f"Q{k}" for k in range(1, 6)],
     list("ABCDE"),
+    ["Q1 (under 20)", "Q2 (20 to 34)", "Q3 (35 to 49)", "Q4 (50 to 79)", "Q5 (80 or more)"],
     WORDS,
     ["Poorest", "Second", "Middle", "Fourth", "Richest"],
     ["Lowest", "2", "3", "4", "Highest"],
