@@ -102,10 +102,17 @@ def test_equations_never_seen_together_are_flagged():
         model.gls()
 
 
+def posterior(data):
+    """With one stream of random numbers, which outcomes in another currency would not share."""
+    model = panels.system(data, 2)
+    model.definition.fingerprint = ""
+    return model.fit(50, 20, 1, **panels.QUIET).idata["posterior"]
+
+
 @pytest.fixture(scope="module")
 def reference():
     data = panels.table(30, missing=0.1)
-    return data, panels.system(data, 2).fit(50, 20, 1, **panels.QUIET).idata["posterior"]
+    return data, posterior(data)
 
 
 @settings(derandomize=True, max_examples=3, deadline=None)
@@ -117,7 +124,7 @@ def test_row_order_labels_and_currency_leave_the_draws_unchanged(reference, seed
     moved = moved.assign(
         id=moved["id"].map("firm {:03}".format), t=pd.to_datetime(moved["t"].map("200{}-06-30".format))
     )
-    found = panels.system(moved, 2).fit(50, 20, 1, **panels.QUIET).idata["posterior"]
+    found = posterior(moved)
     units = np.array([10.0**power] * 3 + [1, 1]) / [1, 1e6, 1, 1, 1e6]
     assert_allclose(found["beta"] / units, expected["beta"], atol=1e-5)
     assert_allclose(found["effect_sd"] / [10.0**power, 1], expected["effect_sd"], atol=1e-5)
