@@ -68,7 +68,12 @@ def _parser() -> argparse.ArgumentParser:
         add("--conditional", action="store_true", help="add the DIC given the latent variables")
     demo = command("demo", _demo, "compare three wage models on bundled data")
     demo("-o", "--output", type=Path, default=Path("demo-output"), metavar="DIR", help="default: demo-output")
-    demo("--quick", action="store_true", help="a small sample and short chains, to test an installation")
+    sizes = {
+        "quick": "two models on a tenth of the data, to test an installation",
+        "full": "all the data, and the full model too: a quarter of an hour or more",
+    }
+    for size, meaning in sizes.items():
+        demo(f"--{size}", action="store_const", const=size, dest="size", default="usual", help=meaning)
     for add in fit, demo:
         add("--cores", type=int, metavar="N", help="processes to use; default: all cores")
         add("--client", metavar="ADDRESS", help="a dask scheduler to run the chains on")
@@ -92,10 +97,10 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
-    print("The first run also compiles the samplers, which takes a minute or two.", flush=True)
-    from panelbayes.workflow.study import demo
+    print("The first run also compiles the samplers, which takes about a minute.", flush=True)
+    from panelbayes.workflow.demo import demo
 
-    _run(demo(arguments.output, arguments.quick), arguments)
+    _run(demo(arguments.output, arguments.size), arguments)
 
 
 def _run(study: Any, arguments: argparse.Namespace) -> None:
@@ -125,10 +130,14 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 def _report(arguments: argparse.Namespace) -> None:
     from panelbayes.workflow.reporting import report
+    from panelbayes.workflow.study import write_report
 
     study, fits, options = _finished(arguments)
-    path = arguments.output or (study.output if study else Path()) / "report.html"
-    tables = arguments.tables or (study.output / "tables" if study and not arguments.output else None)
-    title = arguments.title or (study and study.title)
     options = options | {"figures": arguments.figures, "figure_format": arguments.figure_format}
-    print(f"Report: {report(fits, path, title=title, tables=tables, **options)}")
+    options["title"] = arguments.title or (study and study.title)
+    if study and not arguments.output and not arguments.tables:
+        path = write_report(study, fits, **options)
+    else:
+        path = arguments.output or (study.output if study else Path()) / "report.html"
+        path = report(fits, path, tables=arguments.tables, **options)
+    print(f"Report: {path}")

@@ -1,31 +1,42 @@
 """The most that an argument may ask for, far above what an analysis needs. docs/limits.md lists them."""
 
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 from panelbayes.errors import InputError, whole
 
 LIMITS = {
-    "draws": 10_000_000,
-    "tune": 10_000_000,
-    "sweeps": 100_000,
+    "draws": 1_000_000,
+    "tune": 1_000_000,
+    "sweeps": 10_000,
     "chains": 1000,
     "cores": 10_000,
     "periods": 10_000,
-    "quantiles": 1000,
+    "quantiles": 100,
     "bins": 10_000,
     "particles": 100_000,
     "tempering": 100,
     "max_components": 20,
     "max_iterations": 1_000_000,
     "replications": 100_000,
-    "digits": 17,
-    "fits": 10_000,
+    "digits": 100,
 }
+MOST_FITS = 10_000  # in one call
+MOST_LISTED = 10_000  # values in an argument that is a list
 
 
 def size(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int if it is a whole number from `minimum` to the limit of `name`."""
     return at_most(name, whole(name, value, minimum), LIMITS[name])
+
+
+def listed(name: str, values: Iterable[Any]) -> list[Any]:
+    """The values as a list, without running through a vast range."""
+    found = list(itertools.islice(values, MOST_LISTED + 1))
+    if len(found) > MOST_LISTED:
+        raise InputError(f"{name} lists too many values; the limit is {MOST_LISTED:,}.")
+    return found
 
 
 def at_most(what: str, count: int, limit: int, advice: str = "") -> int:

@@ -11,7 +11,9 @@ from tests.public import PUBLIC
 
 PACKAGE = Path(pb.__file__).parent
 LAYERS = ["data", "display", "inference", "diagnostics", "core", "models", "workflow", "cli"]
-RANKS = dict.fromkeys(["errors", "files", "machine", "sizes", "version"], -1) | {x: k for k, x in enumerate(LAYERS)}
+RANKS = dict.fromkeys(["errors", "files", "machine", "sizes", "version"], -1) | {
+    x: k for k, x in enumerate(LAYERS)
+}
 MODEL_LAYERS = {"layout": 0, "steps": 1, "definition": 2, "results": 3, "model": 4}
 TREES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -69,5 +69,6 @@ def test_an_installed_copy_runs_the_demo(source, tmp_path, origin):
         return
     lines = call(command, *DEMO, **outside).splitlines()
     header = next(n for n, line in enumerate(lines) if "elpd_loo" in line)
-    assert [line.split()[0] for line in lines[header + 1 : header + 4]] == ["full", "mixture", "normal"]
+    assert [line.split()[0] for line in lines[header + 1 : header + 3]] == ["transitory", "normal"]
+    assert "converged" not in "".join(lines)
     assert "data:image/png" in (tmp_path / "demo-output" / "report.html").read_text("utf-8")

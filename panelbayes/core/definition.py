@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelbayes.core import streams
 from panelbayes.core.declaration import Declaration
 from panelbayes.core.explanation import Explanation
 from panelbayes.core.trace import Trace
@@ -30,6 +32,15 @@ class Definition(Declaration, Subject):
     @abstractmethod
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
         """The kernels' density and the steps of one sweep, with hyperparameters read from `graph`."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of the outcome, for `streams`."""
+        return streams.fingerprint(self.outcome())
+
+    def searched(self, target: Target) -> dict[str, Any]:
+        """What a fit should record, as JSON, of the target's search for modes."""
+        return {}
 
     def forgo_latents(self, target: Target) -> None:
         """Nothing but the model's own steps will read the latents, so those may let them fall behind."""

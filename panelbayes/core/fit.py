@@ -19,7 +19,7 @@ from panelbayes.diagnostics.findings import Diagnosis
 from panelbayes.diagnostics.predictive import PredictiveCheck, predictive_check
 from panelbayes.display.intervals import LEVEL, central
 from panelbayes.errors import choice, counted, whole
-from panelbayes.inference.chains import Chain, generator
+from panelbayes.inference.chains import Chain
 from panelbayes.inference.workers import Workers
 
 _SHOWN: dict[str, Any] = {"max_rows": 40, "float_format": "{:.4g}".format}
@@ -204,7 +204,7 @@ class Fit(Generic[M]):
         -------
         xarray.DataTree
             `posterior`, and `log_likelihood["y"]` by (chain, draw, point). A point is a unit in a panel,
-            and else a period.
+            a survey of grouped incomes, and else a period.
 
         Examples
         --------
@@ -212,7 +212,7 @@ class Fit(Generic[M]):
         ('chain', 'draw', 'point')
         """
         posterior = self.run.thinned(whole("draws", draws))
-        pointwise = groups.pointwise(self.run, posterior, generator(random_seed))
+        pointwise = groups.pointwise(self.run, posterior, self.run.generator(random_seed))
         return xr.DataTree.from_dict({"posterior": posterior, "log_likelihood": pointwise})
 
     def to_arviz(
@@ -250,6 +250,7 @@ class Fit(Generic[M]):
         progressbar: bool = True,
         mp_ctx: Any = None,
         client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Continue the chains. The result is the same as if the draws had been asked for at first.
 
@@ -259,7 +260,7 @@ class Fit(Generic[M]):
         ----------
         draws : int
             How many more in each chain.
-        cores, progressbar, mp_ctx, client : optional
+        cores, progressbar, mp_ctx, client, checkpoint : optional
             As in `fit`.
 
         Returns
@@ -271,8 +272,8 @@ class Fit(Generic[M]):
         --------
         >>> longer = fit.extend(10)
         """
-        workers = Workers(cores, mp_ctx, client)
-        trace = sampling.extend(self.run.definition, self.run, whole("draws", draws), workers, progressbar)
+        workers, more = Workers(cores, mp_ctx, client), whole("draws", draws)
+        trace = sampling.extend(self.run.definition, self.run, more, workers, progressbar, checkpoint)
         longer = type(self)(self.model, **vars(trace))
         longer.run.alert()
         return longer

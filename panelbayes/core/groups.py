@@ -9,13 +9,12 @@ import xarray as xr
 from panelbayes.core.run import Run
 from panelbayes.core.trees import dataset
 from panelbayes.diagnostics.sensitivity import log_priors
-from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.machine import require_memory
 
 
 def complete(run: Run, latents: bool, draws: int | None, random_seed: int) -> xr.DataTree:
-    model, graph, rng = run.definition, run.definition.view(), generator(random_seed)
+    model, graph, rng = run.definition, run.definition.view(), run.generator(random_seed)
     posterior = run.thinned(draws)
     sample, observed = run.flat(posterior), run.idata["observed_data"].to_dataset()
     (outcome,) = (name for name in observed.data_vars if name in graph.own and name not in model.priors)
@@ -42,6 +41,9 @@ def complete(run: Run, latents: bool, draws: int | None, random_seed: int) -> xr
 
 
 def pointwise(run: Run, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    size = 16.0 * count * len(run.definition.points())
+    require_memory(size, f"The likelihood at {count:,} draws", "Give draws a smaller number.")
     chunks = run.definition.log_likelihood(run.flat(posterior), rng)
     values = np.concatenate([np.logaddexp.reduce(c, axis=0) - np.log(len(c)) for c in chunks], axis=1)
     found = _like(posterior, {"y": values}, None).rename(y_dim_0="point")

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelbayes.core import streams
 from panelbayes.core.definition import Definition
 from panelbayes.core.identity import digest
 from panelbayes.core.trace import Trace
@@ -15,6 +18,7 @@ from panelbayes.diagnostics.diagnosis import sampling_findings
 from panelbayes.diagnostics.findings import Finding
 from panelbayes.display.intervals import LEVEL
 from panelbayes.errors import ConvergenceWarning, InputError, listing, warn
+from panelbayes.inference.chains import generator
 
 _GLANCE = 2000  # draws of a chain, which are enough to clear a scalar whose R-hat is well below the limit
 
@@ -40,6 +44,13 @@ class Run[D: Definition](Trace):
     @property
     def converged(self) -> bool:
         return all(finding.level != "problem" for finding in self.findings)
+
+    def generator(self, random_seed: Any, *purpose: str) -> np.random.Generator:
+        """The random numbers of a result: the same in every call, and unrelated to any other fit's."""
+        if not isinstance(random_seed, Integral) or int(random_seed) < 0:
+            return generator(random_seed)
+        own = self.settings.random_seed, self.definition.fingerprint
+        return generator(streams.seed(*own, int(random_seed), *purpose))
 
     def summarise(self, posterior: xr.Dataset, probability: float) -> pd.DataFrame:
         draws = convergence.scalars(posterior)

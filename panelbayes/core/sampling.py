@@ -15,9 +15,9 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from panelbayes.core import warm_up
+from panelbayes.core import streams, warm_up
 from panelbayes.core.definition import Definition
-from panelbayes.core.identity import first_fingerprint
+from panelbayes.core.identity import digest, first_fingerprint
 from panelbayes.core.trace import Settings, Trace
 from panelbayes.core.trees import dataset
 from panelbayes.diagnostics.convergence import scalars
@@ -29,11 +29,13 @@ from panelbayes.inference.runner import Job, read_checkpoint, run
 from panelbayes.inference.steps import GenericNUTS, GibbsStep, Target
 from panelbayes.inference.workers import Workers
 from panelbayes.machine import require_memory
+from panelbayes.sizes import size
 from panelbayes.version import __version__
 
 type PathLike = str | os.PathLike[str]
 
 _NUTS_TUNE = 1000
+_COPIES = 3  # of a trace, while it is put together
 _BATCH_BYTES = 200e6  # of data, above which fits are set up one after another
 
 
@@ -57,12 +59,12 @@ class Options:
     def settings(self, model: Definition, seed: Any, checkpoint: Path | None) -> Settings:
         tune, sweeps = (_NUTS_TUNE, 1) if self.sampler == "nuts" else (model.tune, model.sweeps)
         return Settings(
-            whole("draws", self.draws),
-            tune if self.tune is None else whole("tune", self.tune, 0),
-            whole("chains", self.chains),
+            size("draws", self.draws),
+            tune if self.tune is None else size("tune", self.tune, 0),
+            size("chains", self.chains),
             _fresh_seed(checkpoint) if seed is None else whole("random_seed", seed, 0),
             self.sampler,
-            sweeps if self.sweeps is None else whole("sweeps", self.sweeps),
+            sweeps if self.sweeps is None else size("sweeps", self.sweeps),
             [self.var_names] if isinstance(self.var_names, str) else list(self.var_names or []),
         )
 
@@ -88,16 +90,23 @@ def sample[K](models: Mapping[K, Definition], given: Mapping[str, Any]) -> Itera
         label = " / ".join(map(str, key)) if isinstance(key, tuple) else str(key)
         job = _job(model, settings, label, path, options.sweeps is None)
         batch.append((key, model, settings, job))
-        size = sum(entry[1].data.size * 8 for entry in batch)
-        if position == len(models) or (size > _BATCH_BYTES and options.client is None):
+        held = sum(entry[1].data.size * 8 for entry in batch)
+        if position == len(models) or (held > _BATCH_BYTES and options.client is None):
             for j in run([entry[3] for entry in batch], workers, options.progressbar):
                 yield batch[j][0], _finish(*batch[j][1:])
             batch = []
 
 
-def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progressbar: bool) -> Trace:
+def extend(
+    model: Definition,
+    trace: Trace,
+    draws: int,
+    workers: Workers,
+    progressbar: bool,
+    checkpoint: PathLike | None,
+) -> Trace:
     """Continue a fit's chains from where they stopped."""
-    settings = dataclasses.replace(trace.settings, draws=trace.settings.draws + draws)
+    settings = dataclasses.replace(trace.settings, draws=size("draws", trace.settings.draws + draws))
     if not trace.chains:
         raise InputError("Only a fit by sampler='gibbs' can be extended.")
     plan, graph, _ = _plan(model, settings)
@@ -122,6 +131,14 @@ def extend(model: Definition, trace: Trace, draws: int, workers: Workers, progre
     if release != __version__:
         job.take_over()
         notes = [*notes, _other_release(release, f"The first {trace.settings.draws:,} draws of each chain")]
+    if checkpoint is not None:
+        began = digest([chain.rng.bit_generator.state for chain in trace.chains])
+        job.checkpoint = Path(checkpoint).expanduser()
+        job.identity = _identity(model, settings, {"steps": plan.names, "the fit that is extended": began})
+        if job.checkpoint.exists():
+            job = _resumed(model, job, job.checkpoint)
+        else:
+            job.write_checkpoint()
     list(run([job], workers, progressbar))
     longer = _finish(model, settings, job)
     longer.record = trace.record | longer.record | {"notes": notes}  # with the name and group, if any
@@ -170,9 +187,13 @@ def _kept(model: Definition, graph: Graph, settings: Settings) -> tuple[list[str
     keep = [name for name in graph.free if name not in omitted]
     if not keep:
         raise InputError(f"Every parameter is fixed. Name what to keep in var_names: {listing(graph.free)}.")
-    size = sum(graph.initial_state[name].size for name in keep) * settings.draws * settings.chains * 8
-    what = f"A trace of {settings.chains} chains of {settings.draws:,} draws"
-    require_memory(2 * size, what, "Ask for fewer draws, or keep fewer var_names.")
+    draw = {name: graph.initial_state[name][None] for name in keep}
+    draw |= graph.derived(draw, skip=set(model.latent) - set(settings.var_names))
+    recorded = sum(x.size for x in draw.values()) * settings.draws
+    state = sum(x.size for x in graph.initial_state.values())
+    what = f"A trace of {settings.chains:,} chains of {settings.draws:,} draws"
+    advice = "Ask for fewer draws or chains, or keep fewer var_names."
+    require_memory(8.0 * settings.chains * _COPIES * (recorded + state), what, advice)
     return keep, omitted
 
 
@@ -196,8 +217,14 @@ def _plan(model: Definition, settings: Settings) -> tuple[Plan, Graph, Target]:
     return Plan(steps, keep, settings.tune, settings.draws, settings.sweeps), graph, target
 
 
-def _starts(graph: Graph, target: Target, settings: Settings) -> Iterator[tuple[State, np.random.Generator]]:
-    for rng in np.random.default_rng(settings.random_seed).spawn(settings.chains):
+def _seed(model: Definition, settings: Settings) -> int:
+    return streams.seed(settings.random_seed, model.fingerprint)
+
+
+def _starts(
+    graph: Graph, target: Target, seed: int, chains: int
+) -> Iterator[tuple[State, np.random.Generator]]:
+    for rng in np.random.default_rng(seed).spawn(chains):
         yield starting_state(graph, target, rng), rng
 
 
@@ -223,16 +250,22 @@ def _job(model: Definition, settings: Settings, label: str, checkpoint: Path | N
     if plan.most:
         job.review = warm_up.Review(monitored, model.cost * plan.sweeps)
     if checkpoint is not None:
-        wanted = dataclasses.asdict(settings) | {"model or data": model.digest(), "version": __version__}
-        del wanted["draws"]  # a checkpoint may go on to more of them
-        job.identity = json.dumps(wanted | {"steps": plan.names, "choice of sweeps": plan.most > 0})
+        job.identity = _identity(model, settings, {"steps": plan.names, "choice of sweeps": plan.most > 0})
         if checkpoint.exists():
             return _resumed(model, job, checkpoint)
     with threadpool_limits(1):
-        chains = [new_chain(plan, state, rng) for state, rng in _starts(graph, target, settings)]
+        starts = _starts(graph, target, _seed(model, settings), settings.chains)
+        chains = [new_chain(plan, state, rng) for state, rng in starts]
     job = dataclasses.replace(job, chains=chains)
     job.write_checkpoint()  # a path that cannot be written fails now, not an hour in
     return job
+
+
+def _identity(model: Definition, settings: Settings, more: Mapping[str, Any]) -> str:
+    """What a checkpoint must share with the call that resumes it."""
+    wanted = dataclasses.asdict(settings) | {"model or data": model.digest(), "version": __version__}
+    del wanted["draws"]  # it may go on to more of them
+    return json.dumps(wanted | dict(more))
 
 
 def _resumed(model: Definition, job: Job, checkpoint: Path) -> Job:
@@ -269,7 +302,7 @@ def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
     steps, settings = plan.steps, dataclasses.replace(settings, sweeps=chain.sweeps or settings.sweeps)
     draws = {name: np.stack([result.draws[name] for result in results]) for name in results[0].draws}
     stats = {name: np.stack([result.stats[name] for result in results]) for name in results[0].stats}
-    record: dict[str, Any] = {"steps": plan.names}
+    record: dict[str, Any] = {"steps": plan.names} | model.searched(steps[0].target)
     record["cpu_seconds"] = sum(c.seconds for c in job.chains)
     if plan.most:
         chosen = {"sweeps": settings.sweeps // 2**chain.doublings, "doublings": chain.doublings}
@@ -281,7 +314,8 @@ def _finish(model: Definition, settings: Settings, job: Job) -> Trace:
 def _nuts(model: Definition, settings: Settings, workers: Workers, progressbar: bool) -> Trace:
     graph = model.view()
     keep = _kept(model, graph, settings)[0]
-    states = (state for state, _ in _starts(graph, model.sampler(graph)[0], settings))
+    target, seed = model.sampler(graph)[0], _seed(model, settings)
+    states = (state for state, _ in _starts(graph, target, seed, settings.chains))
     starts = [{name: state[name] for name in graph.free} for state in states]
     started = time.process_time()
     trace = pm.sample(
@@ -290,7 +324,7 @@ def _nuts(model: Definition, settings: Settings, workers: Workers, progressbar: 
         chains=settings.chains,
         cores=workers.local_size,
         mp_ctx=workers.mp_ctx,
-        random_seed=settings.random_seed,
+        random_seed=seed,
         progressbar=progressbar,
         quiet=not progressbar,
         nuts_sampler="pymc",
@@ -304,6 +338,7 @@ def _nuts(model: Definition, settings: Settings, workers: Workers, progressbar: 
     draws = {name: trace["posterior"][name].values for name in keep}
     serial = min(workers.local_size, settings.chains) == 1
     record = {"steps": ["NUTS"], "cpu_seconds": time.process_time() - started if serial else None}
+    record |= model.searched(target)
     return _trace(model, graph, settings, draws, trace["sample_stats"].to_dataset(), record)
 
 

@@ -16,12 +16,14 @@ from panelbayes.core.spool import by_points
 from panelbayes.core.trace import Trace
 from panelbayes.diagnostics.findings import Finding
 from panelbayes.display import plotting
-from panelbayes.errors import InputError, SamplerWarning, choice, warn, whole
+from panelbayes.errors import InputError, SamplerWarning, choice, warn
 from panelbayes.inference.graph import Draws, Graph
 from panelbayes.inference.statespace import posterior, steps
 from panelbayes.inference.statespace.space import Space
 from panelbayes.inference.statespace.target import PathTarget
 from panelbayes.inference.steps import GibbsStep
+from panelbayes.machine import require_memory
+from panelbayes.sizes import size
 
 UPDATE_RATE = "Update rate of the path"  # the caption of its figure
 _STUCK = 0.1  # the update rate below which a period counts as stuck
@@ -37,12 +39,16 @@ class StateSpace(Definition):
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         super().__init__(data, options)
         choice("path_sampler", self.options["path_sampler"], steps.PATH_SAMPLERS)
-        whole("particles", self.options["particles"], 2)
+        size("particles", self.options["particles"], 2)
 
     def cost_with_path(self, once: float) -> float:
-        """The `cost` of a sweep, from that of the joint move."""
+        """The `cost` of a sweep, from that of the joint move. Particles that have no room are refused."""
         each = {"joint": 0.0, "bootstrap": 0.03, "peis": 0.1}[self.options["path_sampler"]]
-        return once * (1 + each * (self.options["particles"] + 30))
+        count, periods = self.options["particles"], int(np.diff(self.space.first).max())
+        if each:
+            what = f"{count:,} particles in {periods:,} periods"
+            require_memory(8.0 * count * periods * (self.space.states + 1), what, "Ask for fewer.")
+        return once * (1 + each * (count + 30))
 
     @abstractmethod
     def target(self, graph: Graph) -> PathTarget:

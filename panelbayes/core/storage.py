@@ -1,6 +1,7 @@
 """The saved fit: one NetCDF file without pickles. docs/saving.md gives the format."""
 
 import dataclasses
+import errno
 import io
 import json
 import os
@@ -21,6 +22,10 @@ from panelbayes.inference.chains import Chain
 
 FORMAT = 3
 _GROUP = "panelbayes"
+
+
+class Unavailable(InputError):
+    """The system will not let a file be read just now. It may be whole."""
 
 
 def write(model: Declaration, trace: Trace, path: str | os.PathLike[str]) -> None:
@@ -46,8 +51,9 @@ def write(model: Declaration, trace: Trace, path: str | os.PathLike[str]) -> Non
     tree = trace.idata.copy()
     tree[_GROUP] = xr.Dataset(variables)
     tree.attrs["panelbayes_format"] = FORMAT
+    content = tree.to_netcdf(engine="h5netcdf", encoding=_checksums(tree))  # HDF5 crashes if a write fails
     with atomic(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=_checksums(tree))
+        temporary.write_bytes(content)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame, Trace]:
@@ -55,12 +61,14 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame, Tr
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"There is no file {file}.")
-    try:
-        with xr.open_datatree(file, engine="h5netcdf") as opened:
+    try:  # given a path, HDF5 would ask for a lock that another reader may hold
+        with open(file, "rb") as source, xr.open_datatree(source, engine="h5netcdf") as opened:
             return _unpack(opened.load(), file)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # HDF5, JSON and zip each fail in several ways
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # that is a wild seek
+            raise Unavailable(f"Cannot read {file}: {error.strerror}.") from None
         raise InputError(f"{file} is not a saved fit, or is damaged: {error}") from None
 
 

@@ -44,6 +44,11 @@ class Trace:
         each = length if count is None else min(length, -(-whole("draws", count) // chains))
         return posterior.isel(draw=np.arange(each) * length // each)
 
+    def count(self, asked: int | None) -> int:
+        """How many draws `thinned` gives."""
+        sizes = self.thinned(asked).sizes if asked is not None else self.idata["posterior"].sizes
+        return sizes["chain"] * sizes["draw"]
+
     def flat(self, posterior: xr.Dataset) -> Draws:
         """Draws chain after chain, with fixed variables repeated."""
         count = posterior.sizes["chain"] * posterior.sizes["draw"]

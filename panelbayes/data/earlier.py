@@ -1,7 +1,7 @@
 """Input that formats 1 and 2 read wrongly, or let pass.
 
 A saved fit opens as the model that it was. So wherever the rule is now another, the code asks `holds`, and
-while a fit of those formats is being opened the earlier rule applies. Only a constructor may ask.
+while a fit of those formats is being opened the earlier rule applies.
 """
 
 import contextlib
@@ -35,6 +35,11 @@ def reading(earlier: bool = False) -> Iterator[Reading]:
         yield found
     finally:
         _current.reset(token)
+
+
+def applies() -> bool:
+    """Whether the earlier rules are in force, for what is worked out after the constructor to `reading`."""
+    return (found := _current.get()) is not None and found.earlier
 
 
 def holds(fault: str) -> bool:

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from panelbayes.data import codes, spacing, syntax, within
+from panelbayes.data import codes, spacing, syntax, times, within
 from panelbayes.data.tables import column, looks_numeric, marks, narrowed, numbers, rows
 from panelbayes.data.within import as_written, stand_in
 from panelbayes.errors import InputError, listing
@@ -40,6 +40,7 @@ class Design:
     # The names of its terms within a unit, and the columns that it reads outside them if it has any.
     derived: tuple[str, ...] = field(default=(), kw_only=True)
     _direct: tuple[str, ...] = field(default=(), kw_only=True)
+    _aliased: tuple[str, ...] = field(default=(), kw_only=True)  # columns that it also reads by a stand-in
 
     @property
     def direct(self) -> list[str]:
@@ -87,7 +88,7 @@ class Design:
         table = _inputs(table, self.inputs, self.derived)
         for name, known in (self.levels or {}).items():
             table[name] = _as_levels(table[name], known)
-        table = _with_stand_ins(table, self.derived)
+        table = _with_stand_ins(table, self.derived, self._aliased)
         out = np.empty((len(table), len(self.names)), np.float32 if single else float)
         for start in range(0, len(table) if self.names else 0, _BLOCK):
             if start:
@@ -165,16 +166,28 @@ def time_is_category(name: str, terms: str, frame: pd.DataFrame) -> bool:
     return name in factors and not any(name in syntax.Expression(x, frame).columns for x in others)
 
 
+def only_compared(name: str, terms: str) -> bool:
+    """Whether the terms do nothing with a column, or a term within a unit, but compare it."""
+    factors = _factors(syntax.parse(terms))
+    python = [syntax.Expression(x.expr, None) for x in factors if x.eval_method.value == "python"]
+    reading = [expression for expression in python if name in expression.inputs]
+    return (
+        name not in {x.expr for x in factors} and bool(reading) and all(name in x.compared for x in reading)
+    )
+
+
 def outcome(term: str, frame: pd.DataFrame) -> Design:
     """Learn a left-hand side from the rows that have it."""
+    syntax.require_one_term(term)
     used = columns(term, frame)
     table = _numeric(frame, used).dropna()
     formula = syntax.parse(f"0 + {term}")
     _require_room(formula, table, 1)
-    spec = _evaluate(formula, table if len(table) else pd.DataFrame(1.0, [0], used)).model_spec
-    if len(spec.column_names) != 1:
-        raise InputError(f"The outcome {term!r} must be one numeric column; wrap arithmetic in I(...).")
-    return Design([term], used, spec, ranges={name: (x.min(), x.max()) for name, x in table.items()})
+    spec, names, aliased = _learn(formula, table if len(table) else pd.DataFrame(1.0, [0], used), ())
+    if len(names) != 1:
+        raise InputError(f"The outcome {term!r} must be one numeric column, but makes {len(names)}.")
+    ranges = {name: (x.min(), x.max()) for name, x in table.items()}
+    return Design([term], used, spec, ranges=ranges, _aliased=aliased)
 
 
 def design(terms: str, frame: pd.DataFrame) -> Design:
@@ -193,6 +206,8 @@ def design(terms: str, frame: pd.DataFrame) -> Design:
             table[name] = series.cat.remove_unused_categories()
             levels[name] = table[name].drop_duplicates().sort_values(ignore_index=True)
         elif series.dtype.kind == "O":
+            if only_compared(name, terms) and all(map(times.span, series.unique())):
+                continue  # so that a forecast may bring later times
             levels[name] = series.drop_duplicates().sort_values(ignore_index=True)
             parsed = pd.to_numeric(levels[name], errors="coerce")
             if parsed.notna().mean() > 0.5 and not in_dummies(name, terms):
@@ -205,12 +220,13 @@ def design(terms: str, frame: pd.DataFrame) -> Design:
     formula = syntax.parse(terms)
     plain = not levels and all(factor.eval_method.value != "python" for factor in _factors(formula))
     _require_room(formula, table, 1 if plain else 2)
-    if derived:
-        formula, table = _formula_with_stand_ins(formula), _with_stand_ins(table, derived)
-    spec = _evaluate(formula, table.iloc[:2] if plain else table).model_spec  # plain terms learn nothing
-    names = [as_written(name) for name in spec.column_names]
+    syntax.require_removable(terms)
+    spec, names, aliased = _learn(
+        formula, table.iloc[:2] if plain else table, derived
+    )  # plain ones learn nothing
     read = list(dict.fromkeys(direct + [name for inside in found.values() for name in inside]))
-    return Design(names, read, spec, levels=levels, ranges=ranges, derived=derived, _direct=tuple(direct))
+    learnt = Design(names, read, spec, levels=levels, ranges=ranges, derived=derived)
+    return replace(learnt, _direct=tuple(direct), _aliased=aliased)
 
 
 def doubts(sides: list[str], frame: pd.DataFrame, time: str | None = None) -> list[str]:
@@ -274,16 +290,31 @@ def _factors(formula: Any) -> list[Any]:
     return [factor for factor in found.values() if factor.eval_method.value != "literal"]
 
 
-def _formula_with_stand_ins(formula: Any) -> Any:
+def _learn(
+    formula: Any, table: pd.DataFrame, derived: tuple[str, ...]
+) -> tuple[Any, list[str], tuple[str, ...]]:
+    """formulaic's record of a design, its columns' names as they were written, and the aliased inputs."""
+    rewritten, aliased = {}, list[str]()
+    for factor in (x for x in _factors(formula) if x.eval_method.value == "python"):
+        expression = syntax.Expression(factor.expr, table, typed=True)
+        rewritten[factor.expr], columns = expression.for_formulaic(whole=len(table) <= _BLOCK)
+        aliased += columns
+
     def changed(factor: Any) -> Any:
-        if factor.eval_method.value != "python" or not within.CALL.search(factor.expr):
-            return factor
-        return Factor(syntax.Expression(factor.expr, None).with_stand_ins, eval_method="python")
+        return Factor(rewritten[factor.expr], eval_method="python") if factor.expr in rewritten else factor
 
-    return type(formula)([Term(map(changed, term.factors)) for term in formula])
+    formula = type(formula)([Term(map(changed, term.factors)) for term in formula])
+    spec = _evaluate(formula, _with_stand_ins(table, derived, tuple(aliased))).model_spec
+    names = list(spec.column_names)
+    for written, text in sorted(rewritten.items(), key=lambda item: -len(item[1])):
+        if as_written(text) != written:
+            names = [name.replace(text, written) for name in names]
+    return spec, [as_written(name) for name in names], tuple(aliased)
 
 
-def _with_stand_ins(table: pd.DataFrame, derived: tuple[str, ...]) -> pd.DataFrame:
+def _with_stand_ins(table: pd.DataFrame, derived: tuple[str, ...], aliased: tuple[str, ...]) -> pd.DataFrame:
+    if aliased:
+        table = table.assign(**{stand_in(name): table[name] for name in aliased})
     return table.rename(columns={name: stand_in(name) for name in derived}) if derived else table
 
 
@@ -370,7 +401,9 @@ def _evaluate(formula: Any, table: pd.DataFrame) -> Any:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             return formula.get_model_matrix(table, context=syntax.CONTEXT, **options)
-    except (FormulaicError, DataMismatchWarning) as error:
+    except (FormulaicError, DataMismatchWarning, ValueError) as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
         cause = _cause(as_written(str(error).splitlines()[0]))
         raise InputError(f"Cannot evaluate the formula: {cause}") from None
 
@@ -386,4 +419,4 @@ def _cause(message: str) -> str:
             f"{term[1] if term else 'a spline'} gets values outside the range that was fitted. Fit it with "
             "extrapolation='extend', or with a lower_bound and an upper_bound that cover the new data."
         )
-    return message + syntax.power_hint(message)
+    return message

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, syntax, tables
+from panelbayes.data import earlier, formulas, syntax, tables
 from panelbayes.data.timegrid import TimeGrid
 from panelbayes.data.within import Term
 from panelbayes.errors import InputError
@@ -52,6 +52,7 @@ class Recipe:
     smooth: frozenset[str]  # the columns that may be interpolated
     ranges: Mapping[str, tuple[float, float]]
     means: pd.DataFrame  # by unit, of each unit_mean. A mean that is here never changes.
+    earlier: bool = True  # whether it follows the earlier rules, as a pickle without this field does
 
     @classmethod
     def of(
@@ -71,7 +72,12 @@ class Recipe:
         numbers = {name: x for name, x in read.items() if x.dtype.kind in "iuf" and x.notna().any()}
         levels = {x for side, term in found for x in term.columns if formulas.in_dummies(x, side)}
         ranges = {name: (x.min(), x.max()) for name, x in numbers.items()}
-        return cls(terms, unit, grid, types, frozenset(numbers.keys() - levels), ranges, pd.DataFrame())
+        smooth = frozenset(numbers.keys() - levels)
+        return cls(terms, unit, grid, types, smooth, ranges, pd.DataFrame(), earlier.applies())
+
+    @property
+    def averages(self) -> bool:
+        return any(x.function == "unit_mean" for term in self.terms.values() for x in term.walk())
 
     def read(self, frame: pd.DataFrame) -> Rows:
         codes, labels = tables.labels(frame, self.unit)
@@ -92,10 +98,12 @@ class Recipe:
         labels = self.grid.labels(positions)
         return labels.to_numpy(float) if self.grid.numbered else labels.astype(str).to_numpy(object)
 
-    def knowing(self, rows: Rows) -> "Recipe":
-        """With the means of the units in `rows` that have none yet."""
-        averages = any(x.function == "unit_mean" for term in self.terms.values() for x in term.walk())
-        return History(self, rows).learnt() if averages and len(rows.ids) else self
+    def knowing(self, rows: Rows, used: np.ndarray | None = None) -> "Recipe":
+        """With the means of the units in `rows` that have none yet. `used` is as in `average_over`."""
+        if not self.averages or not len(rows.ids):
+            return self
+        history = History(self, rows)
+        return (history if used is None else history.average_over(used)).learnt()
 
 
 class History:
@@ -122,6 +130,24 @@ class History:
         self._start = self._given if same else {n: _take(x, self._source) for n, x in rows.filled.items()}
         self._filled = self._start
         self._values: dict[tuple[str, bool], np.ndarray] = {}
+        self._averaged = self._source >= 0
+
+    def average_over(self, used: np.ndarray) -> "History":
+        """Take each unit_mean over the rows that a fit has `used`, as Mundlak's device needs.
+
+        A unit without a value in those has the mean of all its rows.
+        """
+        if not self.recipe.averages:
+            return self
+        everywhere = self._source >= 0
+        self._averaged, self._values = everywhere, {}
+        before = self.learnt().means
+        self._averaged, self._values = everywhere & used[self._source], {}
+        with earlier.reading(self.recipe.earlier):
+            same = np.allclose(before, self.learnt().means, rtol=1e-12, atol=0, equal_nan=True)
+            if not same and earlier.holds("unit_mean took in rows that the fit left out."):
+                self._averaged, self._values = everywhere, {}
+        return self
 
     def fill(self, spell: np.ndarray | None = None, carry: np.ndarray | None = None) -> "History":
         """Fill every cell after a unit's first known value, afresh: numbers linearly, the rest carried.
@@ -214,15 +240,17 @@ class History:
         return _take(x, self.cells(self._unit, self._time + periods))
 
     def _means(self, name: str, x: np.ndarray) -> np.ndarray:
-        own = np.flatnonzero((self._source >= 0) & ~np.isnan(x))
+        known = (self._source >= 0) & ~np.isnan(x)
+        has_used = np.bincount(self._unit, known & self._averaged) > 0
+        own = np.flatnonzero(known & (self._averaged | ~has_used[self._unit]))
         if self.recipe.grid is None:
             own = own[np.argsort(x[own])]  # so that the order of rows does not even change the rounding
         total, count = (np.bincount(self._unit[own], w, len(self.ids)) for w in (x[own], None))
         means, old = total / np.where(count, count, np.nan), self.recipe.means
         if name not in old:
             return means
-        known, ids = _alike(old.index, self.ids)
-        fitted = _take(old[name].to_numpy(), known.get_indexer(ids))
+        fitted_ids, ids = _alike(old.index, self.ids)
+        fitted = _take(old[name].to_numpy(), fitted_ids.get_indexer(ids))
         return np.where(np.isnan(fitted), means, fitted)
 
     def _argument(self, term: Term, filled: bool) -> np.ndarray:
@@ -233,7 +261,8 @@ class History:
         known = np.logical_and.reduce([pd.notna(x) for x in inputs.values()])
         types = {**self.recipe.types, **{x.name: self._categories(x) for x in term.inner}}
         table = pd.DataFrame({name: _typed(x[known], types[name]) for name, x in inputs.items()})
-        found = syntax.Expression(term.argument, table, typed=True).evaluate()
+        with earlier.reading(self.recipe.earlier):
+            found = syntax.Expression(term.argument, table, typed=True).evaluate()
         if found.dtype.kind in "biuf":
             undefined = ~np.isfinite(found)
             for x in (x for x in inner.values() if x.dtype.kind == "f"):

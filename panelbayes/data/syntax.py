@@ -7,7 +7,8 @@ may take long to work out.
 import ast
 import math
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,8 +17,9 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
 
-from panelbayes.data import within
+from panelbayes.data import corrections, earlier, within
 from panelbayes.data.tables import column
 from panelbayes.errors import InputError
 
@@ -28,12 +30,12 @@ _NUMPY = (
 _FORMULAIC = ("C", "I", "Q", "bs", "center", "cr", "poly", "scale", "Treatment", "Sum")
 _CONTRASTS = ("Treatment", "Sum", "contr.treatment", "contr.sum")
 _CALLS = {*_NUMPY, *_FORMULAIC, *_CONTRASTS, *(f"np.{name}" for name in _NUMPY)}
-_WHOLE_COLUMN = ("C", "bs", "center", "cr", "poly", "scale")  # these learn from all rows
 _LISTED = sorted(_NUMPY + _FORMULAIC + within.FUNCTIONS)
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
+_FAULTS = (ArithmeticError, NameError, NotImplementedError, TypeError, ValueError)
 _FUNCTIONS = {name: getattr(np, name) for name in _NUMPY}
-CONTEXT = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS)}
+CONTEXT = {**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS), **corrections.CONTEXT}
 
 _MAX_LENGTH = 100_000  # characters
 _MAX_TERMS = 20_000  # before any that repeat are merged
@@ -80,17 +82,58 @@ class Expression:
         ]
 
     @property
-    def with_stand_ins(self) -> str:
-        """Its text, with an identifier in place of each of its terms."""
-        return self._text(self.tree)
+    def compared(self) -> set[str]:
+        """The inputs that it does nothing with but compare."""
+        nodes = list(ast.walk(self.tree))
+        sides = {side for x in nodes if isinstance(x, ast.Compare) for side in (x.left, *x.comparators)}
+        reads = Counter(self.quoted.get(x.id, x.id) for x in sides if isinstance(x, ast.Name))
+        return {name for name, count in Counter(self.inputs).items() if reads[name] == count}
+
+    def for_formulaic(self, whole: bool) -> tuple[str, list[str]]:
+        """Its text with `corrections`, and the columns for which that has stand-ins, as it has for its terms.
+
+        whole: the fit evaluates all rows at once, and so does not depend on what a call has learnt.
+        """
+        tree, aliased = self._meant(), []
+        if corrections.learns(tree):
+            distinct = corrections.with_distinct_calls(tree)
+            quoted = [name for key, name in self.quoted.items() if key.startswith("_quoted_")]
+            clash = any(re.sub(r"\W", "_", name) in self.frame for name in quoted if not name.isidentifier())
+            forgets = clash or len(set(quoted)) < len(quoted) or ast.dump(distinct) != ast.dump(tree)
+            if forgets and (whole or not earlier.holds(f"{self.source} was learnt again on each block.")):
+                tree, aliased = distinct, [name for name in dict.fromkeys(quoted) if name in self.inputs]
+        return self._text(tree, aliased), aliased
+
+    def _meant(self) -> ast.expr:
+        """The tree, with comparisons that mean what they say."""
+        if not re.search(r"[<>^]|[=!]=", self.source):
+            return self.tree
+        tree = corrections.Meaning(self.source, self._labels).visit(corrections.copied(self.tree))
+        if ast.dump(tree) == ast.dump(self.tree):
+            return tree
+        before, now = self._tried(self.tree), self._tried(tree)
+        same = before is not None and np.array_equal(before, now)
+        fault = f"In {self.source}, comparisons were not added as numbers, or times were compared as text."
+        return self.tree if not same and earlier.holds(fault) else tree
+
+    def _labels(self, node: ast.expr) -> Any:
+        return self._tried(node) if self._is_text(node) else None
+
+    def _tried(self, node: ast.expr) -> Any:
+        """Its value, or None if it learns from the data or is at fault, which formulaic will then say."""
+        try:
+            return self._value(node)
+        except _FAULTS:
+            return None
 
     def evaluate(self) -> np.ndarray:
         """Its value in each row, if it learns nothing from the data."""
+        tree = self._meant()
         try:
-            found = np.asarray(self._value(self.tree))
-        except (ArithmeticError, NameError, TypeError, ValueError) as error:
-            hint = power_hint(str(error))
-            raise InputError(f"Cannot evaluate {self.source!r} in the formula: {error}.{hint}") from None
+            found = np.asarray(self._value(tree))
+        except _FAULTS as error:
+            cause = str(error).rstrip(".")
+            raise InputError(f"Cannot evaluate {self.source!r} in the formula: {cause}.") from None
         if found.shape != (len(self.frame),):
             raise InputError(f"In the formula, {self.source!r} must give one value for each row.")
         return found
@@ -106,13 +149,14 @@ class Expression:
             node = node.args[0]
         elif not self._is_text(node):
             return 1
-        try:
-            return len(pd.unique(np.ravel(self._value(node))))
-        except (ArithmeticError, NameError, TypeError, ValueError):  # formulaic will say what is wrong
-            return 1
+        return len(pd.unique(np.ravel(self._tried(node))))
 
-    def _text(self, node: ast.AST) -> str:
-        return re.sub(r"\b_quoted_\d+\b", lambda key: f"`{self.quoted.get(key[0])}`", ast.unparse(node))
+    def _text(self, node: ast.AST, aliased: Collection[str] = ()) -> str:
+        def written(key: re.Match[str]) -> str:
+            name = self.quoted.get(key[0], key[0])
+            return within.stand_in(name) if name in aliased else f"`{name}`"
+
+        return re.sub(r"\b_quoted_\d+\b", written, ast.unparse(node))
 
     def _without_terms(self, tree: ast.expr) -> ast.expr:
         """The tree with each outermost lag, lead or mean made a name."""
@@ -127,7 +171,7 @@ class Expression:
     def _term(self, call: ast.Call) -> ast.Name:
         name, function = self._text(call), _called(call)
         periods = within.periods(call, name)
-        for outer in (x for x in map(_called, ast.walk(call)) if x in _WHOLE_COLUMN):
+        for outer in (x for x in map(_called, ast.walk(call)) if x in corrections.LEARNING):
             raise InputError(f"In {name!r}, {outer} must stand outside, as in {outer}({function}(...)).")
         argument = Expression(self._text(call.args[0]), None)
         if not argument.inputs:
@@ -271,9 +315,25 @@ def slips(terms: str, frame: pd.DataFrame) -> list[str]:
     return notes
 
 
-def power_hint(message: str) -> str:
-    """What to add to an error that came from ^, which in Python is no power."""
-    return " For a power write **, not ^." if "xor" in message else ""
+def require_one_term(outcome: str) -> None:
+    """On the left, too, formulaic's operators would join and remove terms. Only a:b is arithmetic."""
+    parse(outcome)
+    if any(x.kind.value == "operator" and x.token != ":" for x in tokenize(outcome)):
+        earlier.refuse(
+            f"The outcome {outcome!r} must be one numeric column. For arithmetic, write I({outcome})."
+        )
+
+
+def require_removable(terms: str) -> None:
+    """A minus removes terms, so one that finds nothing to remove was meant as arithmetic."""
+    tree = DefaultFormulaParser().get_ast(terms) if "-" in terms else None
+    for node in (node for node in _nodes(tree) if node.operator.symbol == "-"):
+        *kept, removed = (argument.to_terms() for argument in node.args)
+        for term in (term for term in removed if term != "1" and not any(term in x for x in kept)):
+            earlier.refuse(
+                f"In a formula, - removes a term, but {term} is not among those before it. For a "
+                f"difference, write I(... - {term})."
+            )
 
 
 def _nodes(tree: Any) -> list[Any]:

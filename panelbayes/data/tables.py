@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import InputError, listing, unknown
+from panelbayes.errors import InputError, counted, listing, unknown
 
 MARKS = "panelbayes"  # the key in a table's attrs
 _STATA = {"L": "lag({})", "l": "lag({})", "F": "lead({})", "f": "lead({})", "i": "C({})", "c": "{}"}
@@ -174,6 +174,24 @@ def labels(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Index]:
             raise InputError(f"Column {name!r} holds {twice} both as a number and as text. Use one type.")
     order = values.argsort()
     return np.argsort(order)[codes].astype(np.int64), values[order].rename(name)
+
+
+def require_same_spelling(known: pd.Index, new: pd.Index) -> None:
+    """Refuse units that would pass for new ones only because leading zeros or spaces came or went."""
+    if known.dtype.kind != "O" and new.dtype.kind != "O":
+        return
+    before, now = (x.unique().astype(str) for x in (known, new))
+    absent, strange = before[~before.isin(now)], now[~now.isin(before)]
+    if absent.empty or strange.empty:
+        return
+    plain, others = (x.str.replace(r"^\s*0*(?=.)|(?:\.0)?\s*$", "", regex=True) for x in (absent, strange))
+    if (alike := others.isin(plain)).any():
+        given, fitted = strange[alike][0], absent[plain == others[alike][0]][0]
+        raise InputError(
+            f"Column {new.name!r} has {given!r} where the fitted unit is {fitted!r}, "
+            f"and so for {counted(alike.sum(), 'unit')}. They would count as new, so spell them as they were "
+            "fitted. read_table's option text keeps leading zeros."
+        )
 
 
 def require_unique(frame: pd.DataFrame, keys: Mapping[str, np.ndarray]) -> None:

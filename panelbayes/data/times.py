@@ -2,6 +2,8 @@
 
 import contextlib
 import datetime
+import functools
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -83,6 +85,39 @@ def dates(text: pd.Series) -> pd.Series:
     return found.dt.as_unit("us")
 
 
+@functools.lru_cache(maxsize=2**16)
+def span(label: Any) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+    """When a year, a part of one, a day or a moment begins, and when the next does. None if it is no time."""
+    text = re.sub(_OFFSET, r"\1", str(label).strip()).removesuffix(".0")
+    month = re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", text)
+    if part := _YEAR_AND_PART.fullmatch(text):
+        period, kind = _period(int(part[1]), part[2].upper(), int(part[3])), part[2]
+    elif part := _PART_AND_YEAR.fullmatch(text):
+        period, kind = _period(int(part[3]), part[1].upper(), int(part[2])), part[1]
+    else:
+        year = np.nan if month else _year(text)
+        period, kind = _named_period(text if np.isnan(year) else f"{year:.0f}"), ""
+    if pd.isna(period) or not _CENTURIES[0] <= period.year <= _CENTURIES[1]:
+        return None
+    return period.start_time, (period + (2 if kind.upper() in ("H", "S") else 1)).start_time
+
+
+def starts(values: pd.Series | pd.Index) -> pd.Index | None:
+    """When each value begins, if all are times."""
+    if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
+        return None if values.hasnans else pd.Index(values)
+    found = list(itertools.takewhile(bool, (span(str(value)) for value in values)))
+    return pd.Index([start for start, _ in filter(None, found)]) if len(found) == len(values) else None
+
+
+def _named_period(text: str) -> Any:
+    """One that begins with its year, or has a month's name or a lone month. 01/02/2008 could be either."""
+    if re.fullmatch(r"\d{4}(\d{4}|[-/]\d.*)?|\d\d?/\d{4}|(?=.*\d{4})(?=.*[A-Za-z]{3}).*", text):
+        with contextlib.suppress(ValueError, OverflowError):
+            return pd.Period(text)
+    return pd.NaT
+
+
 def decode(numbers: pd.Series, unit: str | None = None) -> tuple[pd.Series, str] | None:
     """Whole numbers such as 20191231, 201912, 201952 or 20194 as periods, with the form of the code.
 
@@ -118,15 +153,15 @@ def _numbers(text: pd.Series) -> pd.Series:
 
 
 def _years(text: pd.Series) -> pd.Series:
+    return text.map(_year)
+
+
+def _year(label: str) -> float:
     """With or without a footnote's mark. A fiscal year counts as the first year that it names."""
-
-    def year(label: str) -> float:
-        found = _YEAR.fullmatch(label)
-        if not found or not str(int(found[1]) + 1).endswith(found[2] or ""):
-            return np.nan
-        return float(found[1])
-
-    return text.map(year)
+    found = _YEAR.fullmatch(label)
+    if not found or not str(int(found[1]) + 1).endswith(found[2] or ""):
+        return np.nan
+    return float(found[1])
 
 
 def _parts(text: pd.Series) -> pd.Series:

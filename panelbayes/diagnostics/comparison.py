@@ -11,7 +11,6 @@ from scipy.special import softmax
 from panelbayes.diagnostics.criteria import Criteria, conditional_dic, criteria
 from panelbayes.diagnostics.protocols import Fitted, Sampled
 from panelbayes.errors import InputError, whole
-from panelbayes.inference.chains import generator
 
 type Group = tuple[tuple[str, Any], ...]  # each column with its value
 
@@ -38,8 +37,8 @@ def compare(
     Returns
     -------
     DataFrame
-        One row a fit, the best by LOO first. elpd is in natural logarithms, summed over units or periods;
-        higher is better, and for DIC lower.
+        One row a fit, the best by LOO first. elpd is in natural logarithms, summed over units, surveys or
+        periods; higher is better, and for DIC lower.
 
     Examples
     --------
@@ -86,7 +85,7 @@ def _rank(fits: Mapping[Any, Fitted], draws: int, conditional: bool, random_seed
     for name, fit in fits.items():
         known = _computed.setdefault(fit.run, {})
         if (draws, random_seed) not in known:
-            known[draws, random_seed] = criteria(fit.run, draws, generator(random_seed))
+            known[draws, random_seed] = criteria(fit.run, draws, fit.run.generator(random_seed))
         found = known[draws, random_seed]
         terms = pointwise[name] = found.pointwise
         rows[name] = {
@@ -104,7 +103,7 @@ def _rank(fits: Mapping[Any, Fitted], draws: int, conditional: bool, random_seed
             "converged": fit.run.converged,
         }
         if conditional:
-            dic, penalty = conditional_dic(fit.run, draws, generator(random_seed))
+            dic, penalty = conditional_dic(fit.run, draws, fit.run.generator(random_seed))
             rows[name] |= {"dic_conditional": dic, "p_dic_conditional": penalty}
     order = sorted(rows, key=lambda name: -rows[name]["elpd_loo"])
     table = pd.DataFrame([rows[name] for name in order], index=pd.Index(order, tupleize_cols=False))

@@ -39,13 +39,15 @@ def pointwise_criteria(log_lik: np.ndarray, relative_ess: float = 1.0) -> pd.Dat
     elpd_loo, pareto_k = fitted.copy(), np.zeros(len(fitted))
     tail = min(max(5, int(min(len(flat) / 5, 3 * np.sqrt(len(flat) / relative_ess)))), len(flat))
     varies = np.ptp(np.partition(flat, tail - 1, axis=0)[:tail], axis=0) > _TIED  # else nothing to smooth
-    stuck = ~varies & (np.ptp(flat, axis=0) > _TIED)  # a chain that stood still fills the tail
-    elpd_loo[stuck], pareto_k[stuck] = np.log(len(flat)) - logsumexp(-flat[:, stuck], axis=0), np.inf
+    unsmoothed = ~varies & (np.ptp(flat, axis=0) > _TIED)  # a chain that stood still fills the tail
     if varies.any():
         with warnings.catch_warnings(action="ignore"):  # high Pareto k is counted in the comparison
             elpd_loo[varies], pareto_k[varies], _ = array_stats.loo(
                 log_lik[..., varies], chain_axis=0, draw_axis=1, r_eff=relative_ess
             )
+    unsmoothed |= np.isnan(pareto_k) | np.isnan(elpd_loo)  # the Pareto fit failed
+    elpd_loo[unsmoothed] = np.log(len(flat)) - logsumexp(-flat[:, unsmoothed], axis=0)
+    pareto_k[unsmoothed] = np.inf
     terms = {"elpd_loo": elpd_loo, "p_loo": fitted - elpd_loo, "elpd_waic": fitted - p_waic, "p_waic": p_waic}
     return pd.DataFrame(terms | {"pareto_k": pareto_k, "mean_log_lik": flat.mean(axis=0)})
 

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from panelbayes.diagnostics.protocols import Sampled
 from panelbayes.display.plotting import COLOURS, panels
-from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 
 
@@ -87,7 +86,7 @@ class PredictiveCheck:
 
 
 def predictive_check(run: Sampled, draws: int, random_seed: int | None) -> PredictiveCheck:
-    model, rng = run.definition, generator(random_seed)
+    model, rng = run.definition, run.generator(random_seed)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # features that these data do not have are left out
         observed = pd.Series(model.statistics(model.outcome()), dtype=float)

@@ -48,9 +48,12 @@ def verdict(table: pd.DataFrame) -> Verdict:
     gap, error = -rivals["diff_loo"], rivals["se_diff_loo"]
     noise = (error**2 + rivals["likelihood_mcse"] ** 2 + good["likelihood_mcse"].iloc[0] ** 2) ** 0.5
     close = list(rivals.index[~((gap > 2 * noise) & (gap > _SMALL_GAP))])
+    sureness = f"with a standard error of {error.iloc[0]:,.1f}"
+    if math.isnan(error.iloc[0]):
+        sureness = "but a single unit, survey or period gives that no standard error"
     lead = (
         f"{quoted([best])} leads {quoted(rivals.index[:1])} by {gap.iloc[0]:,.1f} in expected log predictive "
-        f"density (LOO), with a standard error of {error.iloc[0]:,.1f}."
+        f"density (LOO), {sureness}."
     )
     firsts = {"WAIC": good["elpd_waic"].idxmax(), "DIC": good["dic"].idxmin()}
     others = [f"{criterion} prefers {quoted([name])}." for criterion, name in firsts.items() if name != best]

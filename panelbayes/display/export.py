@@ -5,7 +5,7 @@ import io
 import math
 import os
 import re
-import unicodedata
+import textwrap
 from collections.abc import Callable
 from numbers import Integral, Real
 from pathlib import Path
@@ -14,39 +14,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import InputError, choice, whole
+from panelbayes.display import latex
+from panelbayes.errors import InputError, choice
 from panelbayes.files import atomic
+from panelbayes.sizes import size
 
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # at the start of a row, these would be read as part of the line break before
-    "]": "{]}",
-    "*": "{*}",
-    "†": r"\dag{}",
-}
-_SIGNS = {
-    **{"≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "±": "pm", "×": "times", "·": "cdot", "∞": "infty"},
-    **{"→": "rightarrow", "←": "leftarrow", "√": "surd", "∑": "sum", "∈": "in", "∂": "partial", "∼": "sim"},
-    **{
-        "∆": "Delta",
-        "µ": "mu",
-        "ς": "varsigma",
-        "ϕ": "phi",
-        "ϵ": "epsilon",
-        "ε": "varepsilon",
-        "φ": "varphi",
-    },
-}
-_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)) | {"−": "$-$"}
+_NOTE_WIDTH = 50, 100  # the least and most characters in a line of a note in LaTeX
 _FIGURE = re.compile(r"-?[\d,]*\.?\d+(e[-+]\d+)?( \(.*\))?|\([\d.]+(e[-+]\d+)?\)")
 
 
-def export_table(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str], *, digits: int = 3) -> Path:
+def export_table(
+    table: pd.DataFrame | pd.Series, path: str | os.PathLike[str], *, digits: int = 3, note: str = ""
+) -> Path:
     """Write a table for a paper or a spreadsheet. Labels stay text.
 
     Parameters
@@ -57,6 +36,8 @@ def export_table(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str], 
         Ending in .tex (for booktabs), .md or .csv.
     digits : int, default 3
         Decimals in LaTeX and Markdown; small numbers get as many significant digits. CSV keeps them all.
+    note : str, optional
+        Text to set under the table in LaTeX and Markdown, such as the level of its intervals.
 
     Returns
     -------
@@ -74,8 +55,8 @@ def export_table(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str], 
         )
     file, frame = Path(path).expanduser(), pd.DataFrame(table)
     ending = choice("table format", file.suffix.lower(), WRITERS)
-    whole("digits", digits, 0)
-    write(file, WRITERS[ending](frame if ending == ".csv" else formatted(frame, digits)))
+    size("digits", digits, 0)
+    write(file, WRITERS[ending](frame if ending == ".csv" else formatted(frame, digits), str(note)))
     return file
 
 
@@ -90,13 +71,13 @@ def number(value: Any, digits: int = 3) -> str:
         return "yes" if value else "no"
     if isinstance(value, Integral) or not isinstance(value, Real):
         return _plain(value)
-    size = abs(float(value))
-    if size == 0 or not math.isfinite(size):
-        return "" if math.isnan(size) else f"{float(value) + 0.0:.{digits}f}"
-    if not 1e-5 <= size < 1e10:
+    amount = abs(float(value))
+    if amount == 0 or not math.isfinite(amount):
+        return "" if math.isnan(amount) else f"{float(value) + 0.0:.{digits}f}"
+    if not 1e-5 <= amount < 1e10:
         return f"{float(value):.{max(digits - 1, 0)}e}"
-    place = math.floor(math.log10(size))
-    return f"{float(value):.{max(digits, digits - 1 - place) if size < 1000 else min(digits, 1)}f}"
+    place = math.floor(math.log10(amount))
+    return f"{float(value):.{max(digits, digits - 1 - place) if amount < 1000 else min(digits, 1)}f}"
 
 
 def places(spread: float) -> int:
@@ -138,34 +119,24 @@ def _plain(value: Any) -> str:
     return "" if value is None or pd.isna(value) is True else str(value)
 
 
-def _latex_character(character: str) -> str:
-    """pdfLaTeX knows accented Latin letters, but takes Greek ones and most signs only as mathematics."""
-    if character.isascii() or character in _LATEX or character in _LIKE_LATIN:
-        return (_LATEX | _LIKE_LATIN).get(character, character)
-    if character in _SIGNS:
-        return f"$\\{_SIGNS[character]}$"
-    name, plain = unicodedata.name(character, ""), unicodedata.normalize("NFKD", character)
-    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)(?: WITH .*)?", name):
-        letter = greek[2].lower().replace("lamda", "lambda")
-        command = letter.title() if greek[1] == "CAPITAL" else letter
-        return f"$\\{command}$" if plain == character else _latex_character(plain[0])
-    if script := re.search("SUB|SUPER", name.partition("SCRIPT")[0]) if "SCRIPT" in name else None:
-        return f"\\text{script[0].lower()}script{{{''.join(map(_latex_character, plain))}}}"
-    return character
-
-
-def _latex(frame: pd.DataFrame) -> str:
+def _latex(frame: pd.DataFrame, note: str) -> str:
     def cell(text: str) -> str:
-        escaped = "".join(map(_latex_character, " ".join(text.split())))
+        escaped = latex.escaped(text)
         return "$-$" + escaped[1:] if text.startswith("-") and _FIGURE.fullmatch(text) else escaped
 
     rows, figures = layout(frame)
     head, *body = (" & ".join(map(cell, row)) + r" \\" for row in rows)
     begin = rf"\begin{{tabular}}{{{''.join('r' if figure else 'l' for figure in figures)}}}"
-    return "\n".join([begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+    width = sum(2 + max(map(len, column)) for column in zip(*rows, strict=True))
+    below = [
+        rf"\multicolumn{{{len(figures)}}}{{l}}{{\footnotesize {latex.escaped(line)}}} \\"
+        for line in textwrap.wrap(note, int(np.clip(width, *_NOTE_WIDTH)))
+    ]
+    lines = [begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", *below, r"\end{tabular}", ""]
+    return latex.with_definitions("\n".join(lines))
 
 
-def _markdown(frame: pd.DataFrame) -> str:
+def _markdown(frame: pd.DataFrame, note: str) -> str:
     def cell(text: str) -> str:
         text = re.sub(r"([\\`*\[\]|$~@^]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
         return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
@@ -173,10 +144,13 @@ def _markdown(frame: pd.DataFrame) -> str:
     rows, figures = layout(frame)
     head, *body = ([cell(text) for text in row] for row in rows)
     rule = ["---:" if figure else ":---" for figure in figures]
-    return "".join(f"| {' | '.join(row)} |\n" for row in [head, rule, *body])
+    table = "".join(f"| {' | '.join(row)} |\n" for row in [head, rule, *body])
+    return f"{table}\n*{cell(note)}*\n" if note.strip() else table
 
 
-def _csv(frame: pd.DataFrame) -> str:
+def _csv(frame: pd.DataFrame, note: str) -> str:
+    """Without the note, which a program would take for a row."""
+
     def cell(value: Any) -> str:
         text = _plain(value)
         negative = re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", text)
@@ -189,4 +163,4 @@ def _csv(frame: pd.DataFrame) -> str:
     return text if text.isascii() else "\ufeff" + text  # without the mark, Excel garbles accents
 
 
-WRITERS: dict[str, Callable[[pd.DataFrame], str]] = {".tex": _latex, ".md": _markdown, ".csv": _csv}
+WRITERS: dict[str, Callable[[pd.DataFrame, str], str]] = {".tex": _latex, ".md": _markdown, ".csv": _csv}

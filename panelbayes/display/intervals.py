@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import InputError, whole
+from panelbayes.errors import InputError
+from panelbayes.sizes import size
 
 LEVEL = 0.95  # of an interval, in every result that all models share
+_PIECE = 1_000_000  # values that are summarised at once
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
 
 
@@ -22,8 +24,18 @@ def central(probability: float) -> tuple[float, float]:
 def describe(draws: np.ndarray, probability: float) -> np.ndarray:
     """A row of COLUMNS for each element of a draw. The first axis runs over draws."""
     (lower, upper), flat = central(probability), draws.reshape(len(draws), draws[0].size)
-    sd = flat.std(axis=0, ddof=int(len(flat) > 1))
-    return np.column_stack([flat.mean(axis=0), sd, *np.quantile(flat, [lower, 0.5, upper], axis=0)])
+    rows = np.empty((flat.shape[1], len(COLUMNS)))
+    for part in _pieces(*flat.shape):
+        x = flat[:, part]
+        sd = x.std(axis=0, ddof=int(len(x) > 1))
+        rows[part] = np.column_stack([x.mean(axis=0), sd, *np.quantile(x, [lower, 0.5, upper], axis=0)])
+    return rows
+
+
+def _pieces(draws: int, elements: int) -> list[slice]:
+    """Of the elements, so that the copies which a summary makes stay small."""
+    width = max(1, _PIECE // draws)
+    return [slice(begin, begin + width) for begin in range(0, elements, width)]
 
 
 def interval_table(draws: np.ndarray, probability: float, index: Any) -> pd.DataFrame:
@@ -36,7 +48,7 @@ def horizon(periods: Any, given: int | None) -> int:
         raise InputError("periods is a number. Pass a table of the future as data=.")
     if given is not None and given < 1:
         raise InputError("data has no period after the last one that was fitted.")
-    return (given or 1) if periods is None else whole("periods", periods)
+    return size("periods", (given or 1) if periods is None else periods)
 
 
 def tidy(values: Any, unit: Any, time: Any, variable: Any, ahead: Any = None) -> pd.DataFrame:
@@ -52,8 +64,12 @@ def crossed(
 ) -> pd.DataFrame:
     """`tidy` of variables whose draws are (..., units, times). Draws that are NaN are skipped."""
     shape, (lower, upper) = (len(units), len(times), len(draws)), central(probability)
-    stacked = np.stack([np.asarray(x) for x in draws.values()], axis=-1)
-    flat = pd.DataFrame(stacked.reshape(-1, np.prod(shape)))
-    values = np.column_stack([flat.mean(), flat.std(), flat.quantile([lower, 0.5, upper]).T])
+    values = np.empty((len(units) * len(times), len(draws), len(COLUMNS)))
+    for j, variable in enumerate(draws.values()):
+        flat = np.asarray(variable).reshape(-1, len(values))
+        for part in _pieces(*flat.shape):
+            x = pd.DataFrame(flat[:, part])
+            values[part, j] = np.column_stack([x.mean(), x.std(), x.quantile([lower, 0.5, upper]).T])
     n, t, v = np.indices(shape).reshape(3, -1)
-    return tidy(values, pd.Index(units)[n], times[t], np.array(list(draws))[v], t + 1 if ahead else None)
+    rows = values.reshape(-1, len(COLUMNS))
+    return tidy(rows, pd.Index(units)[n], times[t], np.array(list(draws))[v], t + 1 if ahead else None)

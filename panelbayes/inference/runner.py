@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from panelbayes.errors import InputError, SamplerWarning, warn
 from panelbayes.files import atomic
 from panelbayes.inference.chains import Chain, Plan, Segment, doubled, section, with_other_steps
 from panelbayes.inference.progress import progress_bar
@@ -33,6 +34,7 @@ class Job:
     judge: Callable[[list[Chain], list[Segment]], tuple[list[Chain], bool]] | None = None
     # From finished chains and their draws: whether they go on to twice their length.
     review: Callable[[list[Chain], list[Segment]], bool] | None = None
+    unguarded: bool = False  # whether a write of the checkpoint has failed
 
     def __post_init__(self) -> None:
         self.segments = self.segments or [[] for _ in self.chains]
@@ -68,6 +70,15 @@ class Job:
 
     def results(self) -> list[Segment]:
         return [Segment.join(segments) for segments in self.segments]
+
+    def try_checkpoint(self) -> None:
+        """A checkpoint that cannot be written must not cost the draws that it was to guard."""
+        try:
+            self.write_checkpoint()
+        except InputError as error:
+            if not self.unguarded:
+                warn(f"{error} Sampling goes on, but that checkpoint is out of date.", SamplerWarning)
+            self.unguarded = True
 
     def write_checkpoint(self) -> None:
         if self.checkpoint is None:
@@ -118,7 +129,7 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
                 # One assignment, so that an interrupt cannot part a chain from its draws.
                 job.chains[c], job.segments[c] = chain, [*job.segments[c], segment]
                 if not job.unfinished():
-                    job.write_checkpoint()  # before any review, which may be interrupted
+                    job.try_checkpoint()  # before any review, which may be interrupted
                 judged = job.waits or not job.unfinished()  # then all may go on, and else at most this one
                 for again in (k for k in job.ready() if judged or k == c):
                     waiting.insert(sum(other <= j for other, _ in waiting), (j, again))
@@ -137,4 +148,4 @@ def run(jobs: Sequence[Job], workers: Workers, progressbar: bool) -> Iterator[in
 def _write_checkpoints(jobs: Sequence[Job]) -> None:
     for job in jobs:
         if job.unfinished():
-            job.write_checkpoint()
+            job.try_checkpoint()

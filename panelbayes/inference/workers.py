@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from panelbayes import machine
-from panelbayes.errors import InputError, choice, whole
+from panelbayes import machine, sizes
+from panelbayes.errors import InputError, choice
 from panelbayes.inference import threads
 from panelbayes.inference.chains import Chain, Plan, Segment, advance
 
@@ -44,7 +44,7 @@ class Workers:
 
     def __post_init__(self) -> None:
         if self.cores is not None:
-            whole("cores", self.cores)
+            sizes.size("cores", self.cores)
         if isinstance(self.mp_ctx, str):
             choice("mp_ctx", self.mp_ctx, multiprocessing.get_all_start_methods())
 

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelbayes.core import streams
 from panelbayes.core.fit import Fit
 from panelbayes.core.model import Model, fit_each
 from panelbayes.core.sampling import PathLike
 from panelbayes.data import tables
 from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn, whole
+from panelbayes.sizes import MOST_FITS, at_most, listed, size
 
 type Recipe = Model | Callable[[pd.DataFrame], Model]
 
@@ -32,6 +35,12 @@ class Entry(NamedTuple):
     def label(self) -> str:
         name = [] if self.name is None else [str(self.name)]
         return ", ".join([*(f"{column} = {value}" for column, value in self.group), *name])
+
+    def seed(self, given: Any) -> Any:
+        """Each group has its own, which does not depend on the other groups."""
+        if given is None or not self.group:
+            return given
+        return streams.seed(whole("random_seed", given, 0), *(value for _, value in self.group)) % 2**31
 
 
 def fit_all(
@@ -97,6 +106,7 @@ def expand(models: Any, grid: Any, by: Any, data: Any) -> dict[Any, Entry]:
     if not named or (None in named and not grid and not columns):
         raise InputError("Give models by name, as in {'normal': a, 'mixture': b}, or a grid, or by.")
     entries: dict[Any, Entry] = {}
+    cells = _cells(grid)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         for name, recipe in named.items():
@@ -105,7 +115,9 @@ def expand(models: Any, grid: Any, by: Any, data: Any) -> dict[Any, Entry]:
                     f"Expected a model, or a function together with data=, not a {type(recipe).__name__}."
                 )
             frame = recipe.data if data is None else tables.as_frame(data)
-            for (group, rows), (text, changes) in itertools.product(_split(frame, columns), _cells(grid)):
+            groups = _split(frame, columns)
+            at_most("The number of fits", len(named) * len(groups) * len(cells), MOST_FITS)
+            for (group, rows), (text, changes) in itertools.product(groups, cells):
                 full = name if not text else text if name is None else f"{name}, {text}"
                 parts = (*(value for _, value in group), *([] if full is None else [full]))
                 same = data is None and not columns
@@ -130,18 +142,20 @@ def run(
     list(fit_each({}, options))  # a bad option is the fault of no group
     for name, least in ("draws", 1), ("chains", 1), ("sweeps", 1), ("tune", 0):
         if options.get(name) is not None:
-            whole(name, options[name], least)
+            size(name, options[name], least)
     pending = {}
     for key, entry in entries.items():
         if isinstance(entry.model, Model):
             pending[key] = entry.model
         else:
             yield key, _named(entry, entry.model)
-    together = True
+    together, given = True, options.get("random_seed")
+    given = int(given.integers(2**31)) if isinstance(given, np.random.Generator) else given
+    seeds = {key: entries[key].seed(given[key] if isinstance(given, Mapping) else given) for key in pending}
     while pending:
         batch = dict(pending) if together else dict([next(iter(pending.items()))])
         try:
-            for key, fit in fit_each(batch, {**options, "checkpoint": checkpoints}):
+            for key, fit in fit_each(batch, {**options, "checkpoint": checkpoints, "random_seed": seeds}):
                 del pending[key]
                 name = entries[key].name
                 fit.run.record |= {"group": entries[key].group, "name": None if name is None else str(name)}
@@ -189,6 +203,7 @@ def _split(frame: pd.DataFrame, columns: list[str]) -> list[tuple[list[tuple[str
     coded = [tables.labels(frame, name) for name in columns]
     values = [labels.tolist() for _, labels in coded]
     cells, which = np.unique(np.column_stack([codes for codes, _ in coded]), axis=0, return_inverse=True)
+    at_most("The number of groups", len(cells), MOST_FITS, "Each is a fit of its own.")
     return [
         ([(name, values[j][cells[g, j]]) for j, name in enumerate(columns)], rows)
         for g, rows in frame.groupby(which.ravel())
@@ -199,9 +214,11 @@ def _cells(grid: Any) -> list[tuple[str, dict[str, Any]]]:
     """Each combination of a grid's values, with its name."""
     grid = {} if grid is None else grid
     lists = list | tuple | range | np.ndarray
-    if not isinstance(grid, Mapping) or not all(isinstance(v, lists) and len(v) for v in grid.values()):
+    if not isinstance(grid, Mapping) or not all(isinstance(v, lists) and len(v[:1]) for v in grid.values()):
         raise InputError(
             f"grid must give a list of values for each option, like {{'lags': [1, 2]}}, not {grid!r}."
         )
-    cells = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    choices = [listed(name, values) for name, values in grid.items()]
+    at_most("The number of fits in the grid", math.prod(map(len, choices)), MOST_FITS)
+    cells = [dict(zip(grid, values, strict=True)) for values in itertools.product(*choices)]
     return [(", ".join(f"{name}={value}" for name, value in cell.items()), cell) for cell in cells]

@@ -10,10 +10,11 @@ import pandas as pd
 
 from panelbayes.core.model import Model, fit_each
 from panelbayes.diagnostics.calibration import Calibration, rank
-from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, choice, whole
+from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, choice
 from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.inference.progress import progress_bar
+from panelbayes.sizes import size
 
 _BATCH = 8  # replications set up at once
 
@@ -66,7 +67,7 @@ def calibrate(
         frozen = model.variant(priors=model.definition.options["priors"] | model.priors)  # whatever the data
     free = [name for name in graph.free if name not in model.definition.latent]
     try:
-        truth = graph.draw(free, whole("replications", replications, 10), rng)
+        truth = graph.draw(free, size("replications", replications, 10), rng)
     except NotImplementedError:
         raise InputError("Calibration draws from the priors, so none may be improper (Flat).") from None
     truth |= graph.derived(truth, skip=model.definition.latent)

@@ -41,7 +41,10 @@ class Table:
         return cls(caption, values, export.formatted(pd.DataFrame(values)), note)
 
     def exported(self) -> dict[str, str]:
-        return {end: f(self.values if end == ".csv" else self.text) for end, f in export.WRITERS.items()}
+        note = f"{self.caption}. {self.note}"  # the caption often has the level of the intervals
+        return {
+            end: f(self.values if end == ".csv" else self.text, note) for end, f in export.WRITERS.items()
+        }
 
 
 @dataclass
@@ -71,8 +74,8 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
     notes = {
         "Leave-one-out cross-validation (LOO)": (
             loo,
-            f"Higher is better. elpd is the expected log predictive density, summed over {points:,} units or "
-            "periods with latent variables integrated out; p is the effective number of parameters. "
+            f"Higher is better. elpd is the expected log predictive density, summed over {points:,} units, "
+            "surveys or periods with latent variables integrated out; p is the effective number of parameters. "
             f"High k counts the points whose Pareto k makes LOO unreliable.{ranked}{noisy}",
         ),
         "Widely applicable information criterion (WAIC)": (waic | {"p_waic": "p"}, "Higher is better."),

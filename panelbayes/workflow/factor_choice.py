@@ -1,5 +1,6 @@
 """The choice of the numbers of factors."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from itertools import product
@@ -12,6 +13,7 @@ from panelbayes.errors import DataWarning, InputError, choice, whole
 from panelbayes.models.factor import DynamicFactor
 from panelbayes.models.factor.results import FactorFit
 from panelbayes.models.factor.target import SCALES
+from panelbayes.sizes import MOST_FITS, at_most, listed
 from panelbayes.workflow.batch import fit_all
 
 _LOWEST_IS_BEST = {"elpd_loo": False, "elpd_waic": False, "dic": True, "dic_variance": True}
@@ -99,7 +101,9 @@ def choose_factors(
                 "regional= needs a model with region=, the column that gives each group's region."
             )
         del asked["regional"]
-    grid = product(*(_numbers(level, given) for level, given in asked.items()))
+    numbers = [_numbers(level, given) for level, given in asked.items()]
+    at_most("The number of fits in the grid", math.prod(map(len, numbers)), MOST_FITS)
+    grid = product(*numbers)
     fits = fit_all(
         {sizes: _resized(model, dict(zip(asked, sizes, strict=True))) for sizes in grid}, **fit_options
     )
@@ -110,7 +114,9 @@ def choose_factors(
 
 
 def _numbers(name: str, given: Any) -> list[int]:
-    found = sorted({whole(name, n, 0) for n in (given if isinstance(given, Iterable) else [given])})
+    found = sorted(
+        {whole(name, n, 0) for n in (listed(name, given) if isinstance(given, Iterable) else [given])}
+    )
     if not found:
         raise InputError(f"{name} lists no numbers of factors.")
     return found

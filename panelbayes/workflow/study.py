@@ -15,39 +15,23 @@ from panelbayes.core.identity import digest
 from panelbayes.core.model import Model
 from panelbayes.diagnostics import verdict
 from panelbayes.diagnostics.comparison import compare, split_by_group, stacked
-from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn, whole
+from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
+from panelbayes.sizes import size
 from panelbayes.version import __version__
 from panelbayes.workflow import batch
 from panelbayes.workflow.loading import load, model_class
 from panelbayes.workflow.reporting import group_label, report
-from panelbayes.workflow.study_file import FIT_OPTIONS, Study, load_data, read_study
+from panelbayes.workflow.study_file import FIT_OPTIONS, Study, read_study
+from panelbayes.workflow.study_folder import Folder
 
 type Say = Callable[[str], None]
 
 _DEFAULTS: dict[str, Any] = {"draws": 1000, "chains": 4, "random_seed": 1, "sampler": "gibbs"}
-_QUICK_UNITS = 300
 _NAMED_ERRORS = 10
-_FULL: dict[str, Any] = {
-    "transitory": True,
-    "types": 3,
-    "persistence": "by_shock",
-    "components": {"first": 2, "shock": 2, "transitory": 2},
-}
 
 
-def demo(output: Path, quick: bool) -> Study:
-    """The paper's two wage models against the full one, on the bundled nlswork."""
-    data, notes = load_data({"dataset": "nlswork", "require": "grade"}, output)
-    formula = "ln_wage ~ grade + ttl_exp + black"
-    model: dict[str, Any] = {"type": "WagePanel", "formula": formula, "unit": "idcode", "time": "year"}
-    variants = {"normal": model, "mixture": model | {"components": 3}, "full": model | _FULL}
-    study = Study(data, variants, output, notes=notes)
-    study.title = "Wage dynamics of young US women, 1968–88"
-    if quick:
-        study.data = data[data["idcode"].isin(data["idcode"].unique()[:_QUICK_UNITS])]
-        study.notes = [f"A quick run with short chains, on the first {_QUICK_UNITS} women with a grade."]
-        study.fit, study.report = {"draws": 50, "tune": 50, "chains": 2}, {"draws": 40}
-    return study
+class _Unsaved(InputError):
+    """Of a fit that was made, and is in the report."""
 
 
 def run(study: Study, say: Say, **workers: Any) -> None:
@@ -57,43 +41,58 @@ def run(study: Study, say: Say, **workers: Any) -> None:
         say("\n" + comparison_text(fits, **study.report) + "\n")
         if not all(fit.run.converged for fit in fits.values()):
             say("In a study file, draws and tune go under [fit]. More draws continue the kept chains.")
-        if errors:
+        if not all(isinstance(error, _Unsaved) for error in errors):
             say("The report leaves out the fits that failed.")
         say(f"Report: {write_report(study, fits)}")
     if errors:
         reasons = "".join(f"\n  {error}" for error in errors[:_NAMED_ERRORS])
-        raise InputError(f"{len(errors)} of {len(errors) + len(fits)} fits failed:{reasons}") from errors[0]
+        total = len(fits) + sum(not isinstance(error, _Unsaved) for error in errors)
+        raise InputError(f"{len(errors)} of {total} fits failed:{reasons}") from errors[0]
 
 
 def fit_study(study: Study, say: Say, **workers: Any) -> tuple[dict[Any, Fit], list[Exception]]:
-    """Every fit that is kept or can be made, and the errors of the others."""
+    """Every fit that is kept or can be made, and the errors of those that cannot be made or saved."""
     options = _DEFAULTS | study.fit | {k: v for k, v in workers.items() if v is not None}
-    entries = _entries(study)
-    draws, fits, errors = whole("draws", options["draws"]), {}, []
+    entries, folder, draws = _entries(study), Folder(study.output), size("draws", options["draws"])
     stamps = {key: _stamp(e.model, study) for key, e in entries.items() if isinstance(e.model, Model)}
+    todo, fits, errors = dict(entries), {}, list[Exception]()
 
-    def keep(key: Any, fit: Fit) -> None:
+    def keep(key: Any, fit: Fit, checkpoint: Path, continued: bool) -> None:
         fit.run.record["stamp"] = stamps[key]
         fits[key] = _labelled(fit, entries[key], study)
-        fit.save(_path(study, key))
+        try:
+            folder.keep(key, fit, continued)
+            checkpoint.unlink(missing_ok=True)
+        except InputError as error:  # it is still reported, and its checkpoint stays
+            errors.append(_Unsaved(f"{entries[key].label} is fitted, but not saved. {error}"))
+
+    def reuse(key: Any) -> bool:
+        kept, label = folder.find(key, stamps[key]), entries[key].label
+        if kept is None:
+            return False
+        has = kept.run.settings.draws
+        if has >= draws:
+            say(f"Kept: {label}" + (f", which has {has:,} draws already" if has > draws else ""))
+            fits[key] = _labelled(kept, entries[key], study)
+        elif kept.run.chains:
+            say(f"Extending: {label}")
+            path = folder.checkpoint(key, stamps[key], has, draws)
+            passed = {k: options[k] for k in ("cores", "progressbar", "client") if k in options}
+            keep(key, kept.extend(draws - has, checkpoint=path, **passed), path, True)
+        return key in fits
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the comparison marks them
-        for key, stamp in stamps.items():
-            kept = _kept(study, key)
-            stale = kept is None or kept.run.record.get("stamp") != stamp
-            missing = -1 if kept is None or stale else draws - kept.run.settings.draws
-            if kept is not None and missing == 0:
-                say(f"Kept: {entries[key].label}")
-                fits[key] = _labelled(kept, entries[key], study)
-            elif kept is not None and missing > 0 and kept.run.chains:
-                say(f"Extending: {entries[key].label}")
-                workers = {k: options[k] for k in ("cores", "progressbar", "client") if k in options}
-                keep(key, kept.extend(missing, **workers))
-        todo = {key: entry for key, entry in entries.items() if key not in fits}
-        folder = study.output / "checkpoints"
+        for key in stamps:
+            try:
+                if reuse(key):
+                    del todo[key]
+            except InputError as error:
+                todo[key] = entries[key]._replace(model=error)
         paths = {
-            k: folder / f"{batch.file_stem(k)}.{stamps[k][:12]}-{draws}.npz" for k in todo if k in stamps
+            k: folder.checkpoint(k, stamps[k], 0, draws)
+            for k, e in todo.items()
+            if isinstance(e.model, Model)
         }
         if paths:
             for entry in [entry for key, entry in todo.items() if key not in paths][:_NAMED_ERRORS]:
@@ -101,12 +100,10 @@ def fit_study(study: Study, say: Say, **workers: Any) -> tuple[dict[Any, Fit], l
             say(f"Fitting: {'; '.join(todo[key].label for key in paths)}")
         for key, result in batch.run(todo, paths if options["sampler"] == "gibbs" else None, options):
             if isinstance(result, Fit):
-                keep(key, result)
-                paths[key].unlink(missing_ok=True)
+                keep(key, result, paths[key], False)
             else:
                 errors.append(result)
-    if folder.is_dir() and not any(folder.iterdir()):
-        folder.rmdir()
+    folder.tidy()
     return {key: fits[key] for key in entries if key in fits}, errors
 
 
@@ -147,9 +144,11 @@ def comparison_text(fits: Mapping[Any, Fit], **options: Any) -> str:
     return "\n\n".join(blocks)
 
 
-def write_report(study: Study, fits: Mapping[Any, Fit]) -> Path:
-    folder = study.output
-    return report(fits, folder / "report.html", title=study.title, tables=folder / "tables", **study.report)
+def write_report(study: Study, fits: Mapping[Any, Fit], **options: Any) -> Path:
+    """Into the study's own folder."""
+    with Folder(study.output).new_tables() as tables:
+        given = {"title": study.title} | study.report | options
+        return report(fits, study.output / "report.html", tables=tables, **given)
 
 
 def _entries(study: Study) -> dict[Any, batch.Entry]:
@@ -183,24 +182,13 @@ def _stamp(model: Model, study: Study) -> str:
     return digest(model.definition.digest(), sorted(settings.items()), __version__)
 
 
-def _path(study: Study, key: Any) -> Path:
-    return study.output / "fits" / f"{batch.file_stem(key)}.nc"
-
-
-def _kept(study: Study, key: Any) -> Fit | None:
-    try:
-        return load(_path(study, key))
-    except InputError:  # absent or damaged
-        return None
-
-
 def _is_current(fit: Fit, model: Model, study: Study) -> bool:
     """Whether the fit is what the study asks for, whichever release made it."""
     asked = {key: value for key, value in (_DEFAULTS | study.fit).items() if key != "cores"}
     if fit.run.record["versions"]["panelbayes"] == __version__:
-        long_enough = fit.run.settings.draws == asked["draws"]
+        long_enough = fit.run.settings.draws >= asked["draws"]
         return long_enough and fit.run.record.get("stamp") == _stamp(model, study)
-    used = vars(fit.run.settings)
+    used = vars(fit.run.settings) | {"draws": min(fit.run.settings.draws, asked["draws"])}
     same = all(np.ravel(used[key]).tolist() == np.ravel(x).tolist() for key, x in asked.items())
     if fit.run.record["versions"]["panelbayes"] == "0.1.0" and model.definition.first_defaults:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -221,7 +209,7 @@ def _current(study: Study, path: Path) -> dict[Any, Fit]:
     for key, entry in entries.items():
         if not isinstance(entry.model, Model):
             warn(f"Left out {entry.label}: {entry.model}", DataWarning)
-        elif (fit := _kept(study, key)) and _is_current(fit, entry.model, study):
+        elif (fit := Folder(study.output).kept(key)) and _is_current(fit, entry.model, study):
             fits[key] = _labelled(fit, entry, study)
         else:
             stale.append(f"'{entry.label}'")

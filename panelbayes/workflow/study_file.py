@@ -14,6 +14,7 @@ from panelbayes.data.reshaping import lengthen
 from panelbayes.data.unpacking import read_bytes
 from panelbayes.diagnostics.criteria import MIN_DRAWS
 from panelbayes.errors import InputError, choice, counted, listing, unknown, whole
+from panelbayes.sizes import at_most
 
 _KEYS: dict[str, type | tuple[type, ...]] = {
     "title": str,
@@ -24,7 +25,9 @@ _KEYS: dict[str, type | tuple[type, ...]] = {
 _DATA = ("file", "dataset", "sections", "rename", "long", "keep", "drop", "require", *reading.OPTIONS)
 FIT_OPTIONS = ("draws", "tune", "chains", "random_seed", "sampler", "sweeps", "var_names", "cores")
 _REPORT = ("draws", "conditional", "random_seed")
-_TABLES = (".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav", ".rds")
+_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".dta", ".sav", ".rds")
+_LONGEST, _DEEPEST = 1_000_000, 20  # characters; levels of lists and tables
+_KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""  # one part of a dotted key
 _KINDS: dict[Any, str] = {str: "text in quotes", dict: "a [section]"}
 
 
@@ -139,8 +142,16 @@ def _parse(content: bytes) -> dict[str, Any]:
         raise InputError("The file is not UTF-8, so its accents are ambiguous. Save it as UTF-8.")
     if slip := re.search(r'(?m)^\s*(file|output)\s*=\s*"[^"\n]*?(?<!\\)\\[^\\]', text):
         raise InputError(f"Backslashes in {slip[1]} are escapes. Write / instead, or use 'single quotes'.")
+    at_most("The number of characters in the file", len(text), _LONGEST)
+    too_deep = InputError(f"Lists or tables are nested too deeply; the limit is {_DEEPEST} levels.")
+    if re.search(rf"(?m)^[ \t]*+\[*+(?:{_KEY}\.){{{_DEEPEST}}}|[{{,](?:{_KEY}\.){{{_DEEPEST}}}", text):
+        raise too_deep  # the parser's time grows with the square of a key's parts
     try:
-        return tomllib.loads(text)
+        if _is_deeper(spec := tomllib.loads(text), _DEEPEST):
+            raise too_deep
+        return spec
+    except RecursionError:
+        raise too_deep from None
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
@@ -150,6 +161,11 @@ def _parse(content: bytes) -> dict[str, Any]:
         elif "Invalid value" in str(error):
             hint = " Text needs quotes, and true and false are in lower case."
         raise InputError(f"{error}{f': {line}' if line else ''}.{hint}") from None
+
+
+def _is_deeper(value: Any, levels: int) -> bool:
+    inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    return inside is not None and (levels == 0 or any(_is_deeper(x, levels - 1) for x in inside))
 
 
 def _check(spec: dict[str, Any]) -> None:

@@ -11,6 +11,7 @@ import xarray as xr
 
 import panelbayes as pb
 from panelbayes.cli import main
+from panelbayes.core import sampling
 from tests.released import record
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
@@ -63,7 +64,24 @@ def test_a_saved_fit_is_the_same_model_and_goes_on(path, tmp_path):
     assert longer.sizes["draw"] == 12
 
 
-@pytest.mark.parametrize("path", MISREAD, ids=lambda path: path.stem)
+def test_a_saved_centre_that_was_used_twice_holds_for_new_data():
+    fit = pb.load(Path(__file__).parent / "0.2.0" / "misread" / "centre.nc")
+    whole, part = (fit.predict(rows, kind="population")["mean"] for rows in (None, fit.model.data[:5]))
+    np.testing.assert_allclose(part, whole[:5])
+
+
+def test_a_checkpoint_of_misread_input_is_refused(tmp_path):
+    folder = Path(__file__).parent / "0.2.0"
+    wages = pb.read_table(folder / "wages.csv")
+    model = record.wage_model(wages, "ln_wage ~ I((x1 > 0) + (x1 > 1))")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sampling, "__version__", "0.2.0")
+        model.fit(**record.QUICK, checkpoint=tmp_path / "old.npz")
+    with pytest.raises(pb.InputError, match="readings of its input"):
+        model.fit(**record.QUICK, checkpoint=tmp_path / "old.npz")
+
+
+@pytest.mark.parametrize("path", [x for x in MISREAD if x.stem != "centre"], ids=lambda path: path.stem)
 def test_a_fit_of_misread_input_says_so(path, tmp_path):
     with pytest.warns(pb.DataWarning, match="misread its input"):
         pb.load(path).save(tmp_path / "again.nc")

@@ -32,6 +32,7 @@ from panelbayes.models.factor.target import (
     named,
     parameters,
 )
+from panelbayes.sizes import size
 
 _SIZES = (*LEVELS, "lags", "error_lags")
 _DESCRIBED_SERIES = 20
@@ -59,6 +60,7 @@ class FactorDefinition(Definition):
                 raise InputError(
                     f"tempering must be True, False or 2 or more rungs, not {tempering!r}."
                 ) from None
+            size("tempering", tempering, 2)
         super().__init__(data, options)
         columns = options["group"], options["series"], options["time"], options["value"]
         sizes = world, regional, local, lags, error_lags

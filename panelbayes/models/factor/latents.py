@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from panelbayes.core.run import Run
+from panelbayes.machine import require_memory
 from panelbayes.models.factor.definition import FactorDefinition
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.simulation import extend, simulate_factors
@@ -35,6 +36,7 @@ def each(
 def paths(run: Run[FactorDefinition], count: int, rng: np.random.Generator) -> tuple[Parameters, np.ndarray]:
     """Draws of the parameters, and the factors as (draws, K, T)."""
     layout = run.definition.layout
+    _require_room(run, count, 3 * len(layout.factor_names) * len(layout.times))
     found = np.array([factors[:, layout.presample :] for _, factors, _ in each(run, count, rng)])
     return parameters(layout, run.draws(count)), found
 
@@ -43,6 +45,7 @@ def gaps(run: Run[FactorDefinition], count: int, rng: np.random.Generator) -> np
     """(draws, gaps), in the data's units."""
     layout, found = run.definition.layout, []
     missing = np.isnan(layout.x)
+    _require_room(run, count, 2 * int(missing.sum()))
     for theta, factors, errors in each(run, count, rng):
         x = layout.common(theta.loadings, factors[:, layout.presample :]) + errors
         found.append((layout.centre + layout.scale * x)[missing])
@@ -63,3 +66,8 @@ def future(run: Run[FactorDefinition], periods: int, count: int, rng: np.random.
     shocks = np.sqrt(theta.variance)[..., None] * rng.standard_normal((*errors.shape[:2], periods))
     x = layout.common(theta.loadings, factors) + extend(errors, theta.error_pacf, shocks)[..., -periods:]
     return layout.centre + layout.scale * x
+
+
+def _require_room(run: Run[FactorDefinition], count: int, values: int) -> None:
+    draws = run.count(count)
+    require_memory(8.0 * draws * values, f"{draws:,} draws of these paths", "Ask for fewer.")

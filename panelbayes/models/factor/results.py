@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 from panelbayes.core.fit import Fit, M
 from panelbayes.core.run import Run
 from panelbayes.display.intervals import LEVEL, central, describe, horizon, interval_table, tidy
-from panelbayes.errors import InputError, choice, whole
-from panelbayes.inference.chains import generator
+from panelbayes.errors import InputError, choice
 from panelbayes.machine import require_memory
 from panelbayes.models.factor import latents, plots, shares
 from panelbayes.models.factor.alignment import align
 from panelbayes.models.factor.definition import FactorDefinition
 from panelbayes.models.factor.layout import Layout
 from panelbayes.models.factor.target import parameters
+from panelbayes.sizes import size
 
 _REPORTED_GROUPS = 6
 _REPORTED_DRAWS = 300
@@ -259,7 +259,7 @@ class FactorFit(Fit[M]):
         ('sample', 'factor', 'period')
         """
         layout = self._layout
-        theta, paths = latents.paths(self.run, draws, generator(random_seed))
+        theta, paths = latents.paths(self.run, draws, self.run.generator(random_seed))
         loadings = align(layout, theta, paths).loadings
         variables = {"factors": (("sample", "factor", "period"), paths)}
         coords = {"factor": layout.factor_names, "series": layout.series_names}
@@ -295,7 +295,7 @@ class FactorFit(Fit[M]):
         >>> table = fit.contributions(0.95).loc["USA"]
         """
         layout, (lower, upper) = self._layout, central(probability)
-        theta, paths = latents.paths(self.run, draws, generator(random_seed))
+        theta, paths = latents.paths(self.run, draws, self.run.generator(random_seed))
         found = np.empty((len(layout.levels), 3, *layout.x.shape))
         for i, columns in enumerate(layout.columns):  # a series at a time, to spare memory
             for part, end in enumerate(layout.spans[level].stop for level in layout.levels):
@@ -327,7 +327,7 @@ class FactorFit(Fit[M]):
         --------
         >>> table = fit.impute(probability=0.95)
         """
-        values = latents.gaps(self.run, draws, generator(random_seed))
+        values = latents.gaps(self.run, draws, self.run.generator(random_seed))
         return interval_table(values, probability, self._layout.index()[np.isnan(self._layout.x).ravel()])
 
     def forecast(
@@ -355,9 +355,10 @@ class FactorFit(Fit[M]):
         --------
         >>> table = fit.forecast(3, probability=0.95)
         """
-        layout, rng = self._layout, generator(random_seed)
-        size = 24.0 * whole("periods", periods) * len(layout.keys) * whole("draws", draws)
-        require_memory(size, f"A forecast of {periods:,} periods", "Ask for fewer periods or draws.")
+        layout, rng = self._layout, self.run.generator(random_seed)
+        count = self.run.count(draws)
+        need = 8.0 * size("periods", periods) * count * (4 * len(layout.keys) + 3 * len(layout.factor_names))
+        require_memory(need, f"A forecast of {periods:,} periods", "Ask for fewer periods or draws.")
         values = latents.future(self.run, periods, draws, rng)
         index = layout.index(layout.times[-1] + 1 + np.arange(periods))
         return interval_table(values, probability, index)
@@ -476,4 +477,4 @@ class FactorFit(Fit[M]):
         layout = self._layout
         if between is None:
             return shares.stationary(layout, parameters(layout, self.run.draws()))
-        return shares.realised(layout, latents.each(self.run, count, generator(seed)), between)
+        return shares.realised(layout, latents.each(self.run, count, self.run.generator(seed)), between)

@@ -181,8 +181,7 @@ class GroupedDefinition(StateSpace):
     def log_likelihood(self, draws: Draws, rng: np.random.Generator) -> Iterator[np.ndarray]:
         if not isinstance(target := self.target(self.view()), SurveyTarget):
             return super().log_likelihood(draws, rng)
-        periods = self.layout.period[target.rows]
-        return iter([evidence.one_step_ahead(target, draws) @ (periods[:, None] == self._periods())])
+        return iter([evidence.one_step_ahead(target, draws)])
 
     def conditional_deviance(self, draws: Draws, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         target = self.target(self.view())
@@ -200,19 +199,24 @@ class GroupedDefinition(StateSpace):
         )
         return np.stack([np.broadcast_to(x.reshape(count, -1), (count, units)) for x in own], axis=-1)
 
-    def _periods(self) -> np.ndarray:
-        return np.unique(self.layout.period[self.layout.observed])
-
     def unsigned(self) -> Sequence[str]:
         seen = self.layout.observed
         distances = spacing.intervals(self.layout.period[seen], self.space.unit[seen])
         return ("phi",) if spacing.hides_sign(distances) else ()
 
     def points(self) -> pd.Index:
-        return self.layout.grid.labels(self._periods())
+        """The surveys."""
+        layout = self.layout
+        times = layout.grid.labels(layout.period[layout.rows])
+        if len(layout.units) == 1:
+            return times
+        return pd.Index(
+            [f"{n}, {t}" for n, t in zip(layout.units[layout.unit], times.astype(str), strict=True)]
+        )
 
     def point_of_row(self) -> np.ndarray:
-        return np.minimum(np.searchsorted(self._periods(), self.layout.period), len(self._periods()) - 1)
+        rows = self.layout.rows
+        return np.minimum(np.searchsorted(rows, np.arange(len(self.layout.period))), len(rows) - 1)
 
     def paths(self, draws: Draws, rng: np.random.Generator | None = None) -> np.ndarray:
         return np.array([self.space.path(values) for values in each({n: draws[n] for n in ("x0", "x")})])

@@ -67,10 +67,11 @@ def future_regressors(
     """(units, periods, coefficients)."""
     unit, period = (x.ravel() for x in np.meshgrid(range(len(layout.units)), future, indexing="ij"))
     table = pd.DataFrame(index=range(len(unit)))
+    dummies = {name for design in terms.designs.values() for name in design.levels or ()}
     for name in terms.columns:
         if name == options["unit"]:
             table[name] = layout.units[unit]
-        elif name == options["time"] and layout.grid.numbered:
+        elif name == options["time"] and (layout.grid.numbered or name not in dummies):
             table[name] = layout.grid.labels(period)
         elif data is None:
             raise InputError(f"A forecast needs future values of {name!r}. Pass them as data.")

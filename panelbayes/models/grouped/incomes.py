@@ -11,11 +11,13 @@ import xarray as xr
 
 from panelbayes.errors import DataWarning, InputError, warn
 from panelbayes.inference.graph import Draws
+from panelbayes.machine import require_memory
 from panelbayes.models.grouped import misfit, truth
 from panelbayes.models.grouped.cells import Cells
 from panelbayes.models.grouped.layout import Layout
 from panelbayes.models.grouped.measures import Family
 from panelbayes.models.grouped.surveys import Surveys, of_unit
+from panelbayes.sizes import listed
 
 DIMS = ("chain", "draw", "unit", "time")
 
@@ -103,6 +105,8 @@ class Incomes:
         """The `possible` ones. Those that need a scale are NaN for a unit without one."""
         scaled = self.layout.scaled[self.layout.units.get_indexer(self.h["unit"].values)]
         measures = self.possible(measures)
+        values = self.h[..., 0].size * sum(max(1, len(x.labels)) for x in measures.values())
+        require_memory(16.0 * values, "These measures", "Ask for fewer draws or points.")
         out = {
             name: np.full((*self.h.shape[:-1], *[len(x.labels)] * bool(x.dim)), np.nan)
             for name, x in measures.items()
@@ -153,7 +157,11 @@ def labelled(values: Draws, measures: Mapping[str, Measure], coords: Mapping[str
 
 def standard(top: Any, poverty: Any, line: Any, aversion: Any) -> dict[str, Measure]:
     """The measures of `inequality`."""
-    top, poverty, aversion = fractions("top", top), fractions("poverty", poverty), np.atleast_1d(aversion)
+    top, poverty, aversion = (
+        fractions("top", top),
+        fractions("poverty", poverty),
+        _array("aversion", aversion),
+    )
     is_number = isinstance(line, int | float | np.number) and not isinstance(line, bool)
     if line is not None and not (is_number and 0 < line < np.inf):
         raise InputError(f"poverty_line must be a positive income, not {line!r}.")
@@ -199,8 +207,12 @@ def _flat_name(name: Any, label: float) -> str:
     return f"{name}[{label:g}]"
 
 
+def _array(name: str, values: Any) -> np.ndarray:
+    return np.atleast_1d(listed(name, values) if np.iterable(values) else values)
+
+
 def fractions(name: str, values: Any, closed: bool = False) -> np.ndarray:
-    found = np.atleast_1d(values)
+    found = _array(name, values)
     if found.dtype.kind in "fi" and found.ndim == 1 and found.size:
         inside = (found >= 0) & (found <= 1) if closed else (found > 0) & (found < 1)
         if inside.all():

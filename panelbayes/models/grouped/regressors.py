@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, matrices, tables
+from panelbayes.data import earlier, formulas, matrices, tables
 from panelbayes.errors import InputError, choice
 from panelbayes.models.grouped.layout import Layout
 
@@ -54,7 +54,7 @@ def build_regressors(
     for name in used:
         if name == options["unit"]:
             table[name] = layout.units[unit]
-        elif name == time and layout.grid.numbered:
+        elif name == time and _from_grid(layout, " + ".join(terms.values())):
             labels = layout.grid.labels(layout.period[cells])
             dummies = formulas.time_is_category(time, " + ".join(terms.values()), data)
             table[name] = pd.Categorical(labels) if dummies else labels
@@ -78,6 +78,14 @@ def build_regressors(
     z = np.zeros((len(rows), sum(block.shape[1] for block in blocks)))
     z[cells] = np.concatenate(blocks, axis=1)
     return Regressors(designs, z, notes)
+
+
+def _from_grid(layout: Layout, terms: str) -> bool:
+    """Whether every period has its own time. Dates that give dummies are carried into gaps instead."""
+    if layout.grid.numbered or not formulas.only_compared(layout.grid.name, terms):
+        return layout.grid.numbered
+    gaps = not np.isin(np.delete(np.arange(layout.first[-1]), layout.first[:-1]), layout.row_of).all()
+    return not (gaps and earlier.holds("A period without a survey was compared as the time before it."))
 
 
 def per_key(data: pd.DataFrame, name: str, key: np.ndarray) -> pd.Series:

@@ -15,7 +15,6 @@ from panelbayes.core.state_space import StateSpaceFit
 from panelbayes.data import tables
 from panelbayes.display.intervals import COLUMNS, LEVEL, crossed, horizon
 from panelbayes.errors import InputError, choice
-from panelbayes.inference.chains import generator
 from panelbayes.models.grouped import plots, posterior, totals
 from panelbayes.models.grouped.definition import GroupedDefinition
 from panelbayes.models.grouped.incomes import DIMS, Incomes, Measure, flattened, fractions, standard
@@ -136,7 +135,9 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         """
         grid = self._layout.grid
         given = None if data is None else int(grid.positions(tables.as_frame(data)).max()) - grid.length + 1
-        future = posterior.future(self.run, horizon(periods, given), data, draws, generator(random_seed))
+        future = posterior.future(
+            self.run, horizon(periods, given), data, draws, self.run.generator(random_seed)
+        )
         return self._tidied(self._main(future), probability, grid.length)
 
     def parameters(self, draws: int | None = 1000) -> xr.Dataset:
@@ -395,7 +396,7 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         """
         model = self.run.definition
         people = totals.populations(population, model.data, model.options, model.layout)
-        incomes = posterior.from_the_start(self.run, draws, generator(random_seed))
+        incomes = posterior.from_the_start(self.run, draws, self.run.generator(random_seed, "past"))
         incomes = incomes.of(self._chosen(units, None))
         incomes.warn_of_missing_means()
         return totals.over_units(incomes, people, standard(top, poverty, poverty_line, aversion))
@@ -438,7 +439,9 @@ class GroupedIncomeFit(StateSpaceFit[M]):
         [2006, 2008]
         """
         measures = self._standard(top, poverty, poverty_line, aversion)
-        return self._all(posterior.future(self.run, periods, data, draws, generator(random_seed)), measures)
+        return self._all(
+            posterior.future(self.run, periods, data, draws, self.run.generator(random_seed)), measures
+        )
 
     def gini_effects(self, periods: int = 1, draws: int | None = 200) -> xr.DataArray:
         """Draws of the derivative of the family's Gini in each term, through all of a, p and q.

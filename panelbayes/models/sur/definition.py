@@ -42,17 +42,15 @@ class SURDefinition(Definition):
 
     def __init__(self, data: Any, options: Mapping[str, Any]) -> None:
         super().__init__(data, options)
-        effects, errors, names = options["effects"], options["errors"], texts("names", options["names"])
+        effects, errors = options["effects"], options["errors"]
         self.structure = {
             "effect": choice("effects", effects, ["correlated", "diagonal", "none"]),
             "error": choice("errors", errors, ["correlated", "diagonal"]),
         }
-        layout = self.layout = lay_out(
-            self.data, options["formulas"], names, options["unit"], options["time"], options.get("step")
-        )
+        layout = self.layout = lay_out(self.data, options)
         self.links = endogeneity.links(self.data, layout, options)
         written, shared = (texts(name, options[name]) for name in ("restrictions", "shared"))
-        rules = solve(written, shared, layout.terms, layout.labels)
+        rules = self._rules = solve(written, shared, layout.terms, layout.labels)
         system = self.system = System(layout.x, layout.y, layout.unit, rules)
         system.check(layout.names, effects != "none")
         self.coordinates = Coordinates(system)
@@ -220,6 +218,15 @@ class SURDefinition(Definition):
 
     def classical(self, cov_type: str = "plain") -> Classical:
         return Classical(self.layout, self.system, self.structure, self.links, cov_type)
+
+    def on_complete_rows(self, cov_type: str = "plain") -> Classical:
+        """For the estimators that leave out rows with a missing outcome, as a unit_mean then must too."""
+        layout, system = self.layout, self.system
+        if not system.seen.all() and any(recipe and recipe.averages for recipe in layout.recipes):
+            with earlier.reading(bool(self.reading.faults)):
+                layout = lay_out(self.used_data, self.options, complete=True)
+            system = System(layout.x, layout.y, layout.unit, self._rules)
+        return Classical(layout, system, self.structure, self.links, cov_type)
 
     def alike(self, other: "SURDefinition") -> bool:
         """Whether the two differ in their priors at most."""

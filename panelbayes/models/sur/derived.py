@@ -10,7 +10,7 @@ from panelbayes.data.histories import History, Recipe, refuse_outcome
 from panelbayes.data.timegrid import Step, time_grid
 from panelbayes.errors import InputError, counted, listing
 
-_DYNAMIC = (
+DYNAMIC = (
     "It is correlated with the unit's effect, which biases every estimator here. For a lagged outcome, use "
     "WagePanel."
 )
@@ -23,10 +23,13 @@ def learn(
     keys: tuple[str, str | None],
     step: Step,
 ) -> tuple[Recipe | None, pd.DataFrame, list[str]]:
-    """The recipe of the terms within a unit, the data with their columns, and notes."""
+    """The recipe of the terms within a unit, the data with their columns, and notes.
+
+    Its means are provisional: they show which rows can be used, and `for_rows` then takes them over those.
+    """
     (unit, time), terms = keys, [term for side in sides for term in formulas.terms_within(side)]
     for outcome in outcomes:
-        refuse_outcome(terms, outcome, _DYNAMIC)
+        refuse_outcome(terms, outcome, DYNAMIC)
     timed = [term.name for term in terms if term.timed]
     grid, notes = None, []
     if timed or step is not None:
@@ -44,7 +47,17 @@ def learn(
         raise InputError(
             " ".join([f"{name} is unknown in every row: no unit has the values for it.", *notes])
         )
-    return history.learnt(), table, notes + unknown
+    return recipe, table, notes + unknown
+
+
+def for_rows(
+    recipe: Recipe | None, data: pd.DataFrame, used: np.ndarray
+) -> tuple[Recipe | None, pd.DataFrame]:
+    """The recipe and the table of an equation that has `used` some rows."""
+    if recipe is None or not recipe.averages:
+        return recipe, data
+    history = History(recipe, recipe.read(data)).average_over(used)
+    return history.learnt(), _with_terms(data, history)[0]
 
 
 def extend(recipe: Recipe, fitted: pd.DataFrame, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

@@ -10,11 +10,10 @@ import pandas as pd
 
 from panelbayes.data import disguises, earlier, formulas, tables, times
 from panelbayes.errors import listing
+from panelbayes.models.sur.derived import DYNAMIC
 from panelbayes.models.sur.layout import Layout
 
 type Links = list[tuple[int, int]]  # equation g has the outcome of h among its regressors
-
-_DYNAMIC = "That biases every estimator here, so lag() of an outcome is refused too. Use WagePanel."
 
 
 def links(data: pd.DataFrame, layout: Layout, options: Mapping[str, Any]) -> Links:
@@ -24,7 +23,7 @@ def links(data: pd.DataFrame, layout: Layout, options: Mapping[str, Any]) -> Lin
     keys = disguises.Keys(tables.labels(data, options["unit"])[0], period)
     outcomes = [formulas.outcome(outcome, data) for outcome in layout.outcomes]
     sides = [formulas.split(formula)[1] for formula in options["formulas"]]
-    disguises.refuse_lags(data, outcomes, sides, keys, _DYNAMIC)
+    disguises.refuse_lags(data, outcomes, sides, keys, DYNAMIC)
 
     read, found = [set(design.direct) for design in layout.designs], []
     sample = disguises.Sample(data, sorted(set().union(*read)), keys)

@@ -1,16 +1,16 @@
 """From a table and formulas to checked arrays, sorted by unit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelbayes.data import formulas, matrices, spacing, tables, times
 from panelbayes.data.histories import Recipe
-from panelbayes.data.timegrid import Step
-from panelbayes.errors import InputError, listing
+from panelbayes.errors import InputError, listing, texts
 from panelbayes.machine import require_memory
 from panelbayes.models.sur import derived
 
@@ -29,7 +29,7 @@ class Layout:
     units: pd.Index
     source: np.ndarray  # position of each row in the user's table
     notes: list[str]
-    recipe: Recipe | None = None  # of the terms within a unit
+    recipes: list[Recipe | None]  # of the terms within a unit, for each equation
 
     @property
     def terms(self) -> list[str]:
@@ -44,16 +44,12 @@ class Layout:
         return [f"{other}, {name}" for i, name in enumerate(self.names) for other in self.names[:i]]
 
 
-def lay_out(
-    data: pd.DataFrame,
-    equations: Sequence[str],
-    names: Sequence[str],
-    unit: str,
-    time: str | None,
-    step: Step = None,
-) -> Layout:
+def lay_out(data: pd.DataFrame, options: Mapping[str, Any], complete: bool = False) -> Layout:
+    """complete: take each unit_mean over the rows with every outcome, and not over its equation's own."""
+    equations, names = options["formulas"], texts("names", options["names"])
+    unit, time, step = options["unit"], options["time"], options.get("step")
     outcomes, sides = map(list, zip(*map(formulas.split, equations), strict=True))
-    names = list(names) or [outcome.replace("`", "") for outcome in outcomes]
+    names = names or [outcome.replace("`", "") for outcome in outcomes]
     if len(names) != len(outcomes):
         raise InputError(f"There are {len(outcomes)} formulas but {len(names)} names.")
     for kind, items in ("outcome", outcomes), ("name", names):
@@ -78,10 +74,14 @@ def lay_out(
     y = np.where(known, y, np.nan)
     order = np.lexsort([*keys, codes])
     source = order[~np.isnan(y[order]).all(axis=1)]
-    y, known, frame = y[source], known[source], data.iloc[source]
-    designs, x = [], []
+    seen, y, known = ~np.isnan(y), y[source], known[source]
+    designs, x, recipes = [], [], []
     for g, side in enumerate(sides):
-        design, matrix, known[:, g] = _equation(frame, side, names[g], ~np.isnan(y[:, g]), known[:, g])
+        averaged = seen.all(axis=1) if complete else seen[:, g]
+        own, table = derived.for_rows(recipe if formulas.terms_within(side) else None, data, averaged)
+        frame = table[list(dict.fromkeys(formulas.columns(side, data, within=True) + inputs[g]))].iloc[source]
+        design, matrix, known[:, g] = _equation(frame, side, names[g], seen[source, g], known[:, g])
+        recipes.append(own)
         designs.append(design)
         x.append(matrix)
     used, codes = np.unique(codes[source], return_inverse=True)
@@ -95,7 +95,7 @@ def lay_out(
     if (imputed := np.isnan(y) & known).any():
         counts = [f"{n:,} in {name}" for name, n in zip(names, imputed.sum(axis=0), strict=True) if n]
         notes.append(f"Missing outcomes are imputed: {listing(counts, 10)}.")
-    return Layout(names, outcomes, designs, x, y, known, codes, units[used], source, notes, recipe)
+    return Layout(names, outcomes, designs, x, y, known, codes, units[used], source, notes, recipes)
 
 
 def _equation(
@@ -118,7 +118,7 @@ def _equation(
     matrix[seen] = observed
     for column in design.inputs if others.any() else []:
         values = frame[column]
-        if not pd.api.types.is_numeric_dtype(values) or formulas.in_dummies(column, side):
+        if column in (design.levels or ()) or formulas.in_dummies(column, side):
             others &= values.isin(values[seen].unique()).to_numpy()
     with suppress(InputError):  # rows without an outcome may lie outside a spline's range, or a logarithm's
         matrix[others] = design.matrix(frame[others])

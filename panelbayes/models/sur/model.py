@@ -102,7 +102,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         --------
         >>> table = model.within().summary()
         """
-        return self.definition.classical(cov_type).within()
+        return self.definition.on_complete_rows(cov_type).within()
 
     def between(self, *, cov_type: str = "plain") -> Estimate:
         """Least squares on the units' means, each weighted by its number of rows.
@@ -121,7 +121,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         --------
         >>> table = model.between().summary()
         """
-        return self.definition.classical(cov_type).between()
+        return self.definition.on_complete_rows(cov_type).between()
 
     def gls(
         self,
@@ -156,7 +156,7 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         --------
         >>> table = model.gls(iterate=True).summary()
         """
-        return self.definition.classical(cov_type).gls(group, iterate, tolerance, max_iterations)
+        return self.definition.on_complete_rows(cov_type).gls(group, iterate, tolerance, max_iterations)
 
     def gls_by_group(
         self,
@@ -192,7 +192,9 @@ class SUR(Model[SURDefinition, SURFit["SUR"]]):
         >>> list(model.gls_by_group().groups)
         [7, 8, 9]
         """
-        return self.definition.classical(cov_type).gls_by_group(common, iterate, tolerance, max_iterations)
+        return self.definition.on_complete_rows(cov_type).gls_by_group(
+            common, iterate, tolerance, max_iterations
+        )
 
     def mle(
         self,

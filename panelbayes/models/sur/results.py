@@ -11,7 +11,6 @@ from panelbayes.core.run import Run
 from panelbayes.data import formulas, tables
 from panelbayes.display.intervals import COLUMNS, LEVEL, describe, interval_table, tidy
 from panelbayes.errors import DataWarning, InputError, choice, warn
-from panelbayes.inference.chains import generator
 from panelbayes.models.sur import derived, plots
 from panelbayes.models.sur.definition import SURDefinition
 from panelbayes.models.sur.layout import Layout
@@ -129,7 +128,7 @@ class SURFit(Fit[M]):
         >>> len(fit.unit_effects(probability=0.95))
         280
         """
-        model, rng = self.run.definition, generator(random_seed)
+        model, rng = self.run.definition, self.run.generator(random_seed)
         if model.structure["effect"] == "none":
             raise InputError("This model has no unit effects (effects='none').")
         points, layout = model.at(self.run.draws(draws)), model.layout
@@ -161,7 +160,7 @@ class SURFit(Fit[M]):
         --------
         >>> table = fit.impute(probability=0.95)
         """
-        model, rng = self.run.definition, generator(random_seed)
+        model, rng = self.run.definition, self.run.generator(random_seed)
         points, layout, system = model.at(self.run.draws(draws)), model.layout, model.system
         row, g = np.nonzero(~system.seen)
         pieces = model.chunks(len(points) * int(np.bincount(layout.unit).max()), np.unique(layout.unit[row]))
@@ -207,7 +206,7 @@ class SURFit(Fit[M]):
         6
         """
         choice("kind", kind, ["outcome", "unit", "population"])
-        model, rng = self.run.definition, generator(random_seed)
+        model, rng = self.run.definition, self.run.generator(random_seed)
         layout, system, sample = model.layout, model.system, self.run.draws(draws)
         frame = model.data if data is None else tables.as_frame(data)
         unit, x = self._fitted_units(frame), self._regressors(frame)
@@ -250,7 +249,7 @@ class SURFit(Fit[M]):
         >>> fit.simulate(1).shape
         (1031, 2)
         """
-        model, rng, draws = self.run.definition, generator(random_seed), self.run.draws()
+        model, rng, draws = self.run.definition, self.run.generator(random_seed), self.run.draws()
         pick = rng.integers(len(draws["error_sd"]))
         outcome = model.replicate({name: values[pick] for name, values in draws.items()}, rng)
         return pd.DataFrame(model.spread(outcome), model.data.index, model.layout.names)
@@ -269,18 +268,19 @@ class SURFit(Fit[M]):
         if fitted.name not in frame.columns:
             return np.full(len(frame), -1)
         codes, labels = tables.labels(frame, fitted.name)
+        tables.require_same_spelling(fitted, labels)
         return fitted.astype(str).get_indexer(labels.astype(str))[codes]
 
     def _regressors(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """Each equation's matrix, with NaN in rows where one of its columns is blank."""
-        model, recipe = self.run.definition, self._layout.recipe
-        ranges = recipe.ranges if recipe else None
-        notes = formulas.new_doubts(self._layout.designs, frame, model.options["time"], ranges)
-        if recipe is not None:
-            frame, unknown = derived.extend(recipe, model.used_data, frame)
-            notes += unknown
+        model, layout = self.run.definition, self._layout
+        ranges = next((recipe.ranges for recipe in layout.recipes if recipe), None)
+        notes = formulas.new_doubts(layout.designs, frame, model.options["time"], ranges)
         matrices, blank = [], 0
-        for design in self._layout.designs:
+        for design, recipe in zip(layout.designs, layout.recipes, strict=True):
+            if recipe is not None:
+                frame, unknown = derived.extend(recipe, model.used_data, frame)
+                notes += [note for note in unknown if note not in notes]
             known = np.ones(len(frame), bool)
             for name in design.inputs:
                 known &= tables.column(frame, name).notna().to_numpy()

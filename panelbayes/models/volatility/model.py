@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.core.model import Model, arguments
-from panelbayes.data import tables
+from panelbayes.data import earlier, tables, times
 from panelbayes.errors import InputError
 from panelbayes.models.volatility.definition import VolatilityDefinition
 from panelbayes.models.volatility.results import StochasticVolatilityFit
@@ -71,10 +71,14 @@ class StochasticVolatility(Model[VolatilityDefinition, StochasticVolatilityFit["
         leverage: bool = False,
         mean: str | None = None,
     ) -> None:
+        indexes = [x.index for x in (returns, data) if isinstance(x, pd.Series | pd.DataFrame)]
         if not isinstance(returns, str):
             returns, data, time = _as_table(returns, data, time)
         elif data is None:
             raise InputError(f"returns={returns!r} names a column, so data is needed too.")
+        if time is None:
+            data, time = _in_order(tables.as_frame(data), indexes)
+        del indexes
         super().__init__(VolatilityDefinition(data, arguments(locals())))
 
 
@@ -89,11 +93,35 @@ def _as_table(returns: Any, data: Any, time: str | None) -> tuple[str, pd.DataFr
     frame = pd.DataFrame(index=range(len(values))) if data is None else tables.as_frame(data)
     if len(frame) != len(values):
         raise InputError(f"There are {len(values):,} returns, but data has {len(frame):,} rows.")
-    name = "returns"
-    while name in frame.columns:
-        name += "_"
+    name = _unused("returns", frame)
     frame = frame.assign(**{name: values})
     dated = isinstance(getattr(returns, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
     if data is None and dated and not time:
         return name, frame.assign(time=returns.index), "time"
     return name, frame, time
+
+
+def _in_order(frame: pd.DataFrame, indexes: list[pd.Index]) -> tuple[pd.DataFrame, str | None]:
+    """The table, and a `time` if its rows are out of order and an index of dates says so."""
+    dated = [x for x in indexes if x.nlevels == 1 and (x.name is not None or x.dtype.kind not in "iu")]
+    for index in (x for x in dated if (found := times.starts(x)) is not None and _is_disordered(found)):
+        if not earlier.holds("The rows were not put in the order of their dates."):
+            name = _unused("time", frame)
+            return frame.assign(**{name: index}), name
+    columns = {name: found for name, x in frame.items() if (found := times.starts(x)) is not None}
+    if not any(x.is_monotonic_increasing and x.is_unique for x in columns.values()):
+        for name in (name for name, x in columns.items() if _is_disordered(x)):
+            earlier.refuse(
+                f"The rows are not in the order of {name!r}. Give time={name!r}, which sorts them."
+            )
+    return frame, None
+
+
+def _is_disordered(moments: pd.Index) -> bool:
+    return moments.is_unique and not moments.is_monotonic_increasing
+
+
+def _unused(name: str, frame: pd.DataFrame) -> str:
+    while name in frame.columns:
+        name += "_"
+    return name

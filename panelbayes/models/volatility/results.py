@@ -12,12 +12,11 @@ from panelbayes.core.run import Run
 from panelbayes.core.state_space import StateSpaceFit
 from panelbayes.display import plotting
 from panelbayes.display.intervals import LEVEL, crossed, describe, horizon, tidy
-from panelbayes.errors import whole
-from panelbayes.inference.chains import generator
 from panelbayes.machine import require_memory
 from panelbayes.models.volatility import simulation
 from panelbayes.models.volatility.definition import VolatilityDefinition
 from panelbayes.models.volatility.layout import Layout
+from panelbayes.sizes import size
 
 
 class StochasticVolatilityFit(StateSpaceFit[M]):
@@ -89,7 +88,9 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         layout, values = self._layout, self.run.draws(draws)
         gaps, sd = np.isnan(layout.y), self.volatility(draws, random_seed).values.reshape(-1, len(layout.y))
         shocks = simulation.next_shocks(values, 2 * np.log(sd / values["scale"][:, None]), layout.z)
-        returns = sd[:, gaps] * simulation.errors(values, shocks[:, gaps], generator(random_seed).spawn(1)[0])
+        returns = sd[:, gaps] * simulation.errors(
+            values, shocks[:, gaps], self.run.generator(random_seed, "errors")
+        )
         if layout.mean_terms:
             returns += values["mu"] @ layout.mean.matrix(layout.y)[gaps].T
         return tidy(describe(returns, probability), "all", layout.times[gaps], "returns")
@@ -162,7 +163,7 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         coords, flat = {name: sample[name].values for name in ("chain", "draw")}, self.run.flat(sample)
         model = self.run.definition
         require_memory(24.0 * len(flat["phi"]) * len(self._layout.y), "These paths", "Ask for fewer draws.")
-        h = model.paths(flat, generator(random_seed))[:, 1:, 0]
+        h = model.paths(flat, self.run.generator(random_seed))[:, 1:, 0]
         return model.by_period(np.exp(h / 2).reshape(*map(len, coords.values()), -1), coords).rename(
             "volatility"
         )
@@ -192,11 +193,12 @@ class StochasticVolatilityFit(StateSpaceFit[M]):
         --------
         >>> week = fit.forecast(5)["returns"].sum("horizon")
         """
-        layout, periods = self._layout, whole("periods", periods)
+        layout, periods = self._layout, size("periods", periods)
         z, mean = layout.future_terms(periods, data)
+        need = 64.0 * self.run.count(draws) * periods
+        require_memory(need, f"A forecast of {periods:,} periods", "Ask for fewer periods or draws.")
         last, values = self.volatility(draws, random_seed).isel(time=-1, drop=True), self.run.draws(draws)
-        require_memory(64.0 * last.size * periods, f"A forecast of {periods:,} periods", "Ask for fewer.")
-        rng = generator(random_seed).spawn(1)[0]
+        rng = self.run.generator(random_seed, "errors")
         mu, latest = values.get("mu", np.zeros((last.size, 0))), last.values.ravel()
         error = (layout.y[-1] - mu @ layout.mean.matrix(layout.y)[-1]) / latest
         path = simulation.continued(values, 2 * np.log(latest / values["scale"]), error, z, rng)

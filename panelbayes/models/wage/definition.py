@@ -17,6 +17,7 @@ from panelbayes.errors import InputError, choice, whole
 from panelbayes.inference import mixture
 from panelbayes.inference.graph import Draws, Graph, State
 from panelbayes.inference.mixture import NO_NOISE, SCALE
+from panelbayes.inference.starts import plausible
 from panelbayes.inference.steps import GibbsStep, Target
 from panelbayes.models.wage import choices, explanation, findings, graph, latents, likelihood, modes, paths
 from panelbayes.models.wage.layout import Specification, lay_out
@@ -64,6 +65,14 @@ class WageDefinition(Definition):
     def sampler(self, graph: Graph) -> tuple[Target, list[GibbsStep]]:
         target = modes.WageTarget(graph, self.layout.panel, self.structure)
         return target, sweep(graph, target)
+
+    def searched(self, target: Any) -> dict[str, Any]:
+        """gamma and rho of a mode in which no chain starts, and how much lower its log density is."""
+        if len(plausible(found := target.modes)) == len(found):
+            return {}
+        best, dropped = found
+        below = best.height - dropped.height
+        return {"dropped_mode": [*dropped.q[[0, 2]].tolist(), below if np.isfinite(below) else None]}
 
     def forgo_latents(self, target: Any) -> None:
         target.marginal = target.is_normal
@@ -205,7 +214,7 @@ class WageDefinition(Definition):
         }
 
     def findings(self, trace: Trace) -> list[Finding]:
-        return findings.of(trace.draws(), self.layout.panel)
+        return findings.of(trace.draws(), self.layout.panel, trace.record.get("dropped_mode"))
 
     def long_run(self, draws: Draws) -> pd.DataFrame:
         """(draws, terms) of beta / (1 - gamma)."""

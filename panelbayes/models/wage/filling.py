@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, tables
+from panelbayes.data import earlier, formulas, tables
 from panelbayes.data.timegrid import TimeGrid
 from panelbayes.errors import InputError, listing
 
@@ -85,9 +85,11 @@ class Filler:
     def _time(self, cells: np.ndarray, terms: str, dummies: bool) -> object:
         """As a category, a period without outcomes takes the level before: its own is not identified."""
         time, name = self.time[cells], self.grid.name
-        earlier = self.seen_periods[np.maximum(np.searchsorted(self.seen_periods, time, "right") - 1, 0)]
-        merged = (earlier != time) & (time < self.grid.length) & (self.head[cells] != cells)
+        before = self.seen_periods[np.maximum(np.searchsorted(self.seen_periods, time, "right") - 1, 0)]
+        merged = (before != time) & (time < self.grid.length) & (self.head[cells] != cells)
         levels = dummies or formulas.in_dummies(name, terms) or not self.grid.numbered
+        if merged.any() and levels and formulas.only_compared(name, terms):
+            levels = earlier.holds(f"A period without outcomes was compared as the {name!r} before it.")
         if merged.any() and (levels or name in tables.marks(self.frame, "format_1")):
             outside = re.sub(rf"C\(\s*`?{re.escape(name)}\b", "", terms)
             if outside != terms and re.search(rf"\b{re.escape(name)}\b", outside):
@@ -95,7 +97,7 @@ class Filler:
                     f"{name!r} is both a category and a number in the formula, and some periods have no "
                     "outcome. Copy it to another column, and use that for the number."
                 )
-            self.merged_periods, time = len(np.unique(time[merged])), np.where(merged, earlier, time)
+            self.merged_periods, time = len(np.unique(time[merged])), np.where(merged, before, time)
         return pd.Categorical(self.grid.labels(time)) if dummies else self.grid.labels(time).array
 
     def _count(self, name: str, holes: np.ndarray) -> None:

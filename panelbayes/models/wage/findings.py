@@ -1,6 +1,7 @@
 """The checks of a posterior that only the wage panel needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,15 @@ _FEW, _RARE = 5, 0.005  # errors in a component, and its weight, below which it 
 _SURE = 0.95  # of the draws
 
 
-def of(draws: Draws, panel: Panel) -> list[Finding]:
-    return [*_empty_components(draws, panel), *_swapped(draws), *_opposite_signs(draws)]
+def of(draws: Draws, panel: Panel, dropped_mode: Sequence[Any] | None) -> list[Finding]:
+    found = [*_empty_components(draws, panel), *_swapped(draws), *_opposite_signs(draws)]
+    return found if dropped_mode is None else [*found, _second_mode(*dropped_mode)]
+
+
+def _second_mode(gamma: float, rho: float, below: float | None) -> Finding:
+    why = "the added terms rule it out" if below is None else f"its log density is lower by {below:,.0f}"
+    where = f"at gamma {gamma:.2f} and rho {rho:.2f}"
+    return Finding("ok", "Second mode", f"The search found a second mode, {where}, and dropped it: {why}.")
 
 
 def _empty_components(draws: Draws, panel: Panel) -> Iterator[Finding]:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from panelbayes.display.intervals import COLUMNS, describe
-from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import Draws, each
 from panelbayes.models.wage import latents
 from panelbayes.models.wage.layout import Layout
@@ -15,7 +14,7 @@ _HELD_VALUES = 2e7  # draws x rows in memory at once
 
 
 def table(
-    layout: Layout, draws: Draws, free: list[str], probability: float, random_seed: int | None
+    layout: Layout, draws: Draws, free: list[str], probability: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     """A row for each unknown outcome, drawn afresh unless `draws` kept them. free: the graph's variables."""
     panel = layout.panel
@@ -24,7 +23,7 @@ def table(
         stored = [outcomes_of(panel, gaps, state)[cells] for state in each(draws)]
         rows = describe(np.array(stored), probability)
     else:
-        rows = _redrawn(generator(random_seed), panel, Parameters.each(draws), probability)
+        rows = _redrawn(rng, panel, Parameters.each(draws), probability)
     units = layout.units[layout.unit[layout.cell_spell[cells]]]
     index = pd.MultiIndex.from_arrays([units, layout.equations.grid.labels(layout.cell_time[cells])])
     found = pd.DataFrame(rows, index, COLUMNS).reset_index(allow_duplicates=True)

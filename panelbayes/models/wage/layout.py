@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelbayes.data import formulas, matrices, spacing, tables
+from panelbayes.data import disguises, formulas, matrices, spacing, tables
 from panelbayes.data.histories import History, Recipe, refuse_outcome
 from panelbayes.data.timegrid import Step, TimeGrid, time_grid
 from panelbayes.errors import InputError, listing
@@ -144,6 +144,8 @@ def lay_out(
         dummies = [spec.time in (design.levels or ()) for design in designs]
     y, code = (y, None) if top_code is None else top_code.censor(y, frame)
     tables.require_unique(frame, {spec.unit: unit, spec.time: time})
+    if equations is None:
+        disguises.refuse_lags(frame, [left], sides, disguises.Keys(unit, time), reason)
 
     needed = first_columns + (variance_columns if spec.transitory else []), later_columns + variance_columns
     runs, notes = _runs(frame, spec, y, (time, unit))
@@ -161,6 +163,7 @@ def lay_out(
         spell = np.full(len(frame), -1)
         spell[order] = run
         reach.history.fill(spell)  # so that a lag reads what the covariate itself was filled with
+        reach.history.average_over((spell >= 0) & ~np.isnan(y))
     heads = np.flatnonzero(np.diff(run, prepend=-1))
     begins, ends = time[order[heads]], time[order[np.append(heads[1:], len(order)) - 1]]
     offsets = np.concatenate([[0], np.cumsum(ends - begins + 1)])

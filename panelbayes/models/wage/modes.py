@@ -15,8 +15,9 @@ import numpy as np
 from scipy import optimize
 
 from panelbayes.inference import hamiltonian
+from panelbayes.inference.assembly import Correction
 from panelbayes.inference.graph import Graph, State
-from panelbayes.inference.starts import NUMERICAL, mode_in_turn, plausible
+from panelbayes.inference.starts import NUMERICAL, mode_in_turn, plausible, tilted
 from panelbayes.models.wage import latents, likelihood, paths
 from panelbayes.models.wage.bridge import Bridge, Pilot, build_bridge
 from panelbayes.models.wage.joint import CollapsedDynamics
@@ -66,12 +67,32 @@ class WageTarget(Posterior):
         found = _ranked(partial(sample._climb, *start) for start in _SEARCH_STARTS)
         if len(found) < 2 or _alike(found, 1):
             return found[:1]
-        if max(*self.components.values(), self._structure.types) == 1:
-            return found
-        piloted = _ranked(partial(sample._pilot, mode) for mode in found)  # mixtures may rank them otherwise
-        if len(piloted) == 2 and not self.is_papers and _alike(piloted, 2):  # one has crossed: no ranking
-            return [mode._replace(height=found[0].height) for mode in found]
-        return piloted if len(piloted) == 2 else found
+        if not self.is_normal:  # mixtures and top codes may rank them otherwise
+            piloted = _ranked(partial(sample._pilot, mode) for mode in found)
+            crossed = len(piloted) == 2 and not self.is_papers and _alike(piloted, 2)
+            found = _unranked(found) if crossed or len(piloted) < 2 else piloted
+        return self._with_added_terms(found, sample.panel.spells / self.panel.spells)
+
+    def _with_added_terms(self, modes: list[Mode], share: float) -> list[Mode]:
+        """Ranked by the graph's density. `share` of the spells were searched, so terms count that much."""
+        graph = self.graph
+        read, hyperparameters = graph.disturbed, any(map(graph.is_free, graph.added))
+        if graph.tied or read & set(LATENT) or (hyperparameters and read & {"gamma", "rho"}):
+            return _unranked(modes)  # what the terms make of a mode depends on variables that it lacks
+        entries = [j for name in self.joint if name in read for j in np.r_[self.slices[name]]]
+        if not entries:
+            return modes
+        correction = Correction(graph, None)
+
+        def added(q: np.ndarray) -> float:
+            return share * correction(self._values | self.values(self._inside(q)))
+
+        moved = [tilted(mode.q, mode.covariance, entries, added) for mode in modes]
+        found = [
+            Mode(self._inside(q), m.height + gain, m.covariance)
+            for m, (q, gain) in zip(modes, moved, strict=True)
+        ]
+        return sorted(found, key=lambda mode: -mode.height)
 
     @cached_property
     def bridge(self) -> Bridge | None:
@@ -203,6 +224,11 @@ def _alike(pair: list[Mode], spreads: float) -> bool:
     """Whether two modes lie within so many standard deviations of each other in gamma and rho."""
     first, second = pair
     return bool(np.all(np.abs(first.q - second.q)[[0, 2]] <= spreads * first.spread[[0, 2]]))
+
+
+def _unranked(modes: list[Mode]) -> list[Mode]:
+    """Chains start in all of them."""
+    return [mode._replace(height=modes[0].height) for mode in modes]
 
 
 def _ranked(searches: Iterable[Callable[[], Mode]]) -> list[Mode]:

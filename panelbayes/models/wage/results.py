@@ -15,21 +15,22 @@ from panelbayes.data import formulas
 from panelbayes.data.tables import as_frame
 from panelbayes.display.intervals import LEVEL, central, horizon, interval_table, tidy
 from panelbayes.errors import InputError, choice, flag, listing, whole
-from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.models.wage import decomposition, exhibits, imputation, plots
 from panelbayes.models.wage.definition import WageDefinition
 from panelbayes.models.wage.layout import Layout
 from panelbayes.models.wage.records import Parameters
-from panelbayes.models.wage.simulation import checks, moments, noise, refit
+from panelbayes.models.wage.simulation import checks, moments, refit
 from panelbayes.models.wage.simulation.covariates import Covariates, identifiers
 from panelbayes.models.wage.simulation.forecast import Forecast
 from panelbayes.models.wage.simulation.notes import report
-from panelbayes.models.wage.simulation.population import Population, forecast_in_place
+from panelbayes.models.wage.simulation.population import Population, forecast_in_place, require_room
 from panelbayes.models.wage.simulation.refit import Refit
 from panelbayes.models.wage.simulation.start import Worlds, start
+from panelbayes.sizes import at_most, size
 
 _CURVE_DRAWS, _MAX_PERIODS, _SHOWN_PERIODS = 2000, 1000, (1, 2, 5, 10)
+_MAX_WORLDS = 100_000
 
 
 class WageFit(Fit[M]):
@@ -115,12 +116,13 @@ class WageFit(Fit[M]):
         >>> table = fit.projections(data=future)
         """
         spec, equations = self.run.definition.spec, self._layout.equations
-        grid, count = equations.grid, horizon(periods, None)
+        grid, count = equations.grid, _horizon(horizon(periods, None))
         if data is None:
             spreads = [name for spread in equations.spreads.values() for name in spread.design.direct]
             columns = dict.fromkeys([*equations.later.columns, *spreads, spec.spell])
             if needed := [repr(name) for name in columns if name not in (spec.time, None)]:
                 raise InputError(f"A forecast needs future values of {listing(needed)}. Pass them as data.")
+            require_room(_worlds_count(draws), len(self._layout.units) * count)
             keys = [self._layout.units, grid.labels(grid.length + np.arange(count))]
             data = pd.MultiIndex.from_product(keys).to_frame(index=False)
         future = as_frame(data)
@@ -158,7 +160,7 @@ class WageFit(Fit[M]):
         """
         central(probability)
         sample, free = self.run.draws(draws), self.run.definition.view().free
-        return imputation.table(self._layout, sample, free, probability, random_seed)
+        return imputation.table(self._layout, sample, free, probability, self.run.generator(random_seed))
 
     def variance_decomposition(
         self, periods: int | None = None, *, shares: bool = True, probability: float = 0.9
@@ -321,6 +323,7 @@ class WageFit(Fit[M]):
         notes: Counter[str] = Counter()
         people = identifiers(as_frame(future), self.run.definition.spec.unit)
         data = self.run.definition.data if data is None else data
+        require_room(len(worlds.values), len(people))
         population = start(worlds, data, base_year, notes, people, known)
         forecast = forecast_in_place(population, future, notes)
         report(notes)
@@ -345,8 +348,8 @@ class WageFit(Fit[M]):
         --------
         >>> table = fit.refit_mixtures(2).mixtures
         """
-        size, rng = whole("max_components", max_components), generator(random_seed)
-        return Refit(refit.residuals(rng, self._layout, self._centre()), size)
+        most, rng = size("max_components", max_components), self.run.generator(random_seed)
+        return Refit(refit.residuals(rng, self._layout, self._centre()), most)
 
     def check_distribution(
         self, by_period: bool = False, probability: float = 0.9, draws: int = 100, random_seed: int | None = 0
@@ -483,13 +486,14 @@ class WageFit(Fit[M]):
 
     def _worlds(self, draws: int, uncertain: bool, mixtures: Refit | None, random_seed: int | None) -> Worlds:
         model = self.run.definition
-        count, covariates = whole("draws", draws), Covariates(self._layout, model.spec, model.data)
-        key = noise.root(random_seed, covariates.outcome)
+        count, covariates = _worlds_count(draws), Covariates(self._layout, model.spec, model.data)
+        key = self.run.generator(random_seed, "people", covariates.outcome).integers(2**64, dtype=np.uint64)
         if choice("parameter_uncertainty", uncertain, [True, False]):
             kept = self.run.draws()
-            size = len(kept["gamma"])
-            chosen = (np.arange(count) * size + int(key) % size) // count
-            values = [Parameters.of({name: x[s] for name, x in kept.items()}) for s in chosen]
+            total = len(kept["gamma"])
+            chosen = (np.arange(count) * total + int(key) % total) // count
+            distinct = {s: Parameters.of({name: x[s] for name, x in kept.items()}) for s in set(chosen)}
+            values = [distinct[s] for s in chosen]
         else:
             values = [self._centre()]
         if mixtures is not None:
@@ -497,7 +501,7 @@ class WageFit(Fit[M]):
         return Worlds(covariates, values * (count // len(values)), key)
 
     def _simulated(self, draws: int, random_seed: int | None) -> checks.Sample:
-        layout, y, rng = self._layout, self.run.definition.outcome(), generator(random_seed)
+        layout, y, rng = self._layout, self.run.definition.outcome(), self.run.generator(random_seed)
         seen = ~np.isnan(y)
         unit, time = layout.unit[layout.cell_spell[seen]], layout.cell_time[seen]
         panels = (self.run.definition.replicate(state, rng)[seen] for state in each(self.run.draws(draws)))
@@ -539,7 +543,7 @@ class WageFit(Fit[M]):
 
     def figures(self) -> dict[str, Figure]:
         layout, centre, draws = self._layout, self._centre(), self.run.draws(2000)
-        residuals = refit.residuals(np.random.default_rng(0), layout, centre)
+        residuals = refit.residuals(self.run.generator(0), layout, centre)
         chains = self.idata["posterior"].sizes["chain"]
         figures = {"Fitted laws and residuals": plots.laws(residuals, refit.named_laws(layout, centre))}
         gamma, rho = (draws[name].reshape(chains, -1) for name in ("gamma", "rho"))
@@ -554,6 +558,8 @@ class WageFit(Fit[M]):
 
 
 def _horizon(periods: int) -> int:
-    if whole("periods", periods) > _MAX_PERIODS:
-        raise InputError(f"periods may be up to {_MAX_PERIODS:,}, not {periods:,}.")
-    return int(periods)
+    return at_most("periods", whole("periods", periods), _MAX_PERIODS)
+
+
+def _worlds_count(draws: int) -> int:
+    return at_most("draws", whole("draws", draws), _MAX_WORLDS)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from panelbayes import sizes
 from panelbayes.display.intervals import central
 from panelbayes.errors import InputError, choice, listing, whole
 
@@ -66,7 +67,7 @@ def distribution_check(sample: Sample, by_period: bool) -> Check:
 
 
 def mobility_check(sample: Sample, lag: int, quantiles: int) -> Check:
-    lag, size = whole("lag", lag), whole("quantiles", quantiles, 2)
+    lag, size = whole("lag", lag), sizes.size("quantiles", quantiles, 2)
     (earlier, later), parts = paired(sample, lag), periods(sample.time)
 
     def transitions(y: np.ndarray) -> np.ndarray:

@@ -113,9 +113,13 @@ class Memory:
         return History(recipe, rows).fill(carry=np.ones(len(rows.ids), bool))
 
 
-def history_at_base(recipe: Recipe, rows: Rows, later: Rows | None, base: int) -> History:
-    """Of the `rows` up to the base year, a blank row there for all who have none, and the `later` ones."""
-    recipe, absent = recipe.knowing(rows), rows.ids.unique().difference(rows.ids[rows.time == base])
+def history_at_base(recipe: Recipe, rows: Rows, seen: np.ndarray, later: Rows | None, base: int) -> History:
+    """Of the `rows` up to the base year, a blank row there for all who have none, and the `later` ones.
+
+    seen: the rows with an outcome, which give a new person's unit_mean.
+    """
+    recipe = recipe.knowing(rows, seen)
+    absent = rows.ids.unique().difference(rows.ids[rows.time == base])
     blank = {name: np.full(len(absent), np.nan, x.dtype) for name, x in rows.given.items()}
     whole = rows.joined(Rows(absent, np.full(len(absent), base), blank, blank))
     if later is not None:

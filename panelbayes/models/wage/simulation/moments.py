@@ -9,6 +9,7 @@ import pandas as pd
 from panelbayes.errors import InputError, whole
 from panelbayes.models.wage.simulation import checks
 from panelbayes.models.wage.simulation.checks import Check, Sample
+from panelbayes.sizes import listed, size
 
 USUAL_LAGS = (1, 5)
 _MOST_LAGS = 20  # of autocovariances, unless the user lists them
@@ -37,21 +38,21 @@ def autocovariances(sample: Sample, lags: Any) -> Check:
 
 def changes(sample: Sample, lags: Any, quantiles: int) -> Check:
     """The shape of changes over each lag: of all, and by the quantile group of the outcome before."""
-    chosen, size = _listed(lags, 1), whole("quantiles", quantiles, 2)
+    chosen, count = _listed(lags, 1), size("quantiles", quantiles, 2)
     if tuple(chosen) == USUAL_LAGS:
         chosen = nearest_lags(sample, chosen)
     pairs, parts = [checks.paired(sample, lag) for lag in chosen], checks.periods(sample.time)
 
     def shapes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        place, noise, found = checks.quantile_groups(y, parts, size), _ROUNDING * np.abs(y).max(), []
+        place, noise, found = checks.quantile_groups(y, parts, count), _ROUNDING * np.abs(y).max(), []
         for earlier, later in pairs:
             change = y[later] - y[earlier]
             found.append(_shape(change, np.zeros_like(earlier), 1, noise))
-            found.append(_shape(change, place[earlier], size, noise))
+            found.append(_shape(change, place[earlier], count, noise))
         values, counts = map(np.concatenate, zip(*found, strict=True))
         return values.ravel(), np.repeat(counts, len(_SHAPE))
 
-    levels = [chosen, ["all", *range(1, size + 1)], _SHAPE]
+    levels = [chosen, ["all", *range(1, count + 1)], _SHAPE]
     codes = np.indices([len(level) for level in levels]).reshape(3, -1)  # in order, so that .loc is quiet
     index = pd.MultiIndex(levels, codes, names=["lag", "group", "statistic"])
     return Check(lambda y: shapes(y)[0], index, shapes(sample.observed)[1])
@@ -64,7 +65,7 @@ def nearest_lags(sample: Sample, lags: Iterable[int]) -> list[int]:
 
 
 def _listed(lags: Any, minimum: int) -> list[int]:
-    given = list(lags) if np.iterable(lags) and not isinstance(lags, str) else [lags]
+    given = listed("lags", lags) if np.iterable(lags) and not isinstance(lags, str) else [lags]
     if not given:
         raise InputError("lags is empty. Give at least one distance in periods.")
     return sorted({whole("A lag", lag, minimum) for lag in given})

@@ -5,23 +5,14 @@ so one person's numbers do not depend on who else is simulated.
 """
 
 import math
-import zlib
 
 import numpy as np
 import pandas as pd
 
-from panelbayes.errors import whole
 from panelbayes.inference.compiled import kernel
 from panelbayes.inference.mixture import MEAN, SCALE, WEIGHT
 
 FIRST, EFFECT, SHOCK, HISTORY, TRANSITORY, TYPE = range(6)  # what the numbers are for
-
-
-def root(random_seed: int | None, outcome: str) -> np.uint64:
-    """The key of a simulation. Different outcomes, such as wages and hours, get independent numbers."""
-    seed = None if random_seed is None else whole("random_seed", random_seed, 0)
-    sequence = np.random.SeedSequence(seed, spawn_key=[zlib.crc32(outcome.encode())])
-    return sequence.generate_state(1, np.uint64)[0]
 
 
 def personal(key: np.uint64, people: pd.Index) -> np.ndarray:

@@ -25,6 +25,8 @@ _HELD = (
 )
 _CARRIED = "Carried the last covariates of {:,} people forward to the base year."
 _HORIZON = 1000
+_COPIES = 6  # of the people's state that a step holds at its peak
+_ROW_BYTES = 400  # of the tables of a future and of its summary
 _STATE = ["outcome", "error", "effect", "first_residual", "transitory", "type_scale"]
 
 
@@ -163,7 +165,8 @@ class Population:
     def _read(self, rows: Any, notes: Counter[str]) -> tuple[pd.DataFrame, np.ndarray]:
         frame, spec = tables.as_frame(rows), self._covariates.spec
         time = self._covariates.grid.positions(frame)
-        tables.require_unique(frame, {spec.unit: tables.labels(frame, spec.unit)[0], spec.time: time})
+        codes, units = tables.labels(frame, spec.unit)
+        tables.require_unique(frame, {spec.unit: codes, spec.time: time})
         if (time <= self._base).any():
             raise InputError(
                 f"{spec.time!r} is not after the base year, {self.base_year}, in "
@@ -171,7 +174,9 @@ class Population:
             )
         require_near(frame, time, self._base, spec.time)
         if self._memory is not None and self._memory.recent is not None:
-            require_same_kind(spec.unit, self._memory.recent.ids, identifiers(frame, spec.unit))
+            require_same_kind(spec.unit, self._memory.recent.ids, units)
+        require_same_kind(spec.unit, self._people.ids, units)
+        tables.require_same_spelling(self._people.ids, units)
         self._covariates.doubt(frame, notes)
         return frame, time
 
@@ -190,8 +195,6 @@ class Population:
         known = where >= 0
         self._people.put(where[known], moved.take(known))
         if not known.all():
-            size = self._people.values.nbytes + moved.values[:, :, ~known].nbytes
-            require_memory(size, "The population", "Ask for fewer draws.")
             self._people = self._people.joined(moved.take(~known))
 
     def _moved(
@@ -206,10 +209,11 @@ class Population:
         process, observed = self._process, observed or Observed.none(len(frame))
         covariates, people, spec = self._covariates, self._people, self._covariates.spec
         ids, spell = identifiers(frame, spec.unit), covariates.spells(frame)
-        require_same_kind(spec.unit, people.ids, ids)
         require_same_kind(spec.spell, people.spell, spell)
         where = people.ids.get_indexer(ids)
         known = where >= 0
+        if not known.all():
+            require_room_for_people(process.draws, len(self) + int((~known).sum()), process.width)
         if (done := people.time[where[known]] >= period).any():
             raise InputError(
                 f"The people in {tables.rows(frame[known], done)} have already been stepped to "
@@ -271,7 +275,7 @@ class Population:
 def forecast_in_place(population: Population, future: Any, notes: Counter[str]) -> Forecast:
     frame, time = population._read(future, notes)
     covariates, draws = population._covariates, population._process.draws
-    require_memory(8 * draws * len(frame), f"{draws:,} draws of the forecast", "Ask for fewer.")
+    require_room(draws, len(frame), _COPIES * population._process.width * len(population))
     observed, top_code = Observed.none(len(frame)), covariates.equations.top_code
     if all(name in frame for name in covariates.outcome_columns):
         observed = observed._replace(y=covariates.observed(frame))
@@ -294,6 +298,18 @@ def forecast_in_place(population: Population, future: Any, notes: Counter[str]) 
         code=observed.code,
         outcome=covariates.outcome,
     )
+
+
+def require_room(draws: int, rows: int, state: int = 0) -> None:
+    """For a forecast of `rows`, beside so many values of each draw's `state`."""
+    size = 8.0 * draws * (rows + state) + _ROW_BYTES * rows
+    require_memory(size, f"{draws:,} draws of a forecast of {rows:,} rows", "Ask for fewer draws or periods.")
+
+
+def require_room_for_people(draws: int, people: int, width: int) -> None:
+    """width: the values in a person's state."""
+    size = 8.0 * _COPIES * width * draws * people
+    require_memory(size, f"{draws:,} draws of {people:,} people", "Ask for fewer draws.")
 
 
 def bring_to_base(

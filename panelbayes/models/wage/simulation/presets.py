@@ -15,7 +15,9 @@ from panelbayes.inference.mixture import SCALE, WEIGHT
 from panelbayes.machine import require_memory
 from panelbayes.models.wage import paths
 from panelbayes.models.wage.simulation.refit import mixture_table, stretched
+from panelbayes.sizes import LIMITS, at_most
 
+_MOST_PEOPLE = 10**9
 _ENTRIES = ("leaver", "other")
 _LAWS = (*_ENTRIES, "effect", "shock")
 
@@ -105,7 +107,8 @@ class Preset:
         >>> list(preset.simulate(100, 5, coefficients=[0.1]))
         ['person', 'year', 'entry', 'ln_wage', 'x1']
         """
-        people, years = whole("people", people), whole("years", years)
+        people = at_most("people", whole("people", people), _MOST_PEOPLE)
+        years = at_most("years", whole("years", years), LIMITS["periods"])
         gamma, rho_first, rho = (self._printed[name] for name in ("gamma", "rho_first", "rho"))
         beta = _vector("coefficients", coefficients)
         beta_first = beta / (1 - gamma)

@@ -13,14 +13,18 @@ import pandas as pd
 from panelbayes.data import tables
 from panelbayes.data.histories import History, Rows
 from panelbayes.errors import InputError
-from panelbayes.machine import require_memory
 from panelbayes.models.wage.layout import lay_out
 from panelbayes.models.wage.records import Parameters
 from panelbayes.models.wage.simulation import history, noise
 from panelbayes.models.wage.simulation.covariates import Covariates, identifiers, position, require_same_kind
 from panelbayes.models.wage.simulation.memory import NO_TERMS, Memory, Terms, history_at_base
 from panelbayes.models.wage.simulation.notes import BLANK, quote
-from panelbayes.models.wage.simulation.population import Population, bring_to_base, require_near
+from panelbayes.models.wage.simulation.population import (
+    Population,
+    bring_to_base,
+    require_near,
+    require_room_for_people,
+)
 from panelbayes.models.wage.simulation.process import Process
 from panelbayes.models.wage.simulation.state import People
 
@@ -60,6 +64,7 @@ def start(
     if only is not None:
         ids = identifiers(frame, spec.unit)
         require_same_kind(spec.unit, ids, only)
+        tables.require_same_spelling(ids, only)
         keep &= ids.isin(only)
     y = covariates.observed(frame)
     covariates.doubt(frame[keep], notes)
@@ -77,15 +82,13 @@ def start(
     later = None if recipe is None else _later_rows(covariates, frame, time > base, future, base)
     frame = frame[[name for name in dict.fromkeys(names) if name in frame]].iloc[order]
     time, unit, seen = time[order], unit[order], ~np.isnan(y[order])
-    count = len(np.unique(unit))
-    size = 8 * history.width(values[0]) * len(values) * count
-    require_memory(size, f"{len(values):,} draws of {count:,} people", "Ask for fewer.")
+    require_room_for_people(len(values), len(np.unique(unit)), history.width(values[0]))
 
     terms, memory = NO_TERMS, None
     if recipe is not None:
         needs, recent = covariates.equations.needs, None
         if len(frame):
-            terms = Terms(history_at_base(recipe, recipe.read(frame), later, base), needs, spec.fill)
+            terms = Terms(history_at_base(recipe, recipe.read(frame), seen, later, base), needs, spec.fill)
             ready = terms.can_begin(identifiers(frame, spec.unit), time, base)
             entered, seen = _entered(ready, seen, unit, _spells(covariates, frame, unit), terms, notes)
             frame, time, unit, seen = frame[entered], time[entered], unit[entered], seen[entered]

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from panelbayes.core import streams
 from panelbayes.models.wage.records import Panel
 from panelbayes.models.wage.simulation import history, noise
 from tests.models.wage.simulation.known import assert_law, given, rows, spell_law, with_posterior
@@ -100,7 +101,7 @@ def test_mixtures_against_a_sum_over_all_labels(known):
     design, ones = np.c_[np.ones(5), X[:5]], np.ones(count, np.int64)
     first, later = np.tile(design[:1], (count, 1)), np.tile(design[1:], (count, 1))
     panel = Panel(4 * np.arange(count + 1), ones, y[0] * ones, first, np.tile(y[1:], count), later)
-    keys = noise.personal(noise.root(0, "y"), pd.RangeIndex(count))
+    keys = noise.personal(np.uint64(0), pd.RangeIndex(count))
     for last, error, tau, u in history.condition(keys, panel, [p, p]).swapaxes(0, 1):
         expected = p.gamma * last + p.beta @ [1, X[5]] + tau + p.phi[1] * u + p.rho * error
         test = stats.kstest(
@@ -116,7 +117,11 @@ def test_keyed_numbers_follow_their_law_and_are_unrelated(people):
     values = np.vstack(
         [
             noise.draw(
-                noise.personal(noise.root(seed, name), people), use, period, np.tile(law, (2, 1, 1, 1)), group
+                noise.personal(np.uint64(streams.seed(seed, name)), people),
+                use,
+                period,
+                np.tile(law, (2, 1, 1, 1)),
+                group,
             )[0]
             for seed, name, use, period in cases
         ]
