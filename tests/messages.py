@@ -1,8 +1,34 @@
-"""What a user is told about their data."""
+"""What a user is told about their data. A DataWarning that a test does not expect fails it."""
 
 import warnings
 
+import pytest
+
 import panelbayes as pb
+
+# The counts of what was dropped or filled in a table with gaps. None of them is a doubt.
+GAPS = (
+    r"Dropped [\d,]+ ",
+    r"Filled ",
+    r"Numbers are interpolated linearly",
+    r"Interpolated ",
+    r"Carried the last covariates",
+    r"Missing outcomes are imputed",
+    r"Unknown, since the unit has no value",
+    r"Left out [\d,]+ rows with a missing outcome",
+    r"[\d,]+ outcomes count as missing",
+    r"[\d,]+ lags, leads or means read",
+)
+
+
+def expects(*beginnings):
+    """A mark that lets a warning pass if each of its sentences begins as one of these patterns does."""
+    sentence = rf"(?:{'|'.join(beginnings)})(?:(?!\. [A-Z0-9]).)*+(?:\. |\Z)"
+    pattern = rf"({sentence})+\Z".replace("(?:", "(").replace(":", r"\x3a")  # a colon ends a filter's field
+    return pytest.mark.filterwarnings(f"ignore:{pattern}:panelbayes.errors.DataWarning")
+
+
+gaps = expects(*GAPS)
 
 
 def told(call, *arguments, **options):

@@ -7,6 +7,7 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.cli import main
+from panelbayes.core import storage
 from panelbayes.inference import workers
 from panelbayes.workflow import study as studies
 from panelbayes.workflow.loading import MODELS
@@ -171,3 +172,81 @@ def test_help_imports_nothing_heavy():
         [sys.executable, "-X", "importtime", "-m", "panelbayes", "--help"], capture_output=True
     )
     assert done.returncode == 0 and b"demo" in done.stdout and b"numpy" not in done.stderr
+
+
+def test_fewer_draws_keep_the_longer_fit(run, tmp_path):
+    run("fit", ONE_GROUP.replace("50", "90"))
+    status, out, _ = run("fit", ONE_GROUP)
+    assert status == 0 and "Kept: free, which has 90 draws already" in out and "Fitting" not in out
+    assert draws(tmp_path / "s-output" / "fits" / "free.nc").shape == (2, 90)
+    assert run("compare", ONE_GROUP)[0] == 0
+
+
+def test_a_replaced_fit_comes_back_when_the_change_is_undone(run, tmp_path):
+    file, long = tmp_path / "s-output" / "fits" / "free.nc", ONE_GROUP.replace("50", "90")
+    run("fit", long)
+    before = draws(file)
+    assert "Fitting: free" in run("fit", ONE_GROUP.replace("chains = 2", "chains = 1"))[1]
+    assert "Fitting" not in run("fit", long)[1]
+    np.testing.assert_array_equal(draws(file), before)
+    assert [draws(path).shape for path in file.parents[1].glob("replaced/free.*.nc")] == [(1, 50)]
+
+
+@pytest.mark.parametrize("command", ["fit", "report"])
+def test_tables_of_an_earlier_report_go_and_the_users_files_stay(run, tmp_path, command):
+    tables = tmp_path / "s-output" / "tables"
+    run("fit")
+    (tables / "mine.csv").write_text("mine")
+    assert any("g-b" in path.name for path in tables.iterdir())
+    assert run(command, STUDY.replace("require", 'drop = { g = "b" }\nrequire'))[0] == 0
+    names = [path.name for path in tables.iterdir()]
+    assert "mine.csv" in names and len(names) > 3 and not [name for name in names if "g-b" in name]
+
+
+def test_an_interrupted_extension_resumes_also_to_more_draws(run, tmp_path, monkeypatch):
+    study, advance, made = (
+        ONE_GROUP.split("[variants.fixed]")[0] + "[fit]\nchains = 2\ncores = 1\n",
+        workers.advance,
+        [],
+    )
+    run("fit", study + "draws = 50")
+
+    def interrupted(*arguments):
+        if len(made) == 1:
+            made.append(0)
+            raise KeyboardInterrupt
+        chain, segment = advance(*arguments)
+        made.append(len(segment.draws["sd"]))
+        return chain, segment
+
+    monkeypatch.setattr(workers, "advance", interrupted)
+    assert run("fit", study + "draws = 70")[0] == 130
+    assert run("fit", study + "draws = 80")[0] == 0
+    assert sum(made) == 2 * 30 and not (tmp_path / "s-output" / "checkpoints").exists()
+
+
+def test_a_fit_that_another_program_has_locked_is_kept(run, tmp_path):
+    fcntl = pytest.importorskip("fcntl")
+    run("fit", ONE_GROUP)
+    with open(tmp_path / "s-output" / "fits" / "free.nc") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert "Kept: free" in run("fit", ONE_GROUP)[1]
+
+
+def test_a_fit_that_cannot_be_read_just_now_is_not_made_again(run, tmp_path, monkeypatch):
+    def locked(*_):
+        raise PermissionError(13, "Permission denied")
+
+    run("fit", ONE_GROUP)
+    monkeypatch.setattr(storage, "open", locked, raising=False)
+    status, out, err = run("fit", ONE_GROUP)
+    assert status == 1 and "Fitting" not in out and "free.nc: Permission denied" in err
+    assert not (tmp_path / "s-output" / "replaced").exists()
+
+
+def test_a_fit_that_cannot_be_saved_is_reported_and_its_checkpoint_stays(run, tmp_path):
+    (tmp_path / "s-output").mkdir()
+    (tmp_path / "s-output" / "fits").touch()
+    status, out, err = run("fit", ONE_GROUP)
+    assert status == 1 and "Report:" in out and "free is fitted, but not saved" in err
+    assert len(list((tmp_path / "s-output" / "checkpoints").iterdir())) == 2

@@ -230,9 +230,10 @@ def test_a_mistyped_year_is_refused(builder):
         case.model(case.data.replace({"year": {1981: 20019}}))
 
 
-def test_a_trace_too_large_for_memory_is_refused(fit):
-    with pytest.raises(pb.InputError, match=r"1,000,000,000,000 draws.*the limit is"):
-        fit.model.fit(10**12)
+def test_a_trace_too_large_for_memory_is_refused(fit, monkeypatch):
+    monkeypatch.setattr("panelbayes.machine.memory", lambda: 32e9)
+    with pytest.raises(pb.InputError, match=r"1,000,000 draws.*GB of memory; the limit is"):
+        fit.model.fit(10**6, chains=1000)
 
 
 def test_the_checks_of_priors_run_on_every_graph(fit):

@@ -78,7 +78,6 @@ def test_every_public_name_has_a_numpydoc_docstring():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("item", TOP, ids=lambda item: item.__name__)
 def test_the_examples_run(item, tmp_path, monkeypatch):
     """A method's example goes on from its class's, and so runs for each class that inherits it."""

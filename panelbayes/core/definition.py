@@ -1,7 +1,7 @@
 """What a model must provide. docs/adding-a-model.md walks through it."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +36,11 @@ class Definition(Declaration, Subject):
     @cached_property
     def fingerprint(self) -> str:
         """Of the outcome, for `streams`."""
-        return streams.fingerprint(self.outcome())
+        return streams.fingerprint(self.series())
+
+    def series(self) -> Iterable[np.ndarray]:
+        """The outcome, in parts that may each have a currency of their own."""
+        return [self.outcome()]
 
     def searched(self, target: Target) -> dict[str, Any]:
         """What a fit should record, as JSON, of the target's search for modes."""

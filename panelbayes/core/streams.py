@@ -4,17 +4,28 @@ Users subtract the draws of one fit from those of another, say two countries' Gi
 common would cancel, and the difference would look surer than it is. So a stream depends on the outcome too.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from panelbayes.core.identity import digest
 
+_DIGITS = 4  # few enough that rounding in a file seldom shows
 
-def fingerprint(outcome: np.ndarray) -> str:
-    """Of the values that are known, in single precision, which a file's rounding seldom changes."""
-    with np.errstate(over="ignore"):
-        return digest(outcome[~np.isnan(outcome)].astype(np.float32) + np.float32(0))
+
+def fingerprint(series: Iterable[np.ndarray]) -> str:
+    """Of the length, skewness and kurtosis of each series, which neither order nor currency changes."""
+    return digest(sorted(_shape(values[np.isfinite(values)]) for values in series))
+
+
+def _shape(values: np.ndarray) -> list[float]:
+    if not len(values) or not np.ptp(values):
+        return [len(values)]
+    z = (values - values.mean()) / np.ptp(values)
+    z /= z.std()
+    square = z * z
+    return [len(z), *(round(float(x.mean()), _DIGITS) + 0.0 for x in (square * z, square * square))]
 
 
 def seed(*parts: Any) -> int:

@@ -75,8 +75,8 @@ def criteria_tables(table: pd.DataFrame, points: int) -> list[Table]:
         "Leave-one-out cross-validation (LOO)": (
             loo,
             f"Higher is better. elpd is the expected log predictive density, summed over {points:,} units, "
-            "surveys or periods with latent variables integrated out; p is the effective number of parameters. "
-            f"High k counts the points whose Pareto k makes LOO unreliable.{ranked}{noisy}",
+            "surveys or periods with latent variables integrated out; p is the effective number of "
+            f"parameters. High k counts the points whose Pareto k makes LOO unreliable.{ranked}{noisy}",
         ),
         "Widely applicable information criterion (WAIC)": (waic | {"p_waic": "p"}, "Higher is better."),
         "Deviance information criterion (DIC)": (

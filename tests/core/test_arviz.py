@@ -27,7 +27,6 @@ def fit(request):
     return request.param(RAGGED).fit(**QUICK | {"draws": 50})
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_arviz_reads_every_model(fit):
     tree = fit.to_arviz()
     assert tree.posterior.equals(fit.idata.posterior) and "log_prior" not in fit.idata

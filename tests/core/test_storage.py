@@ -3,7 +3,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import panelbayes as pb
 from panelbayes.core import storage
@@ -45,11 +44,11 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     result, path = saved
     before = path.read_bytes()
 
-    def full_disk(self, target, **options):
-        Path(target).write_bytes(b"half")
+    def full_disk(target, content):
+        target.write_text("half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
     with pytest.raises(pb.InputError, match="No space left"):
         result.save(path)
     assert path.read_bytes() == before

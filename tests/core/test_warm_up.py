@@ -8,7 +8,7 @@ import pytest
 import panelbayes as pb
 from panelbayes.core import sampling, warm_up
 from panelbayes.inference import runner, workers
-from tests import toy
+from tests import toy, trials
 
 RUN = {"cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -94,6 +94,7 @@ def test_a_narrow_pass_or_a_costly_narrow_miss_is_confirmed_on_more_draws(
     assert fit.run.settings.sweeps == sweeps and seen == lengths
 
 
+@trials.statistical_as_long
 def test_the_cap_and_the_users_own_settings_hold():
     capped = lazy(cost=warm_up.BUDGET / 3).fit(30, **RUN)
     assert said(capped) == ["It chose 3 sweeps a draw, as many as the cap on cost allows."]

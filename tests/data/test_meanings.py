@@ -143,7 +143,6 @@ def test_ordered_categories_and_equal_labels_compare_as_before():
     assert last_column("I(g == 'mid')", table.astype(str)).tolist() == [0, 1, 0]
 
 
-@pytest.mark.filterwarnings("ignore:Filled the covariates")
 @pytest.mark.parametrize("model", [pb.SUR, pb.WagePanel])
 def test_a_comparison_of_times_reaches_gaps_and_forecasts(model):
     table = panel().query("year != 2005")
@@ -208,7 +207,6 @@ def with_blanks():
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*Dropped .* rows in which no equation")
 @pytest.mark.parametrize("terms", ["x", "x + z", "x + lag(x)", "exp(x / 4)"])
 @pytest.mark.parametrize("estimator", ["gls", "mle"])
 def test_unit_means_give_the_within_slopes_whatever_drops_rows(terms, estimator):
@@ -220,7 +218,6 @@ def test_unit_means_give_the_within_slopes_whatever_drops_rows(terms, estimator)
     np.testing.assert_allclose(getattr(mundlak, estimator)().params[within.index], within, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*Dropped .* rows in which no equation")
 @pytest.mark.parametrize("estimator", ["gls", "mle"])
 def test_each_equation_has_the_means_of_its_own_rows(estimator):
     table, options = with_blanks(), {"unit": "id", "errors": "diagonal", "effects": "diagonal"}
@@ -231,7 +228,6 @@ def test_each_equation_has_the_means_of_its_own_rows(estimator):
         assert found[f"{y}:x"] == pytest.approx(within[f"{y}:x"], rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Dropped .* rows before the first")
 def test_a_wage_panel_averages_the_rows_with_a_wage_also_for_new_people():
     table = with_blanks().groupby("id").filter(lambda rows: rows["y"].notna().any())
     table["m"] = table["x"].where(table["y"].notna()).groupby(table["id"]).transform("mean")

@@ -79,3 +79,27 @@ def test_a_chain_that_stood_still_makes_loo_unreliable_and_no_error():
     terms = pointwise_criteria(log_lik)
     assert list(terms["pareto_k"][:2]) == [np.inf, 0] and np.isfinite(terms["pareto_k"][2])
     assert list(terms["elpd_loo"][:2]) == pytest.approx([-np.log(np.exp(-log_lik[..., 0]).mean()), -1])
+
+
+def test_a_pareto_k_that_cannot_be_estimated_counts_as_high():
+    log_lik = np.random.default_rng(0).normal(size=(2, 200, 2))
+    log_lik[0, 0, 1] = -1e5  # beside which the rest of the tail is zero
+    terms = pointwise_criteria(log_lik)
+    assert terms["pareto_k"][0] < 0.7 < terms["pareto_k"][1]
+    assert terms["elpd_loo"][1] == pytest.approx(-1e5 + np.log(400))
+
+
+@pytest.mark.parametrize("misfit", [True, False])
+def test_each_survey_of_one_year_is_a_point(misfit):
+    upper = np.array([0.5, 0.8, 1.2, 2, 3, 5, np.inf])
+    shares = np.diff(stats.norm.cdf(np.log(upper) / 0.7), prepend=0)
+    counts = np.random.default_rng(0).multinomial(20_000, shares, 12)
+    table = pd.DataFrame({"area": np.arange(12).repeat(7), "year": 2010, "upper": [*upper] * 12})
+    columns = {"unit": "area", "time": "year", "upper": "upper", "count": "people"}
+    model = pb.GroupedIncome(table.assign(people=counts.ravel()), **columns, misfit=misfit)
+    options = {"draws": 100, "tune": 100, "chains": 2, "sweeps": 1, "cores": 1, "progressbar": False}
+    fits = pb.fit_all(model, grid={"family": ["lognormal", "fisk"]}, random_seed=1, **options)
+    worse = pb.compare(fits).loc["family=fisk"]
+    assert worse["diff_loo"] < -2 * worse["se_diff_loo"] < 0
+    points = fits["family=fisk"].log_likelihood(4)["log_likelihood"]["point"].values
+    assert list(points) == [f"{area}, 2010" for area in range(12)]

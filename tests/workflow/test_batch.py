@@ -20,7 +20,8 @@ def mu(fit):
 def test_groups_get_the_draws_of_their_own_fit_and_are_compared_within():
     fits = pb.fit_all({"free": MODEL, "fixed": MODEL.variant(priors={"sd": 9.0})}, by="g", **OPTIONS)
     assert list(fits) == [("a", "free"), ("a", "fixed"), ("b", "free"), ("b", "fixed")]
-    alone = MODEL.variant(data=DATA[DATA["g"] == "b"]).fit(**OPTIONS)
+    seed = fits["b", "free"].run.settings.random_seed
+    alone = MODEL.variant(data=DATA[DATA["g"] == "b"]).fit(**OPTIONS | {"random_seed": seed})
     np.testing.assert_array_equal(mu(fits["b", "free"]), mu(alone))
     table = pb.compare(fits)
     assert list(table.index) == list(fits) and table.index.names == ["g", "model"]

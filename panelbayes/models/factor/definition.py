@@ -1,6 +1,6 @@
 """The factor model behind the interface that every model has."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -173,6 +173,9 @@ class FactorDefinition(Definition):
             mean_errors += errors / count
         mean = Parameters(*(x.mean(axis=0) for x in theta))
         return deviance, -2 * alone.log_likelihood(mean, mean_errors).sum()
+
+    def series(self) -> Iterable[np.ndarray]:
+        return self.layout.values
 
     def outcome(self) -> np.ndarray:
         return self.layout.values

@@ -1,6 +1,6 @@
 """The grouped-income model behind the interface that every model has."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -242,6 +242,11 @@ class GroupedDefinition(StateSpace):
             name: [float(f"{x:.10g}") for x in np.where(np.isnan(y), 0, y)] for name, y in numbers.items()
         }
         return pd.DataFrame(keys | rounded | {"design": table.design})
+
+    def series(self) -> Iterable[np.ndarray]:
+        table = self.layout.table
+        incomes = (x[np.isfinite(x)] for x in (table.upper, table.mean, table.overall))
+        return [np.concatenate([table.share, *(x / x.mean() for x in incomes if x.any())])]
 
     def outcome(self) -> np.ndarray:
         return self.layout.table.outcome

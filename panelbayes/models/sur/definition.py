@@ -1,6 +1,6 @@
 """The regression system behind the interface that every model has."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from panelbayes.core.definition import Definition
 from panelbayes.core.explanation import Explanation
 from panelbayes.core.prior import Setting
 from panelbayes.core.trace import Trace
+from panelbayes.data import earlier
 from panelbayes.data.formulas import columns as formula_columns
 from panelbayes.data.formulas import split as split_formula
 from panelbayes.diagnostics.findings import Finding
@@ -127,6 +128,9 @@ class SURDefinition(Definition):
     def redraw(self, draws: Draws, rng: np.random.Generator) -> Draws:
         target = SystemTarget(self.view(), self.system)
         return {MISSING: np.array([target.impute(state, rng) for state in each(draws)])}
+
+    def series(self) -> Iterable[np.ndarray]:
+        return self.layout.y.T
 
     def outcome(self) -> np.ndarray:
         return self.layout.y

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelbayes as pb
-from panelbayes.inference.chains import generator
 from panelbayes.inference.graph import each
 from panelbayes.models.factor import latents
 from panelbayes.models.factor.target import parameters
@@ -113,7 +112,7 @@ def test_kept_latents_give_the_same_results_as_redrawn_ones(fitted):
 @trials.statistical_as_long
 def test_alignment_keeps_fitted_values_and_sharpens_the_factors(rotating):
     layout, aligned = rotating.run.definition.layout, rotating.factors()
-    theta, paths = latents.paths(rotating.run, 1000, generator(0))
+    theta, paths = latents.paths(rotating.run, 1000, rotating.run.generator(0))
     loadings = np.concatenate([aligned["world_loading"], aligned["local_loading"]], axis=-1)
     common = layout.common(theta.loadings, paths)
     np.testing.assert_allclose(layout.common(loadings, aligned["factors"].values), common, atol=1e-10)

@@ -135,7 +135,7 @@ def test_a_saved_fit_gives_the_same_results_forecasts_and_figures(shares, tmp_pa
     assert loaded.projections(2, draws=20)["median"].notnull().all()
     assert loaded.extend(2, cores=1, progressbar=False).idata.posterior.sizes["draw"] == 152
     assert len(loaded.plot_fit().axes) == 6 and len(loaded.plot_units("top_share[0.1]").axes) == 3
-    assert loaded.to_arviz(draws=5)["log_likelihood"]["y"].shape == (1, 5, 6)
+    assert loaded.to_arviz(draws=5)["log_likelihood"]["y"].shape == (1, 5, 9)
 
 
 def test_periods_without_a_survey_are_marked(shares):

@@ -103,10 +103,7 @@ def test_equations_never_seen_together_are_flagged():
 
 
 def posterior(data):
-    """With one stream of random numbers, which outcomes in another currency would not share."""
-    model = panels.system(data, 2)
-    model.definition.fingerprint = ""
-    return model.fit(50, 20, 1, **panels.QUIET).idata["posterior"]
+    return panels.system(data, 2).fit(50, 20, 1, **panels.QUIET).idata["posterior"]
 
 
 @pytest.fixture(scope="module")

@@ -27,7 +27,7 @@ TERMS = {
     "unit_mean(x)": lambda g: mean(g.x),
     "unit_mean(year)": lambda g: mean(g.z * 0 + g.index.get_level_values("year")),
     "I(x - unit_mean(x))": lambda g: g.x - mean(g.x),
-    "lag(x - unit_mean(x))": lambda g: shift(g.x - mean(g.x)),
+    "lag(x - unit_mean(x))": lambda g: shift(g.x - mean(g.x.where(shift(g.x).notna()))),
     "unit_mean(lag(x))": lambda g: mean(shift(g.x).where(g.z.notna())),
     "lag(x):female": lambda g: shift(g.x) * g.female,
 }
@@ -102,7 +102,8 @@ def test_predictions_read_the_fitted_rows_and_survive_saving(tmp_path):
     new = new.assign(x=[1.0, 2, 3, 1, 2, 2.5], z=[0.0, 1, 2, 1, 2, 6])
     own, beta = data[data.id == 1].set_index("year"), fit.idata["posterior"]["beta"].values[0].mean(axis=0)
     lags = np.array([3, own.x[1978], own.x[1977], 2.5, np.nan, np.nan])
-    expected = beta[0] + beta[1] * lags + beta[2] * np.repeat([own.z.mean(), 3], 3)
+    fitted = own.z[(own.index - 2).isin(own.index)]
+    expected = beta[0] + beta[1] * lags + beta[2] * np.repeat([fitted.mean(), 3], 3)
     for rows in new, new.astype({"id": str}):
         with pytest.warns(pb.DataWarning, match=r"lag\(x, 2\) in 2 rows"):
             found = fit.predict(rows, kind="population").query("equation == 'y'")

@@ -82,7 +82,7 @@ def test_shares_and_seeds():
         ({"missing": 0.9}, "missing must be a number from 0 to 0.75"),
         ({"coefficients": 3}, "list of finite numbers"),
         ({"coefficients": [1], "first_coefficients": [1, 2]}, "1 coefficients but 2"),
-        ({"people": 10**12}, "GB of memory"),
+        ({"people": 10**9, "years": 1000}, "GB of memory"),
     ],
 )
 def test_bad_arguments(options, message):
