@@ -18,7 +18,18 @@ GAPS = (
     r"Left out [\d,]+ rows with a missing outcome",
     r"[\d,]+ outcomes count as missing",
     r"[\d,]+ lags, leads or means read",
+    r"[\d,]+ predictions are NaN because a regressor",
 )
+FIRST_EQUATION = ("Left out of the first period's equation",)
+SHARED_DUMMY = (r"\d+ periods without any outcome share",)
+FEW_SERIES = ("In .* no more series than local factors", "Read only the sum")
+ZERO_RETURNS = (r"\d+ of \d+ returns are exactly zero", "If they mark days")
+ABOVE_CODE = (r"[\d,]+ outcomes lie above top_code",)
+UNREACHED_CODE = ("No outcome reaches top_code", "If the outcome's column holds logs")
+HEAP = (r"\d+ outcomes .*equal (the|their period's) maximum", "If they were cut off", "A code that changes")
+MISSING_CODE = ("Column .* apart from the other values", "If that is a code")
+SKIPPED_PERIODS = (r"Observations are \d+ periods", "Give step=")
+NO_MEAN = (r"[\d.]+% of the drawn distributions have no mean", "Their mean, Gini", "Draws near that bound")
 
 
 def expects(*beginnings):

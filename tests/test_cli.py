@@ -12,7 +12,7 @@ from panelbayes.inference import workers
 from panelbayes.workflow import study as studies
 from panelbayes.workflow.loading import MODELS
 from panelbayes.workflow.study_file import read_study
-from tests import toy
+from tests import messages, toy
 from tests.workflow.pages import Page
 
 STUDY = """
@@ -159,6 +159,7 @@ def test_study_files_from_windows(run, tmp_path, encoding):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@messages.expects("Kept the", "'normal', 'mixture': Filled", *messages.GAPS)
 def test_init_writes_a_valid_study_and_overwrites_nothing(tmp_path, name):
     path = tmp_path / "study.toml"
     assert main(["init", str(path), "--model", name]) == 0

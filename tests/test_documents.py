@@ -9,8 +9,10 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.core import sampling
-from tests import quick
+from tests import messages, quick
 from tests.public import TOP
+
+pytestmark = messages.expects(*messages.GAPS, r"In \d+ periods of a group there are fewer records")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]

@@ -15,7 +15,10 @@ import panelbayes as pb
 from panelbayes.core.prior import describe
 from panelbayes.diagnostics import sensitivity
 from panelbayes.inference.assembly import starting_state
+from tests import messages
 from tests.workflow.pages import LABELS, Page
+
+pytestmark = messages.gaps
 
 FORMULA = LABELS[1]
 IDS = ["01", "1", "A", *LABELS]

@@ -11,8 +11,10 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.core import sampling
-from tests import quick
+from tests import messages, quick
 from tests.public import PUBLIC, TOP, members
+
+pytestmark = messages.expects(*messages.FEW_SERIES, *messages.GAPS)
 
 SCRIPT = """
 from typing import assert_type

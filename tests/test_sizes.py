@@ -12,7 +12,9 @@ import pytest
 import panelbayes as pb
 from panelbayes import machine, sizes
 from panelbayes.workflow.study_file import read_study
-from tests import toy
+from tests import messages, toy
+
+pytestmark = messages.expects(*messages.NO_MEAN)
 
 SHORT = {
     "draws": 100,

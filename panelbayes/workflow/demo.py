@@ -26,7 +26,7 @@ class _Size(NamedTuple):
 
 _SIZES = {
     "quick": _Size(10, {"normal": {}, "transitory": _TRANSITORY}),
-    "usual": _Size(5, {"normal": {}, "transitory": _TRANSITORY, "mixture": {"components": {"shock": 2}}}),
+    "usual": _Size(5, {"normal": {}, "transitory": _TRANSITORY, "types": _TRANSITORY | {"types": 2}}),
     "full": _Size(1, {"normal": {}, "mixture": {"components": 3}, "full": _FULL}),
 }
 

@@ -10,8 +10,10 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import panelbayes as pb
-from tests import toy, trials
+from tests import messages, toy, trials
 from tests.surveys import QUICK, factor, grouped, people, volatility, wage
+
+pytestmark = messages.gaps
 
 TABLE = people(range(2001, 2011), 6).eval("w = sin(40 * y)")
 RAGGED = TABLE.assign(y=TABLE["y"].mask(TABLE.index % 7 == 3))

@@ -6,7 +6,10 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.core import storage
+from tests import messages
 from tests.models.wage.helpers import fit, model, table
+
+pytestmark = messages.gaps
 
 RELEASED = sorted((Path(__file__).parent / "saved").glob("format-*/*.nc"))
 

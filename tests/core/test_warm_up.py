@@ -94,9 +94,8 @@ def test_a_narrow_pass_or_a_costly_narrow_miss_is_confirmed_on_more_draws(
     assert fit.run.settings.sweeps == sweeps and seen == lengths
 
 
-@trials.statistical_as_long
 def test_the_cap_and_the_users_own_settings_hold():
-    capped = lazy(cost=warm_up.BUDGET / 3).fit(30, **RUN)
+    capped = lazy(rate=0.15, cost=warm_up.BUDGET / 3).fit(30, **RUN)  # it would take five sweeps
     assert said(capped) == ["It chose 3 sweeps a draw, as many as the cap on cost allows."]
     assert lazy().fit(30, sweeps=2, **RUN).run.settings.sweeps == 2
     assert lazy().fit(30, tune=10, **RUN).run.settings.sweeps == 1
@@ -130,6 +129,7 @@ def test_a_fit_resumes_from_any_point_of_its_trial(rescue, tmp_path, monkeypatch
         model.fit(**options, sweeps=1, checkpoint=tmp_path / "run")
 
 
+@trials.statistical_as_long
 def test_steps_in_reserve_take_over_only_if_sweeps_cannot_do_and_they_are_affordable():
     assert "Tempered" not in lazy(rescue=1.0).fit(5, **RUN).run.record["steps"]
     assert "Tempered" not in lazy(rescue=2 * warm_up.BUDGET, cost=50.0).fit(5, **RUN).run.record["steps"]

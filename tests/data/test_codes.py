@@ -9,8 +9,11 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.data import codes
+from tests import messages
 from tests.messages import told
 from tests.surveys import QUICK, factor, grouped, people, system, wage
+
+pytestmark = messages.expects(*messages.FIRST_EQUATION)
 
 TABLE = pd.DataFrame({"id": [98.0, 99, 100], "hours": [40.0, 99, 35], "pay": [21500.5, 999999999, -9]})
 WRITERS = {
@@ -53,6 +56,7 @@ def test_labels_and_their_codes(ending, tmp_path):
     np.testing.assert_array_equal(pb.read_table(path, labels=False), table)
 
 
+@messages.expects("a.csv: In column", "The option text keeps them")
 def test_lettered_blanks_and_flags(tmp_path):
     (path := tmp_path / "a.csv").write_text("id,school,union\n1,12,yes\n2,.a,.b\n3,16,no\n4,.Z,.\n")
     assert pb.read_table(path).count().tolist() == [4, 2, 2]

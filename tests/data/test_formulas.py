@@ -7,8 +7,10 @@ import panelbayes as pb
 from panelbayes.data import formulas
 from panelbayes.data.tables import as_frame, numbers
 from panelbayes.data.timegrid import time_grid
-from tests import surveys
+from tests import messages, surveys
 from tests.messages import told
+
+pytestmark = messages.gaps
 
 FRAME = pd.DataFrame(
     {"x": [1.0, 2, 4, 8], "a b": [3, 1, 2, 5], "g": list("uvuv"), "typo": ["1", "2", "x", "4"]}

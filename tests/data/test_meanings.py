@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 
 import panelbayes as pb
 from panelbayes.data import formulas
+from tests import messages
+
+pytestmark = messages.gaps
 
 QUICK = {"draws": 20, "tune": 20, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 ORDERS = {"<": operator.lt, "<=": operator.le, "==": operator.eq, "!=": operator.ne, ">": operator.gt}

@@ -9,9 +9,11 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.data.timegrid import time_grid
-from tests import surveys, trials
+from tests import messages, surveys, trials
 from tests.messages import told
 from tests.surveys import QUICK, deciles, factor, grouped, people, volatility, wage
+
+pytestmark = messages.expects(*messages.FIRST_EQUATION, *messages.GAPS, *messages.SHARED_DUMMY)
 
 ON_A_GRID = [wage, factor, grouped, deciles]
 MONTHS = pd.date_range("2018-09-01", periods=9, freq="MS", tz="Europe/London")
@@ -189,12 +191,14 @@ def sign_findings(model):
     return [f.level for f in model.fit(**QUICK).diagnose().findings if f.topic == "Unidentified sign"]
 
 
+@messages.expects(*messages.SKIPPED_PERIODS, *messages.GAPS)
 def test_an_unidentified_sign_is_a_problem():
     table = people(range(2001, 2012, 2), 6)
     assert (sign_findings(wage(table)), sign_findings(wage(table, step=2))) == (["problem"], [])
 
 
 @pytest.mark.long
+@messages.expects(*messages.SKIPPED_PERIODS, *messages.GAPS)
 def test_a_sign_is_a_problem_only_if_neither_data_nor_prior_settle_it():
     table, positive = people(range(2001, 2012, 2), 6), pb.Prior("Uniform", lower=0, upper=1)
     for model in wage(table, priors={"rho": 0.0}), factor(table), grouped(table, priors="paper"):

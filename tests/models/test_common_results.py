@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 
 import panelbayes as pb
+from tests import messages
 from tests.public import MODELS
 from tests.surveys import QUICK, factor, grouped, people, volatility, wage
+
+pytestmark = messages.expects(*messages.FIRST_EQUATION, *messages.GAPS)
 
 FIGURES = ["mean", "sd", "lower", "median", "upper"]
 FULL = people(count=8)

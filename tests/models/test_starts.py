@@ -8,6 +8,15 @@ import pandas as pd
 import pytest
 
 import panelbayes as pb
+from tests import messages
+
+pytestmark = messages.expects(
+    *messages.ABOVE_CODE,
+    *messages.FEW_SERIES,
+    *messages.FIRST_EQUATION,
+    *messages.GAPS,
+    r"\d+ series seen once",
+)
 
 
 def outcomes(rng, size):

@@ -12,7 +12,10 @@ import xarray as xr
 import panelbayes as pb
 from panelbayes.cli import main
 from panelbayes.core import sampling
+from tests import messages
 from tests.released import record
+
+pytestmark = messages.gaps
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/program.py"))
 FITS = [path for folder in RELEASES for path in sorted(folder.glob("*.nc"))]
@@ -52,6 +55,7 @@ def test_results_keep_their_form(release, today):
 
 
 @pytest.mark.filterwarnings("ignore::panelbayes.errors.SamplerWarning")
+@pytest.mark.filterwarnings("ignore:.*(misread.*|lags|again).nc. This fit opens as the model that it was")
 @pytest.mark.parametrize("path", FITS + MISREAD, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_fit_is_the_same_model_and_goes_on(path, tmp_path):
     expected, fit = stored(path.parent, "fits")[path.stem], pb.load(path)
@@ -89,6 +93,7 @@ def test_a_fit_of_misread_input_says_so(path, tmp_path):
         assert "misread its input" in pb.load(tmp_path / "again.nc").notes[0]
 
 
+@messages.expects(r"\d+ rows lie after the last period dummy", "A mean keeps its value")
 def test_a_pickled_population_steps_as_it_did(release):
     population = pickle.loads((release / "population.pickle").read_bytes())
     future = record.future_of(pb.read_table(release / "wages.csv"))

@@ -5,8 +5,10 @@ from importlib import import_module
 import pytest
 
 import panelbayes as pb
-from tests import toy, trials
+from tests import messages, toy, trials
 from tests.models.wage.paper_rule import flawed_example
+
+pytestmark = messages.gaps
 
 QUICK = {"random_seed": 0, "progressbar": False, "cores": 1}
 

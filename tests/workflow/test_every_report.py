@@ -10,12 +10,15 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import panelbayes as pb
 from panelbayes.display.plotting import panels
 from panelbayes.workflow import accounts, exhibits
+from tests import messages
 from tests.models.factor.calibration import with_regions
 from tests.models.grouped.calibration import surveyed
 from tests.models.sur.calibration import example as system
 from tests.models.volatility import calibration as volatility
 from tests.models.wage.calibration import with_every_option
 from tests.workflow.pages import Page
+
+pytestmark = messages.expects(*messages.ABOVE_CODE, *messages.FEW_SERIES, *messages.GAPS)
 
 MODELS = [with_every_option, system, lambda: surveyed("shares"), volatility.with_every_option, with_regions]
 QUICK = {

@@ -8,8 +8,10 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from panelbayes.inference.assembly import starting_state
 from panelbayes.models.factor.kalman import Filter
 from panelbayes.models.factor.target import parameters
-from tests import trials
+from tests import messages, trials
 from tests.models.factor.panels import coefficients, dense_law, given, simulate, tight
+
+pytestmark = messages.expects(*messages.FEW_SERIES)
 
 SIZES = [(1, 1, 1, 1), (2, 1, 2, 2), (1, 2, 4, 2), (0, 1, 1, 3), (1, 0, 0, 0), (0, 0, 1, 2)]
 REGIONAL = [

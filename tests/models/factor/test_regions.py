@@ -9,11 +9,13 @@ import panelbayes as pb
 from panelbayes.inference.assembly import starting_state
 from panelbayes.models.factor.records import add_common, unpack
 from panelbayes.models.factor.steps import FactorSweep, possible_moves
-from tests import trials
+from tests import messages, trials
 from tests.agreement import assert_agree
 from tests.messages import told
 from tests.models.factor.calibration import with_regions
 from tests.models.factor.panels import COLUMNS, SCALED, assert_one_exact_step, fit, simulate, tight
+
+pytestmark = messages.expects(*messages.FEW_SERIES)
 
 DATA = simulate((3, 3, 2, 3), 16, gaps=True, regions="baba")
 

@@ -15,9 +15,11 @@ from panelbayes.models.factor.records import add_common, unpack
 from panelbayes.models.factor.simulation import simulate_errors
 from panelbayes.models.factor.steps import MOVES, FactorSweep
 from panelbayes.models.factor.target import parameters
-from tests import geweke, trials
+from tests import geweke, messages, trials
 from tests.agreement import assert_agree
 from tests.models.factor.panels import SCALED, assert_one_exact_step, fit, simulate, tight
+
+pytestmark = messages.expects(*messages.FEW_SERIES)
 
 SHARES = ["world_share", "local_share", "error_variance", "error_pacf"]
 

@@ -5,8 +5,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import panelbayes as pb
+from tests import messages
 from tests.models.sur import panels
-from tests.models.sur.test_input import IMPUTED
+
+pytestmark = messages.gaps
 
 UPPER = np.triu_indices(2)
 FIRMS = ["log(emp) ~ log(wage) + log(output)", "log(capital) ~ log(wage) + log(output)"]
@@ -32,7 +34,6 @@ def test_ml_equals_nlme_on_firms():
     assert_allclose(found.cov_error.values[UPPER], [0.029689, 0.023331, 0.042504], rtol=1e-4)
 
 
-@IMPUTED
 def test_ml_equals_nlme_on_women_with_missing_hours():
     formulas = [f"{y} ~ grade + ttl_exp + black + south" for y in ("ln_wage", "log(hours)")]
     found = pb.SUR(formulas, pb.datasets.nlswork(), unit="idcode", time="year").mle()
@@ -55,7 +56,6 @@ def test_one_equation_equals_mixedlm(data):
 
 @pytest.mark.parametrize("effects", ["correlated", "diagonal", "none"])
 @pytest.mark.parametrize("errors", ["correlated", "diagonal"])
-@IMPUTED
 def test_ml_with_missing_outcomes_is_the_maximum_of_the_dense_likelihood(effects, errors):
     model = panels.system(panels.table(40, missing=0.25), effects=effects, errors=errors)
     found, rng = model.mle(), np.random.default_rng(0)
@@ -209,8 +209,6 @@ def test_a_true_effect_variance_of_zero():
 
 @pytest.mark.parametrize("method", ["gls", "mle", "between"])
 @pytest.mark.parametrize("effect", [panels.EFFECT, np.zeros((3, 3))])
-@IMPUTED
-@pytest.mark.filterwarnings("ignore:Left out .* rows with a missing outcome:panelbayes.errors.DataWarning")
 def test_rescaling_by_a_million_changes_nothing(method, effect):
     data = panels.table(100, missing=0.1, effect=effect)
     moved = data.assign(a=data["a"] * 1e6, x=data["x"] * 1e6, v=data["v"] / 1e6)
@@ -232,7 +230,6 @@ def test_restricted_gls_is_the_projection_of_the_unrestricted(data):
     assert found.summary().loc["c:v", ["estimate", "std_error"]].tolist() == [1, 0]
 
 
-@IMPUTED
 def test_gls_says_what_it_leaves_out_and_ml_when_it_stops_early():
     data = panels.table(100, missing=0.1)
     model = panels.system(data)

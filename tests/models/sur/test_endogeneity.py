@@ -7,11 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import panelbayes as pb
+from tests import messages
 from tests.models.sur import panels
+
+pytestmark = messages.gaps
 
 DATA = panels.table(80).eval("A = exp(a)").eval("price = exp(v + w)")
 DATA = DATA.assign(copy=(100 * DATA["A"]).round(1))
-pytestmark = pytest.mark.filterwarnings("ignore:(Dropped|Unknown, since).*:panelbayes.errors.DataWarning")
 
 
 def system(*formulas, data=DATA, **options):

@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 
 import panelbayes as pb
 from panelbayes.models.sur.restrictions import solve
+from tests import messages
 from tests.models.sur import panels
 
-IMPUTED = pytest.mark.filterwarnings("ignore:.*Missing outcomes are imputed:panelbayes.errors.DataWarning")
+pytestmark = messages.gaps
+
 DATA = panels.table(40)
 LABELS = ["log(y):Intercept", "log(y):x", "log(y):x:w", "z:I(x ** 2)", "z:C(g)[T.a-b]"]
 
@@ -75,7 +77,6 @@ def test_outcomes_that_add_up_to_a_regressor_are_refused():
         pb.SUR(["a ~ x", "b ~ x"], DATA.assign(b=DATA["x"] - DATA["a"]), unit="id")
 
 
-@IMPUTED
 def test_a_blank_regressor_costs_only_its_own_equation():
     blank = DATA.index % 5 == 0
     with pytest.warns(pb.DataWarning, match="20 outcomes count as missing") as caught:
@@ -86,7 +87,6 @@ def test_a_blank_regressor_costs_only_its_own_equation():
     )
 
 
-@IMPUTED
 def test_a_period_missing_from_one_equation_needs_no_dummy_there():
     data = DATA.assign(b=DATA["b"].mask(DATA["t"] == 3))
     found = pb.SUR(["a ~ C(t)", "b ~ C(t)"], data, unit="id").mle()
@@ -114,7 +114,6 @@ def reference():
 
 @settings(derandomize=True, max_examples=3, deadline=None)
 @given(seed=st.integers(0, 99), power=st.integers(-6, 6).filter(bool))
-@IMPUTED
 def test_row_order_labels_and_currency_leave_the_draws_unchanged(reference, seed, power):
     data, expected = reference
     moved = data.sample(frac=1, random_state=seed).assign(a=data["a"] * 10.0**power, x=data["x"] * 1e6)
@@ -130,7 +129,6 @@ def test_row_order_labels_and_currency_leave_the_draws_unchanged(reference, seed
 
 @settings(derandomize=True, max_examples=5, deadline=None)
 @given(labels=st.permutations(range(40)))
-@IMPUTED
 def test_permuted_units_leave_the_estimates_unchanged(labels):
     data = panels.table(40, missing=0.1)
     plain, moved = (panels.system(d).mle() for d in (data, data.assign(id=np.array(labels)[data["id"]])))

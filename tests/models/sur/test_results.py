@@ -6,8 +6,10 @@ from scipy import stats
 
 import panelbayes as pb
 from panelbayes.models.sur import definition, results
-from tests import trials
+from tests import messages, trials
 from tests.models.sur import panels
+
+pytestmark = messages.gaps
 
 DRAWS = 2000
 BETA = np.array([1, 0.5, -1, -1, 0.5, 0, 2, 1])

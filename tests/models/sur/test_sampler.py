@@ -14,9 +14,11 @@ from panelbayes.inference import chains, covariance
 from panelbayes.models.sur import covariances
 from panelbayes.models.sur.system import Moments, System
 from panelbayes.models.sur.target import MISSING
-from tests import agreement, geweke, trials
+from tests import agreement, geweke, messages, trials
 from tests.models.sur import panels
 from tests.models.sur.calibration import PRIORS, example
+
+pytestmark = messages.gaps
 
 VARIANTS = {
     "full": {},

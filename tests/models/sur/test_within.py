@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 import panelbayes as pb
+from tests import messages
 from tests.within import mean, on_grid, panel, shift
+
+pytestmark = messages.gaps
 
 DATA = panel().assign(**{"a b's": lambda d: d.z, "exp": lambda d: d.x})
 DATA.loc[DATA.index[:8], "x"] = np.nan

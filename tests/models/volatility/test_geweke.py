@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.long, trials.statistical]
 
 
 def scores(replicates=200, periods=30, carry=True, **options):
-    data = {"y": np.resize([0.3, -1.0, np.nan, 0.5, 2.0, -0.1], periods), "z": np.cos(np.arange(periods))}
+    data = {"y": np.resize([0.3, -1.1, np.nan, 0.5, 2.0, -0.1], periods), "z": np.cos(np.arange(periods))}
     priors = PRIORS | {
         "sigma": pb.Prior("Gamma", alpha=8, beta=8),
         "beta": pb.Prior("Normal", mu=0.2, sigma=0.4),

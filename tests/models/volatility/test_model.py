@@ -9,11 +9,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import panelbayes as pb
-from tests import trials
+from tests import messages, trials
 from tests.agreement import assert_agree
 from tests.models.volatility.calibration import PRIORS, example
 
-pytestmark = pytest.mark.filterwarnings("ignore::panelbayes.errors.ConvergenceWarning")
+pytestmark = [
+    messages.expects(*messages.ZERO_RETURNS),
+    pytest.mark.filterwarnings("ignore::panelbayes.errors.ConvergenceWarning"),
+]
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 0}
 
 

@@ -9,11 +9,14 @@ from scipy import stats
 
 import panelbayes as pb
 from panelbayes.inference.statespace import gaussian
-from tests import trials
+from tests import messages, trials
 from tests.agreement import assert_agree
 from tests.models.volatility.calibration import MORE_PRIORS, OPTIONS, PRIORS, with_every_option
 
-pytestmark = pytest.mark.filterwarnings("ignore::panelbayes.errors.ConvergenceWarning")
+pytestmark = [
+    messages.expects(*messages.ZERO_RETURNS),
+    pytest.mark.filterwarnings("ignore::panelbayes.errors.ConvergenceWarning"),
+]
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 0}
 TRUTH = {"phi": 0.9, "sigma": 0.4, "scale": 0.5, "nu": 8.0, "leverage": -0.5}
 MU = {"mu[Intercept]": 0.1, "mu[monday]": -0.3, "mu[lag(y)]": 0.3}

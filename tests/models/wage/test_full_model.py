@@ -10,7 +10,9 @@ import pytest
 import panelbayes as pb
 from panelbayes.models.wage import likelihood
 from panelbayes.models.wage.records import Parameters
-from tests import trials
+from tests import messages, trials
+
+pytestmark = messages.gaps
 
 VALUES = {  # the posterior mean, and the merging filter's maximum
     "gamma": (-0.0093, -0.0027),

@@ -26,11 +26,11 @@ from panelbayes.models.wage import scores as collapsed
 from panelbayes.models.wage.records import Parameters
 from panelbayes.models.wage.swap import GammaRhoSwap
 from panelbayes.models.wage.sweep import sweep as sweep_of
-from tests import geweke, trials
+from tests import geweke, messages, trials
 from tests.models.wage.helpers import EVERY_OPTION, table, tight_model
 from tests.models.wage.paper_rule import PaperImputation
 
-pytestmark = [pytest.mark.long, trials.statistical]
+pytestmark = [messages.expects(*messages.ABOVE_CODE), [pytest.mark.long, trials.statistical]]
 
 ALL = ["ConjugateCoefficients", "GammaRhoSwap", "ConjugateDynamics", "ExactImputation"]
 ALL += ["CollapsedDynamics", "ShockHandover", "EffectLeap", "ErrorLaws"]

@@ -16,8 +16,10 @@ from panelbayes.models.wage.modes import WageTarget
 from panelbayes.models.wage.polar import Polar
 from panelbayes.models.wage.records import Given, Labels, Parameters
 from panelbayes.models.wage.target import Collapsed
-from tests import trials
+from tests import messages, trials
 from tests.models.wage.helpers import EVERY_OPTION, dense, model, table, tight_model
+
+pytestmark = messages.expects(*messages.ABOVE_CODE, *messages.FIRST_EQUATION, *messages.GAPS)
 
 UNCENSORED = EVERY_OPTION | {"top_code": None}
 MODELS = pytest.mark.parametrize(

@@ -10,8 +10,11 @@ import xarray as xr
 import panelbayes as pb
 from panelbayes.data import formulas, matrices
 from panelbayes.models.wage import lanes, paths, products, regression, scores
+from tests import messages
 from tests.models.wage.helpers import EVERY_OPTION, fit, model, table
 from tests.models.wage.test_kernels import set_up
+
+pytestmark = messages.expects(*messages.ABOVE_CODE)
 
 
 @pytest.fixture

@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 
 import panelbayes as pb
-from tests import trials
+from tests import messages, trials
 from tests.models.wage.helpers import fit, model, table
+
+pytestmark = messages.expects(*messages.FIRST_EQUATION, *messages.GAPS, *messages.SHARED_DUMMY)
 
 
 def with_unit(**columns):

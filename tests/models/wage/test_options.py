@@ -15,8 +15,10 @@ from panelbayes.models.wage import likelihood, paths
 from panelbayes.models.wage.layout import lay_out
 from panelbayes.models.wage.records import Parameters
 from panelbayes.models.wage.simulation.covariates import Covariates
-from tests import trials
+from tests import messages, trials
 from tests.models.wage.helpers import EVERY_OPTION, fit, model, table, tight_model
+
+pytestmark = messages.expects(*messages.ABOVE_CODE, *messages.GAPS)
 
 MIXED = {"shock": 2, "transitory": 2, "first": 2}
 VALUES = {"gamma": 0.3, "rho_first": 0.5, "rho": 0.7, "rho_contrasts": -1.5, "rho_first_contrasts": 0.8}
@@ -107,6 +109,7 @@ def test_variance_terms_have_no_intercept_and_numbers_are_centred():
     assert len(by_year["transitory_term"]) == len(by_year["shock_term"]) + 1
 
 
+@messages.expects(*messages.HEAP, *messages.UNREACHED_CODE)
 def test_a_top_code_may_be_in_wages_in_logs_or_a_column():
     data = table(100).assign(cap=lambda d: np.where(d["year"] < 2003, 6.0, 8.0))
     data["wage"] = np.minimum(np.exp(data["y"]), 8.0).astype(np.float32)
@@ -176,6 +179,7 @@ def test_a_forecast_takes_the_average_years_variance_and_the_last_years_mean():
     assert np.allclose(rows.spreads["shock"][1:], 1 / (data["year"].nunique() - 1))
 
 
+@messages.expects(*messages.HEAP, *messages.MISSING_CODE)
 def test_a_heap_at_the_maximum_gets_a_warning_and_clean_data_none():
     data = table(300)
     assert "top_code" not in notes(data) + notes(data.round({"y": 1})) + notes(data.round({"y": 0}))
@@ -222,6 +226,7 @@ def test_saving_extending_and_arviz(full, tmp_path):
     assert tree["posterior_predictive"]["y_observed"].max() == 2
 
 
+@messages.expects(*messages.HEAP)
 def test_comparison_and_report(full, tmp_path):
     fits = {"full": full, "paper": fit(model(entry="group", top_code=2.0), 30, tune=20)}
     assert np.isfinite(pb.compare(fits, conditional=True)[["elpd_loo", "dic_conditional"]]).all(axis=None)
@@ -271,6 +276,7 @@ def balanced(people, periods):
 
 
 @trials.statistical
+@messages.expects(*messages.UNREACHED_CODE, *messages.GAPS)
 def test_entrants_are_forecast_as_the_model_simulates_them(known):
     data = balanced(trials.size(30_000), 5)
     future = data.assign(id=data["id"] + 1000).drop(columns="y")
@@ -315,6 +321,7 @@ def test_a_population_holds_types_and_errors_and_steps_as_one_forecast(full):
 
 
 @trials.statistical
+@messages.expects(*messages.UNREACHED_CODE, *messages.GAPS)
 def test_the_parts_of_the_variance_are_those_of_simulated_wages(known):
     data = balanced(trials.size(100_000), 6).assign(x=lambda d: np.sin(d["t"]) + 1e-3 * (d["id"] % 2))
     result = copy.copy(known)

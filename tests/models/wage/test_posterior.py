@@ -10,9 +10,11 @@ import pytest
 
 import panelbayes as pb
 from panelbayes.models.wage.joint import CollapsedDynamics
-from tests import trials
+from tests import messages, trials
 from tests.agreement import assert_agree
 from tests.models.wage.helpers import EVERY_OPTION, TIGHT, fit, model, table, tight_model
+
+pytestmark = messages.expects(*messages.ABOVE_CODE, *messages.GAPS)
 
 NAMES = ["gamma", "rho_first", "rho", "phi", "first_sd", "effect_sd", "shock_sd"]
 

@@ -11,8 +11,11 @@ import pytest
 import panelbayes as pb
 from panelbayes.models.wage.layout import Specification, lay_out
 from panelbayes.models.wage.simulation.covariates import Covariates
+from tests import messages
 from tests.models.wage.simulation.known import QUICK
 from tests.within import mean, on_grid, panel, shift
+
+pytestmark = messages.gaps
 
 DATA = panel()
 KEYS = {"unit": "id", "time": "year"}

@@ -10,7 +10,10 @@ from scipy import stats
 from panelbayes.core import streams
 from panelbayes.models.wage.records import Panel
 from panelbayes.models.wage.simulation import history, noise
+from tests import messages
 from tests.models.wage.simulation.known import assert_law, given, rows, spell_law, with_posterior
+
+pytestmark = messages.gaps
 
 NAN = np.nan
 X = np.array([0.3, -1.0, 0.5, 2.0, 1.0, -0.5, 0.0, 1.5])

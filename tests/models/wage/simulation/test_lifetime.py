@@ -9,10 +9,10 @@ import pytest
 from scipy import special
 
 import panelbayes as pb
-from tests import trials
+from tests import messages, trials
 from tests.models.wage.simulation.known import rows
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [messages.gaps, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 def forecast_of(values, people, times, money=False):

@@ -10,8 +10,10 @@ from scipy import stats
 
 import panelbayes as pb
 from panelbayes.models.wage.simulation import checks, moments
-from tests import trials
+from tests import messages, trials
 from tests.models.wage.simulation.known import QUICK, VALUES, spell_law, with_posterior
+
+pytestmark = messages.gaps
 
 
 def sample_of(data, *simulated):

@@ -10,7 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelbayes as pb
+from tests import messages
 from tests.models.wage.simulation.known import QUICK, rows
+
+pytestmark = messages.gaps
 
 
 @pytest.fixture(scope="module")
