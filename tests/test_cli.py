@@ -15,6 +15,7 @@ from panelbayes.workflow.study_file import read_study
 from tests import messages, toy
 from tests.workflow.pages import Page
 
+pytestmark = messages.expects(r"Dropped .*with no y", "Read as blank", r"Dropped the \d+ rows whose")
 STUDY = """
 by = "g"
 [data]

@@ -105,9 +105,9 @@ def test_a_models_own_problem_bars_it_from_winning(fit):
 
 
 def test_a_prior_that_fights_the_data_moves_the_mean_as_theory_says():
-    model = toy.sample(100, priors={"mu": pb.Prior("Normal", mu=0, sigma=0.2), "sd": 1.0})
-    precision = 100 + 25
-    derivative = 25 * model.definition.y.sum() / precision**2  # of the posterior mean, in the prior's power
+    model = toy.sample(100, priors={"mu": pb.Prior("Normal", mu=0, sigma=24**-0.5), "sd": 1.0})
+    precision = 100 + 24  # which gives a shift of 1.30, far from where the message's rounding changes
+    derivative = 24 * model.definition.y.sum() / precision**2  # of the posterior mean, in the prior's power
     (finding,) = (f for f in model.fit(**OPTIONS).diagnose().findings if f.topic == "Prior sensitivity")
     assert f"mu moves mu by {np.log(2) * derivative * precision**0.5:.1f} sd" in finding.message
 

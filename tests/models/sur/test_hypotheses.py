@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import panelbayes as pb
+from tests import messages
 from tests.models.sur import panels
-from tests.models.sur.test_input import IMPUTED
 
 REPLICATIONS = 200
 
@@ -30,7 +30,7 @@ def sandwich(model, beta, weight):
 
 
 @pytest.mark.parametrize(("method", "missing"), [("gls", 0.0), ("mle", 0.0), ("mle", 0.25)])
-@IMPUTED
+@messages.gaps
 def test_clustered_errors_are_the_dense_sandwich(method, missing):
     model = panels.system(panels.table(60, missing=missing))
     found = getattr(model, method)(cov_type="clustered")

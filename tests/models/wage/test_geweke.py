@@ -30,7 +30,7 @@ from tests import geweke, messages, trials
 from tests.models.wage.helpers import EVERY_OPTION, table, tight_model
 from tests.models.wage.paper_rule import PaperImputation
 
-pytestmark = [messages.expects(*messages.ABOVE_CODE), [pytest.mark.long, trials.statistical]]
+pytestmark = [messages.expects(*messages.ABOVE_CODE), pytest.mark.long, trials.statistical]
 
 ALL = ["ConjugateCoefficients", "GammaRhoSwap", "ConjugateDynamics", "ExactImputation"]
 ALL += ["CollapsedDynamics", "ShockHandover", "EffectLeap", "ErrorLaws"]

@@ -239,6 +239,7 @@ def test_comparison_and_report(full, tmp_path):
         full.start_population(mixtures=full.refit_mixtures(2))
 
 
+@messages.expects("'full': 7 outcomes lie above top_code")
 def test_a_study_file_takes_the_options(tmp_path, capsys):
     table().to_csv(tmp_path / "wages.csv", index=False)
     (tmp_path / "study.toml").write_text(

@@ -52,7 +52,7 @@ def without_ends(table, data):
         ("lag_mean(x, 3)", lambda g: sum(shift(g.x, k) for k in (1, 2, 3)) / 3),
         ("lag(status)", lambda g: shift(g.status)),
         ("C(lag(code))", lambda g: shift(g.code).astype("category")),
-        ("I(x - unit_mean(x))", lambda g: g.x - mean(g.x.where(g.w.notna()))),
+        ("I(x - unit_mean(x))", lambda g: g.x - mean(g.x.where(g.y.notna()))),
     ],
 )
 def test_a_term_is_the_column_that_pandas_makes(term, make):
