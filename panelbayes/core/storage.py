@@ -51,7 +51,8 @@ def write(model: Declaration, trace: Trace, path: str | os.PathLike[str]) -> Non
     tree = trace.idata.copy()
     tree[_GROUP] = xr.Dataset(variables)
     tree.attrs["panelbayes_format"] = FORMAT
-    content = tree.to_netcdf(engine="h5netcdf", encoding=_checksums(tree))  # HDF5 crashes if a write fails
+    # Made in memory, since HDF5 crashes if a write fails.
+    content = bytes(tree.to_netcdf(engine="h5netcdf", encoding=_checksums(tree)))
     with atomic(path) as temporary:
         temporary.write_bytes(content)
 

@@ -7,6 +7,7 @@
 """
 
 import ast
+import functools
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,13 @@ def counted(truth: Any) -> Any:
     return truth * 1
 
 
+def dummy(values: Any) -> Any:
+    """An operand of &, | or ~. Columns of True and False reach a formula as numbers."""
+    if not np.isin(values, (0, 1)).all():
+        raise InputError("In a formula, &, | and ~ need comparisons, or columns of 0 and 1.")
+    return values == 1
+
+
 def nth(values: Any, repeat: int) -> Any:
     return values
 
@@ -39,7 +47,7 @@ def order_in_time(left: Any, right: Any) -> Any:
     return order if column is None else pd.Series(order, column.index)
 
 
-CONTEXT = {f"_{function.__name__}": function for function in (counted, nth, order_in_time)}
+CONTEXT = {f"_{function.__name__}": function for function in (counted, dummy, nth, order_in_time)}
 
 
 class Meaning(ast.NodeTransformer):
@@ -53,6 +61,8 @@ class Meaning(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left, node.right = _as_truth(node.left), _as_truth(node.right)
         both = _is_truth(node.left) and _is_truth(node.right)
         if isinstance(node.op, ast.BitXor) and not both:
             earlier.refuse(f"In {self.source!r}, ^ is no power. For a power write **, not ^.")
@@ -64,6 +74,8 @@ class Meaning(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.USub | ast.UAdd) and _is_truth(node.operand):
             node.operand = _call(counted, node.operand)
+        elif isinstance(node.op, ast.Invert):
+            node.operand = _as_truth(node.operand)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -74,10 +86,17 @@ class Meaning(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         sides = [node.left, *node.comparators]
+        if any(map(_joins_a_value, sides)):  # & binds more tightly than a comparison
+            earlier.refuse(f"In {self.source!r}, put each comparison in brackets, as in (a > 1) & (b == 0).")
+            return node
+        if len(sides) > 2:
+            pairs = zip(sides, node.ops, sides[1:], strict=False)
+            links = [self.visit(ast.Compare(copied(a), [op], [copied(b)])) for a, op, b in pairs]
+            return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), links)
         labels = [self.text(side) for side in sides]
         self.generic_visit(node)
         columns = [x for x in labels if np.ndim(x) == 1 and len(x)]
-        if len(sides) > 2 or not columns:
+        if not columns:
             return node
         if any(_are_times(x) for x in columns):
             return ast.Compare(
@@ -122,6 +141,8 @@ def _is_truth(node: ast.expr) -> bool:
     match node:
         case ast.Compare() | ast.Constant(value=True | False):
             return True
+        case ast.Call() if _name(node) == f"_{dummy.__name__}":
+            return True
         case ast.UnaryOp(op=ast.Invert()):
             return _is_truth(node.operand)
         case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
@@ -131,6 +152,15 @@ def _is_truth(node: ast.expr) -> bool:
         case ast.Call() if _name(node) in _KEEP_TRUTH:
             return bool(node.args) and all(map(_is_truth, node.args[_name(node) == "where" :]))
     return False
+
+
+def _as_truth(node: ast.expr) -> ast.expr:
+    return node if _is_truth(node) else _call(dummy, node)
+
+
+def _joins_a_value(node: ast.expr) -> bool:
+    joins = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+    return joins and not all(_is_truth(x) for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr))
 
 
 def _name(call: ast.Call) -> str:

@@ -5,6 +5,7 @@ periods before if the two rank the rows alike at that shift and at no other; a t
 Where rows have no order in time, it is if its values recur as outcomes in the unit's other rows.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _SHIFTS = 12  # beyond which a lag is found by its values
 _PAIRS, _UNITS = 20, 50  # the fewest rows to compare; and if hardly any unit has two of them
 _CORRELATION = 0.8  # of ranks, below which two columns are not looked at more closely
 _EXCEPTIONS = 0.05  # the share of comparisons that may go the other way, as edited cells do
+_ROUNDING = 0.02  # in standard deviations of the outcome
 _FEW_VALUES = 10  # with which two different columns can rank rows alike
 _NEAR = 0.1  # the distance to an outcome that is a match, over that to the next nearest
 _RECURRING = 0.25  # the share of rows that must match, beyond those that do by chance
@@ -49,8 +51,31 @@ class Sample:
 
     def copies(self, y: np.ndarray) -> list[str]:
         """The columns that are `y` itself."""
-        rows = np.arange(len(y))
-        return self._ranked_alike(y, (rows, rows), least=_PAIRS)
+        x = self.columns.to_numpy()
+        return self._ranked_alike(x, y, _PAIRS)
+
+    def interactions(self, y: np.ndarray) -> list[str]:
+        """The columns that are `y` times a dummy."""
+        x = self.columns.to_numpy()
+        return self._ranked_alike(np.where(x == 0, np.nan, x), y, _PAIRS)
+
+    def levels(self, y: np.ndarray) -> list[str]:
+        """The columns whose change or growth is `y`, as it stands or in per cent."""
+        found, x = np.zeros(self.columns.shape[1], bool), self.columns.to_numpy()
+        for time in self._clocks() if len(np.unique(y[~np.isnan(y)])) > _FEW_VALUES else ():
+            later, before = dict(itertools.islice(_shifts(self.unit, time), 1)).get(1, ([], []))
+            if len(later) < _PAIRS:
+                continue
+            with np.errstate(all="ignore"):
+                difference, ratio = x[later] - x[before], x[later] / x[before]
+                for change in difference, np.expm1(difference), np.log(ratio), ratio - 1:
+                    for rows, scale in itertools.product((later, before), (1, 100)):
+                        miss = np.abs(scale * change - y[rows, None]) / np.nanstd(y)
+                        known = np.isfinite(miss).sum(axis=0)
+                        found |= (known >= _PAIRS) & (
+                            (miss < _ROUNDING).sum(axis=0) > (1 - _EXCEPTIONS) * known
+                        )
+        return list(self.columns.columns[found])
 
     def shifted(self, y: np.ndarray) -> dict[str, str]:
         """The columns that are `y` in another row of the unit, with words for which."""
@@ -62,7 +87,7 @@ class Sample:
             shifts: dict[str, list[int]] = {}
             for k, pairs in _shifts(self.unit, time):
                 least = _PAIRS if len(pairs[0]) - len(set(self.unit[pairs[0]])) >= _PAIRS / 2 else _UNITS
-                for name in self._ranked_alike(y, pairs, least):
+                for name in self._ranked_alike(self.columns.to_numpy()[pairs[0]], y[pairs[1]], least):
                     shifts.setdefault(name, []).append(k)
             found |= {name: _words(k[0]) for name, k in shifts.items() if len(k) == 1 and name not in copies}
         for name in (name for name in self.columns if name not in found):
@@ -92,8 +117,8 @@ class Sample:
                 if distinct and codes.min() == 0 and codes.max() < len(codes) / 4:
                     yield codes
 
-    def _ranked_alike(self, y: np.ndarray, pairs: _Pairs, least: int) -> list[str]:
-        x, y = self.columns.to_numpy()[pairs[0]], y[pairs[1]]
+    def _ranked_alike(self, x: np.ndarray, y: np.ndarray, least: int) -> list[str]:
+        """x: (rows, columns)."""
         order = np.argsort(y, kind="stable")[: np.count_nonzero(~np.isnan(y))]
         x, y = x[order], y[order]
         half = len(y) // 2  # a quick look, which most columns fail
@@ -118,7 +143,7 @@ def refuse_lags(
     sample = Sample(frame, direct + inside, keys)
     for outcome in outcomes if len(sample.columns.columns) else ():
         y, label = outcome.values(sample.frame), outcome.names[0]
-        found = sample.shifted(y)
+        found = dict.fromkeys(sample.levels(y), "as its own change between periods") | sample.shifted(y)
         found |= {x: "itself, inside a lag, lead or mean" for x in sample.copies(y) if x in inside}
         if not found and outcome.columns != [label]:  # it may have lags of all the columns that it is made of
             parts = {name: sample.shifted(_numbers(sample.frame[name])) for name in outcome.columns}

@@ -244,7 +244,7 @@ def doubts(sides: list[str], frame: pd.DataFrame, time: str | None = None) -> li
                     f"Column {name!r} gets a dummy for each of its labels ({listing(labels, 3)}). If it is a "
                     f"quantity, read the file with labels=False; if not, write C({name})."
                 )
-        if pd.api.types.is_string_dtype(frame[name].dtype):
+        if pd.api.types.is_string_dtype(frame[name].dtype) and not any(only_compared(name, x) for x in sides):
             notes += _numbers_as_text(frame[name])
     return list(dict.fromkeys(notes)) + codes.heaps(frame, used)
 

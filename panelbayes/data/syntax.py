@@ -106,7 +106,7 @@ class Expression:
 
     def _meant(self) -> ast.expr:
         """The tree, with comparisons that mean what they say."""
-        if not re.search(r"[<>^]|[=!]=", self.source):
+        if not re.search(r"[<>^&|~]|[=!]=|True|False", self.source):
             return self.tree
         tree = corrections.Meaning(self.source, self._labels).visit(corrections.copied(self.tree))
         if ast.dump(tree) == ast.dump(self.tree):

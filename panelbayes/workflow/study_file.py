@@ -147,12 +147,10 @@ def _parse(content: bytes) -> dict[str, Any]:
     if re.search(rf"(?m)^[ \t]*+\[*+(?:{_KEY}\.){{{_DEEPEST}}}|[{{,](?:{_KEY}\.){{{_DEEPEST}}}", text):
         raise too_deep  # the parser's time grows with the square of a key's parts
     try:
-        if _is_deeper(spec := tomllib.loads(text), _DEEPEST):
-            raise too_deep
-        return spec
+        spec = tomllib.loads(text)
     except RecursionError:
         raise too_deep from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         hint = ""
@@ -161,6 +159,9 @@ def _parse(content: bytes) -> dict[str, Any]:
         elif "Invalid value" in str(error):
             hint = " Text needs quotes, and true and false are in lower case."
         raise InputError(f"{error}{f': {line}' if line else ''}.{hint}") from None
+    if _is_deeper(spec, _DEEPEST):
+        raise too_deep
+    return spec
 
 
 def _is_deeper(value: Any, levels: int) -> bool:

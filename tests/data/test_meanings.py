@@ -277,3 +277,65 @@ def test_returns_against_the_order_of_a_column_of_dates_need_time(days):
     assert pb.StochasticVolatility("r", table).definition.options["time"] is None
     with pytest.raises(pb.InputError, match="time='day'"):
         pb.StochasticVolatility("r", table[::-1])
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(a & b)", "a & b"),
+        ("I(~a | (x > 0))", "~a | (x > 0)"),
+        ("I(~a + (a & n))", "1 * ~a + (a & b)"),
+        ("I(where(a, True, False) + where(b, True, False))", "1 * a + b"),
+        ("I(-1 < x <= 0.5)", "(x > -1) & (x <= 0.5)"),
+        ("I('2007q2' < quarter < '2008q1')", "(year > 2002) & (year < 2005)"),
+    ],
+)
+def test_logic_on_dummies_and_chained_comparisons(term, expected):
+    table = panel().eval("a = x * z > 0").eval("b = z > 0").eval("n = 1 * b")
+    np.testing.assert_array_equal(last_column(term, table), eval(expected, dict(table.items())))
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [("I(a & a == 0)", "in brackets"), ("I(x > 0 & x < 1)", "in brackets"), ("I(a & year)", "0 and 1")],
+)
+def test_logic_that_would_mean_something_else_is_refused(term, message):
+    with pytest.raises(pb.InputError, match=message):
+        formulas.design(term, panel().eval("a = x > 0"))
+
+
+def test_years_as_text_are_compared_without_a_doubt():
+    assert (
+        pb.SUR("y ~ I(text > '2004')", panel().assign(text=lambda d: d["year"].astype(str)), unit="id").notes
+        == []
+    )
+
+
+@pytest.mark.parametrize("model", [pb.SUR, pb.WagePanel])
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ before", "change ~ before", "change ~ y", "growth ~ log(level_before)", "change ~ level_before"],
+)
+def test_a_column_with_the_outcomes_past_is_refused(model, formula):
+    table = panel(60).assign(before=lambda d: d.groupby("id")["y"].shift()).dropna()
+    table = (
+        table.eval("change = y - before").eval("level_before = exp(before)").eval("growth = exp(change) - 1")
+    )
+    with pytest.raises(pb.InputError, match="holds the outcome"):
+        model(formula, table, unit="id", time="year")
+    assert (
+        model(
+            "change ~ x + year + id",
+            table,
+            unit="id",
+            time="year",
+            **({"first": "1"} if model is pb.WagePanel else {}),
+        ).notes
+        == []
+    )
+
+
+def test_a_cycle_through_a_stored_interaction_is_refused():
+    table = panel(60).eval("treated = y * (id % 2)")
+    with pytest.raises(pb.InputError, match="determine each other"):
+        pb.SUR(["y ~ z + year", "z ~ treated + x"], table, unit="id")

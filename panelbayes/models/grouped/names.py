@@ -19,6 +19,7 @@ _BELOW = re.compile(r"\b(?:under|below|less than|up to)\b|[<≤]")
 _ABOVE = re.compile(r"\b(?:over|above|more than|or more|and up)\b|[>≥+]")
 _BOTTOM = re.compile(r"\b(?:bottom|lowest|poorest|bot|unter(?:st)?e[nrs]?|armste\w*|pauvres?|pobres?)\b")
 _TOP = re.compile(r"\b(?:top|highest|richest|wealthiest|ober(?:st)?e[nrs]?|reichste\w*|riches?|ricos?)\b")
+_INITIALS = {"b": "bottom", "m": "middle", "t": "top"}
 _NEXT_TO_ENDS = {"poorer": 2, "lower middle": 2, "richer": -2, "upper middle": -2}
 _ORDINALS = ["first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth", "tenth"]
 _FOREIGN_ORDINALS = (
@@ -33,34 +34,14 @@ _FOREIGN_ORDINALS = (
     r"neunte[rs]?|neuvieme|noven[oa]",
     r"zehnte[rs]?|dixieme|decim[oa]",
 )
-_ROMAN = [
-    "i",
-    "ii",
-    "iii",
-    "iv",
-    "v",
-    "vi",
-    "vii",
-    "viii",
-    "ix",
-    "x",
-    "xi",
-    "xii",
-    "xiii",
-    "xiv",
-    "xv",
-    "xvi",
-    "xvii",
-    "xviii",
-    "xix",
-    "xx",
-]
+_UNITS = ["", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix"]
+_ROMAN = ["x" * (k // 10) + _UNITS[k % 10] for k in range(1, 21)]
 _NUMERAL = re.compile(rf"\b[dq]?({'|'.join(_ROMAN)})\b")
 _PARTS = {"ter[tc]il": 3, "[qc]uartil": 4, "quintil": 5, "de[cz][iy]l": 10, "ventil|vigintil": 20}
 _FRACTIONS = {"half": 2, "third": 3, "quarter": 4, "fourth": 4, "fifth": 5, "tenth": 10}
-_TOTAL = re.compile(
+_TOTAL = re.compile(  # or another figure for everybody
     r"(?:(?:grand |sub ?)?total[et]?|totaal|all|alle|overall|sum|summe|everyone|(?:ins)?gesamt|zusammen|"
-    r"ensemble|tous|tod[oa]s|всего|итого|[合总總][计計]|전체)"
+    r"mean|median[ae]?|gini(?: index| coefficient)?|ensemble|tous|tod[oa]s|всего|итого|[合总總][计計]|전체)"
     r"(?: (?:all )?(?:households|families|persons|people|population|groups|incomes|\w+iles))?"
 )
 
@@ -90,8 +71,20 @@ def read(labels: Sequence[Any]) -> list[Name]:
         texts = [_NUMERAL.sub(lambda found: str(_ROMAN.index(found[1]) + 1), text) for text in texts]
     if "d10" in {text.replace(" ", "") for text in texts}:
         texts = [re.sub(r"^d ?(?=\d+$)", "decile ", text) for text in texts]
+    if all(re.fullmatch(r"[bmt] ?\d+", x) for x in texts) and len({x[0] for x in texts}) > 1:  # B40, M40, T20
+        texts = [f"{_INITIALS[text[0]]} {text[1:].strip()}%" for text in texts]
+    if _are_runs_of_deciles(texts):
+        texts = [f"decile {text}" for text in texts]
     scale = _scale(texts)
     return [_name(text, scale) for text in texts]
+
+
+def _are_runs_of_deciles(texts: list[str]) -> bool:
+    """As "1-5", "6-9" and "10" are."""
+    if len(texts) >= 10 or not all(re.fullmatch(r"\d\d?( ?- ?\d\d?)?", text) for text in texts):
+        return False
+    runs = ([int(x) for x in _figures(text)] for text in texts)
+    return sorted(k for run in runs for k in range(run[0], run[-1] + 1)) == list(range(1, 11))
 
 
 def parts(column: str, labels: Sequence[Any]) -> int | None:

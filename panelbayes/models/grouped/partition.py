@@ -145,7 +145,7 @@ def _total_message(source: Source, lines: np.ndarray) -> str:
     which = "A row" if pd.isna(label) else f"The row {str(label)!r}"
     how = "" if pd.isna(label) else f", as drop = {{ {column} = [...] }} does in a study file"
     return (
-        f"{which} is the total of the others, and no group. Leave it out{how}; its mean may be given as "
+        f"{which} sums up the others, and is no group. Leave it out{how}; its mean may be given as "
         "overall_mean. If it is a group after all, give the sizes as share. It is"
     )
 

@@ -83,7 +83,8 @@ class Classical:
         spare = part.counts[0] - ranks
         if spare.min() < 1 or unknown.all():
             raise InputError(
-                "The within estimator needs regressors that vary within units, and more such rows."
+                "The within estimator needs regressors that vary within units, each in its own way (as "
+                "age and dummies for years do not), and more such rows."
             )
         squares = self._shaped(part.of(system.weights(eta)).products[0], "error")
         error = squares / np.sqrt(np.outer(spare, spare))

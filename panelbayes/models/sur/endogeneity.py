@@ -28,7 +28,8 @@ def links(data: pd.DataFrame, layout: Layout, options: Mapping[str, Any]) -> Lin
     read, found = [set(design.direct) for design in layout.designs], []
     sample = disguises.Sample(data, sorted(set().union(*read)), keys)
     for h, outcome in enumerate(outcomes):
-        copies = set(sample.copies(outcome.values(sample.frame))) - read[h]
+        y = outcome.values(sample.frame)
+        copies = {*sample.copies(y), *sample.interactions(y)} - read[h]
         own = _own_columns(outcome, [other for other in outcomes if other is not outcome], read[h])
         found += [(g, h) for g, columns in enumerate(read) if own <= columns or copies & columns]
     _refuse_cycles(found, layout)

@@ -169,7 +169,7 @@ def test_what_only_looks_like_an_overlap_or_like_percentiles_is_read():
     ],
 )
 def test_a_row_of_totals_is_refused(columns, row, label, position):
-    with pytest.raises(pb.InputError, match=f"total of the others.* row {position}"):
+    with pytest.raises(pb.InputError, match=f"sums up the others.* row {position}"):
         model(inserted(columns, position, group=label, **row))
 
 
@@ -183,7 +183,7 @@ def test_a_row_of_totals_is_refused(columns, row, label, position):
     ],
 )
 def test_a_total_is_known_by_its_figures_alone(columns):
-    with pytest.raises(pb.InputError, match="total of the others"):
+    with pytest.raises(pb.InputError, match="sums up the others"):
         model(columns)
 
 

@@ -147,3 +147,21 @@ def test_a_years_mean_beside_a_months_limits_is_refused_and_a_quarters_doubted()
 def test_the_misfit_is_the_default_but_not_the_papers(options, expected):
     model = pb.GroupedIncome(table(), time="year", upper="upper", count="count", **options)
     assert ("misfit" in model.graph.named_vars) == expected
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        (["B40", "M40", "T20"], "unequal size"),
+        (["1-5", "6-9", "10"], "unequal size"),
+        (["Q1", "Q2", "Q3", "Q4", "Q5", "Median"], "'Median'"),
+    ],
+)
+def test_short_names_of_unequal_groups_and_a_row_of_medians(groups, message):
+    table = pd.DataFrame({"year": 2020, "g": groups, "pay": [12, 23, 35, 52, 110, 34][: len(groups)]})
+    with pytest.raises(pb.InputError, match=message):
+        pb.GroupedIncome(table, time="year", group="g", mean="pay")
+    if len(groups) == 3:
+        shares = [0.4, 0.4, 0.2] if groups[0] == "B40" else [0.5, 0.4, 0.1]
+        model = pb.GroupedIncome(table.assign(s=shares), time="year", group="g", mean="pay", share="s")
+        np.testing.assert_allclose(model.definition.layout.table.share, shares)
