@@ -164,10 +164,15 @@ def _other_release(release: str, what: str) -> str:
     return note
 
 
+def stored_seed(checkpoint: Path | None) -> int | None:
+    if checkpoint is None or not checkpoint.exists():
+        return None
+    return int(json.loads(_read(checkpoint)[0])["random_seed"])
+
+
 def _fresh_seed(checkpoint: Path | None) -> int:
-    if checkpoint is not None and checkpoint.exists():
-        return int(json.loads(_read(checkpoint)[0])["random_seed"])
-    return int(np.random.default_rng().integers(2**31))
+    stored = stored_seed(checkpoint)
+    return int(np.random.default_rng().integers(2**31)) if stored is None else stored
 
 
 def _read(checkpoint: Path) -> Any:

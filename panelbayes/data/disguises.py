@@ -63,9 +63,9 @@ class Sample:
         """The columns whose change or growth is `y`, as it stands or in per cent."""
         found, x = np.zeros(self.columns.shape[1], bool), self.columns.to_numpy()
         for time in self._clocks() if len(np.unique(y[~np.isnan(y)])) > _FEW_VALUES else ():
-            later, before = dict(itertools.islice(_shifts(self.unit, time), 1)).get(1, ([], []))
-            if len(later) < _PAIRS:
+            if (pairs := dict(itertools.islice(_shifts(self.unit, time), 1)).get(1)) is None:
                 continue
+            later, before = pairs
             with np.errstate(all="ignore"):
                 difference, ratio = x[later] - x[before], x[later] / x[before]
                 for change in difference, np.expm1(difference), np.log(ratio), ratio - 1:

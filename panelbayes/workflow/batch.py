@@ -1,5 +1,6 @@
 """Many fits in one call: named variants, a grid of options, and groups of rows."""
 
+import contextlib
 import hashlib
 import itertools
 import json
@@ -16,7 +17,7 @@ import pandas as pd
 from panelbayes.core import streams
 from panelbayes.core.fit import Fit
 from panelbayes.core.model import Model, fit_each
-from panelbayes.core.sampling import PathLike
+from panelbayes.core.sampling import PathLike, stored_seed
 from panelbayes.data import tables
 from panelbayes.errors import ConvergenceWarning, DataWarning, InputError, listing, warn, whole
 from panelbayes.sizes import MOST_FITS, at_most, listed, size
@@ -36,10 +37,13 @@ class Entry(NamedTuple):
         name = [] if self.name is None else [str(self.name)]
         return ", ".join([*(f"{column} = {value}" for column, value in self.group), *name])
 
-    def seed(self, given: Any) -> Any:
+    def seed(self, given: Any, checkpoint: Path | None = None) -> Any:
         """Each group has its own, which does not depend on the other groups."""
         if given is None or not self.group:
             return given
+        with contextlib.suppress(InputError):  # the fit will say that it is damaged
+            if stored_seed(checkpoint and checkpoint.expanduser()) == given:  # as before release 0.3.0
+                return given
         return streams.seed(whole("random_seed", given, 0), *(value for _, value in self.group)) % 2**31
 
 
@@ -151,7 +155,12 @@ def run(
             yield key, _named(entry, entry.model)
     together, given = True, options.get("random_seed")
     given = int(given.integers(2**31)) if isinstance(given, np.random.Generator) else given
-    seeds = {key: entries[key].seed(given[key] if isinstance(given, Mapping) else given) for key in pending}
+    seeds = {
+        key: entries[key].seed(
+            given[key] if isinstance(given, Mapping) else given, (checkpoints or {}).get(key)
+        )
+        for key in pending
+    }
     while pending:
         batch = dict(pending) if together else dict([next(iter(pending.items()))])
         try:

@@ -182,13 +182,15 @@ def _stamp(model: Model, study: Study) -> str:
     return digest(model.definition.digest(), sorted(settings.items()), __version__)
 
 
-def _is_current(fit: Fit, model: Model, study: Study) -> bool:
+def _is_current(fit: Fit, model: Model, entry: batch.Entry, study: Study) -> bool:
     """Whether the fit is what the study asks for, whichever release made it."""
     asked = {key: value for key, value in (_DEFAULTS | study.fit).items() if key != "cores"}
     if fit.run.record["versions"]["panelbayes"] == __version__:
         long_enough = fit.run.settings.draws >= asked["draws"]
         return long_enough and fit.run.record.get("stamp") == _stamp(model, study)
     used = vars(fit.run.settings) | {"draws": min(fit.run.settings.draws, asked["draws"])}
+    if used["random_seed"] == entry.seed(asked["random_seed"]):
+        used["random_seed"] = asked["random_seed"]
     same = all(np.ravel(used[key]).tolist() == np.ravel(x).tolist() for key, x in asked.items())
     if fit.run.record["versions"]["panelbayes"] == "0.1.0" and model.definition.first_defaults:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -209,7 +211,7 @@ def _current(study: Study, path: Path) -> dict[Any, Fit]:
     for key, entry in entries.items():
         if not isinstance(entry.model, Model):
             warn(f"Left out {entry.label}: {entry.model}", DataWarning)
-        elif (fit := Folder(study.output).kept(key)) and _is_current(fit, entry.model, study):
+        elif (fit := Folder(study.output).kept(key)) and _is_current(fit, entry.model, entry, study):
             fits[key] = _labelled(fit, entry, study)
         else:
             stale.append(f"'{entry.label}'")

@@ -91,3 +91,10 @@ def test_file_names_are_safe_and_distinct():
     stems = [file_stem(key) for key in keys]
     assert len({stem.lower() for stem in stems}) == len(keys)
     assert all(stem[0].isalnum() and stem.isascii() and "/" not in stem and len(stem) < 150 for stem in stems)
+
+
+def test_a_checkpoint_from_before_groups_had_their_own_seeds_resumes(tmp_path):
+    before = MODEL.variant(data=DATA[DATA["g"] == "b"]).fit(**OPTIONS, checkpoint=tmp_path / "b.npz")
+    np.testing.assert_array_equal(
+        mu(pb.fit_all(MODEL, by="g", checkpoint=tmp_path, **OPTIONS)["b"]), mu(before)
+    )
