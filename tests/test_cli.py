@@ -252,3 +252,17 @@ def test_a_fit_that_cannot_be_saved_is_reported_and_its_checkpoint_stays(run, tm
     status, out, err = run("fit", ONE_GROUP)
     assert status == 1 and "Report:" in out and "free is fitted, but not saved" in err
     assert len(list((tmp_path / "s-output" / "checkpoints").iterdir())) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*(Dropped 2 rows with no grade|Filled the covariates)")
+@pytest.mark.parametrize(
+    ("flags", "women", "variants"),
+    [([], 942, "normal transitory types"), (["--full"], 4709, "normal mixture full")],
+)
+def test_the_demo_declares_its_models_with_default_settings(flags, women, variants, monkeypatch):
+    made = []
+    monkeypatch.setattr(studies, "run", lambda study, *_, **__: made.append(study))
+    assert main(["demo", *flags]) == 0
+    entries = studies._entries(made[0])
+    assert list(entries) == variants.split() and made[0].fit == {}
+    assert {len(entry.model.definition.points()) for entry in entries.values()} == {women}
