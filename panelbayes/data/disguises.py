@@ -20,7 +20,7 @@ _SHIFTS = 12  # beyond which a lag is found by its values
 _PAIRS, _UNITS = 20, 50  # the fewest rows to compare; and if hardly any unit has two of them
 _CORRELATION = 0.8  # of ranks, below which two columns are not looked at more closely
 _EXCEPTIONS = 0.05  # the share of comparisons that may go the other way, as edited cells do
-_ROUNDING = 0.02  # in standard deviations of the outcome
+_ROUNDING = 0.02  # of the outcome's interquartile range, which a few wild values do not widen
 _FEW_VALUES = 10  # with which two different columns can rank rows alike
 _NEAR = 0.1  # the distance to an outcome that is a match, over that to the next nearest
 _RECURRING = 0.25  # the share of rows that must match, beyond those that do by chance
@@ -62,7 +62,10 @@ class Sample:
     def levels(self, y: np.ndarray) -> list[str]:
         """The columns whose change or growth is `y`, as it stands or in per cent."""
         found, x = np.zeros(self.columns.shape[1], bool), self.columns.to_numpy()
-        for time in self._clocks() if len(np.unique(y[~np.isnan(y)])) > _FEW_VALUES else ():
+        if len(np.unique(y[~np.isnan(y)])) <= _FEW_VALUES:
+            return []
+        spread = np.ptp(np.nanquantile(y, [0.25, 0.75]))
+        for time in self._clocks():
             if (pairs := dict(itertools.islice(_shifts(self.unit, time), 1)).get(1)) is None:
                 continue
             later, before = pairs
@@ -70,7 +73,7 @@ class Sample:
                 difference, ratio = x[later] - x[before], x[later] / x[before]
                 for change in difference, np.expm1(difference), np.log(ratio), ratio - 1:
                     for rows, scale in itertools.product((later, before), (1, 100)):
-                        miss = np.abs(scale * change - y[rows, None]) / np.nanstd(y)
+                        miss = np.abs(scale * change - y[rows, None]) / spread
                         known = np.isfinite(miss).sum(axis=0)
                         found |= (known >= _PAIRS) & (
                             (miss < _ROUNDING).sum(axis=0) > (1 - _EXCEPTIONS) * known
