@@ -70,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     demo("-o", "--output", type=Path, default=Path("demo-output"), metavar="DIR", help="default: demo-output")
     sizes = {
         "quick": "two models on a tenth of the data, to test an installation",
-        "full": "all the data, and the full model too: a quarter of an hour or more",
+        "full": "all the data, and the full model too: ten minutes or more",
     }
     for size, meaning in sizes.items():
         demo(f"--{size}", action="store_const", const=size, dest="size", default="usual", help=meaning)
