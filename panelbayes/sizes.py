@@ -22,6 +22,7 @@ LIMITS = {
     "replications": 100_000,
     "digits": 100,
 }
+_PANEL_PERIODS = 1000  # where each takes a step of every unit
 MOST_FITS = 10_000  # in one call
 MOST_LISTED = 10_000  # values in an argument that is a list
 
@@ -29,6 +30,11 @@ MOST_LISTED = 10_000  # values in an argument that is a list
 def size(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int if it is a whole number from `minimum` to the limit of `name`."""
     return at_most(name, whole(name, value, minimum), LIMITS[name])
+
+
+def panel_periods(periods: Any) -> int:
+    """A horizon of wages or of grouped incomes."""
+    return at_most("periods", whole("periods", periods), _PANEL_PERIODS)
 
 
 def listed(name: str, values: Iterable[Any]) -> list[Any]:

@@ -13,6 +13,7 @@ from panelbayes.workflow import study as studies
 from panelbayes.workflow.loading import MODELS
 from panelbayes.workflow.study_file import read_study
 from tests import messages, toy
+from tests.interrupts import interrupt_at
 from tests.workflow.pages import Page
 
 pytestmark = messages.expects(r"Dropped .*with no y", "Read as blank", r"Dropped the \d+ rows whose")
@@ -82,15 +83,8 @@ def test_more_draws_continue_the_kept_chains_and_a_damaged_fit_is_made_again(run
 
 
 def test_an_interrupted_study_resumes(run, monkeypatch):
-    advance, calls, study = workers.advance, [], ONE_GROUP + "sweeps = 1\n"  # so a chain is one segment
-
-    def interrupted(*arguments):
-        calls.append(1)
-        if len(calls) == 4:
-            raise KeyboardInterrupt
-        return advance(*arguments)
-
-    monkeypatch.setattr(workers, "advance", interrupted)
+    study = ONE_GROUP + "sweeps = 1\n"  # so a chain is one segment
+    calls = interrupt_at(4, monkeypatch)
     assert run("fit", study)[0] == 130
     status, out, _ = run("fit", study)
     assert status == 0 and "Kept: free" in out

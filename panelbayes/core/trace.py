@@ -46,7 +46,7 @@ class Trace:
 
     def count(self, asked: int | None) -> int:
         """How many draws `thinned` gives."""
-        sizes = self.thinned(asked).sizes if asked is not None else self.idata["posterior"].sizes
+        sizes = self.thinned(asked).sizes
         return sizes["chain"] * sizes["draw"]
 
     def flat(self, posterior: xr.Dataset) -> Draws:

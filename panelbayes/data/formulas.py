@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -221,12 +221,19 @@ def design(terms: str, frame: pd.DataFrame) -> Design:
     plain = not levels and all(factor.eval_method.value != "python" for factor in _factors(formula))
     _require_room(formula, table, 1 if plain else 2)
     syntax.require_removable(terms)
-    spec, names, aliased = _learn(
-        formula, table.iloc[:2] if plain else table, derived
-    )  # plain ones learn nothing
+    sample = table.iloc[:2] if plain else table  # plain terms learn nothing
+    spec, names, aliased = _learn(formula, sample, derived)
     read = list(dict.fromkeys(direct + [name for inside in found.values() for name in inside]))
-    learnt = Design(names, read, spec, levels=levels, ranges=ranges, derived=derived)
-    return replace(learnt, _direct=tuple(direct), _aliased=aliased)
+    return Design(
+        names,
+        read,
+        spec,
+        levels=levels,
+        ranges=ranges,
+        derived=derived,
+        _direct=tuple(direct),
+        _aliased=aliased,
+    )
 
 
 def doubts(sides: list[str], frame: pd.DataFrame, time: str | None = None) -> list[str]:

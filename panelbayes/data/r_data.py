@@ -1,5 +1,6 @@
 """R's data frames. A column's class and attributes say what its stored numbers mean."""
 
+import functools
 import warnings
 import zoneinfo
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,7 @@ from panelbayes.data.unpacking import library, only
 from panelbayes.errors import InputError, listing
 
 _DAYS, _SECONDS = Clock("1970", "D"), Clock("1970", "s")
+_zones = functools.cache(zoneinfo.available_timezones)  # which searches the disk
 
 
 class _Object(NamedTuple):
@@ -125,7 +127,7 @@ def _from_fields(name: str, fields: Mapping[str, Any], notes: list[str]) -> pd.S
 
 def _local(utc: pd.Series, own: str | None, given: str | None, notes: list[str]) -> pd.Series:
     """The local clock, or UTC if an hour would repeat, as with offsets in text."""
-    zone = own if own in zoneinfo.available_timezones() else given
+    zone = own if own in _zones() else given
     if zone is None:
         if len(timed := utc[utc > utc.dt.normalize()]):
             notes.append(

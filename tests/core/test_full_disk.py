@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import panelbayes as pb
-from panelbayes.inference import runner, workers
+from panelbayes.inference import runner
 from tests import toy
+from tests.interrupts import interrupt_at
 
 resource = pytest.importorskip("resource")
 SHORT = {"chains": 2, "sweeps": 1, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -46,16 +47,9 @@ def test_a_checkpoint_that_outgrows_the_disk_gives_one_warning_and_the_fit(tmp_p
 
 
 def test_an_interrupted_extension_resumes(tmp_path, monkeypatch):
-    fit, advance, calls = toy.sample().fit(20, **SHORT), workers.advance, []
+    fit = toy.sample().fit(20, **SHORT)
     options = {"cores": 1, "progressbar": False, "checkpoint": tmp_path / "progress"}
-
-    def interrupted(*arguments):
-        calls.append(1)
-        if len(calls) == 2:
-            raise KeyboardInterrupt
-        return advance(*arguments)
-
-    monkeypatch.setattr(workers, "advance", interrupted)
+    calls = interrupt_at(2, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         fit.extend(30, **options)
     longer = fit.extend(30, **options)

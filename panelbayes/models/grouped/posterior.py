@@ -10,18 +10,17 @@ import numpy as np
 import xarray as xr
 
 from panelbayes.core.run import Run
-from panelbayes.errors import InputError, whole
+from panelbayes.errors import InputError
 from panelbayes.machine import require_memory
 from panelbayes.models.grouped import horizons, truth
 from panelbayes.models.grouped.definition import GroupedDefinition
 from panelbayes.models.grouped.horizons import Transitions
 from panelbayes.models.grouped.incomes import DIMS, Incomes, Misfit
 from panelbayes.models.grouped.measures import Family
-from panelbayes.sizes import at_most
+from panelbayes.sizes import panel_periods
 
 _NUDGE = 1e-4  # of a state, for the Gini's derivative
 _MEASURES = 30  # values that are held of one distribution, by default
-_MOST_PERIODS = 1000
 
 
 def states(run: Run[GroupedDefinition], draws: int | None) -> xr.DataArray:
@@ -60,7 +59,7 @@ def future(
 ) -> Incomes:
     """The periods after the last, with any regressors from `data`."""
     model, layout = run.definition, run.definition.layout
-    ahead = layout.grid.length + np.arange(_horizon(periods))
+    ahead = layout.grid.length + np.arange(panel_periods(periods))
     each = len(layout.units) * (3 * len(layout.parameters) + _MEASURES) + 2 * model.surveys.slots
     what = f"A forecast of {periods:,} periods"
     require_memory(8.0 * run.count(draws) * periods * each, what, "Ask for fewer periods or draws.")
@@ -81,7 +80,7 @@ def gini_effects(run: Run[GroupedDefinition], periods: int, draws: int | None) -
         raise InputError("The model has no regressors, so there are no effects on the Gini.")
     h, (phi, _, beta) = states(run, draws), _transitions(run, draws)
     Incomes(model.layout, h, np.arange(0), None).warn_of_missing_means()
-    built_up = (phi[..., None] ** np.arange(_horizon(periods))).sum(axis=-1)
+    built_up = (phi[..., None] ** np.arange(panel_periods(periods))).sum(axis=-1)
     effects = np.zeros((*h.shape[:-1], len(names)))
     for v, i in enumerate(space.moving):
         nudge = _NUDGE * np.eye(space.states)[i]
@@ -92,10 +91,6 @@ def gini_effects(run: Run[GroupedDefinition], periods: int, draws: int | None) -
                 shift = beta[..., k] * built_up[..., v]
                 effects[..., names.index(terms[k])] += slope * shift[..., None]
     return xr.DataArray(effects, {d: h[d] for d in DIMS} | {"term": names}, (*DIMS, "term"), "gini_effect")
-
-
-def _horizon(periods: Any) -> int:
-    return at_most("periods", whole("periods", periods), _MOST_PERIODS)
 
 
 def _transitions(run: Run[GroupedDefinition], draws: int | None) -> Transitions:

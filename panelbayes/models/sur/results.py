@@ -276,10 +276,11 @@ class SURFit(Fit[M]):
         model, layout = self.run.definition, self._layout
         ranges = next((recipe.ranges for recipe in layout.recipes if recipe), None)
         notes = formulas.new_doubts(layout.designs, frame, model.options["time"], ranges)
-        matrices, blank = [], 0
+        matrices, blank, applied = [], 0, None
         for design, recipe in zip(layout.designs, layout.recipes, strict=True):
-            if recipe is not None:
+            if recipe is not None and recipe is not applied:  # without a unit_mean, equations share one
                 frame, unknown = derived.extend(recipe, model.used_data, frame)
+                applied = recipe
                 notes += [note for note in unknown if note not in notes]
             known = np.ones(len(frame), bool)
             for name in design.inputs:

@@ -27,9 +27,9 @@ from panelbayes.models.wage.simulation.notes import report
 from panelbayes.models.wage.simulation.population import Population, forecast_in_place, require_room
 from panelbayes.models.wage.simulation.refit import Refit
 from panelbayes.models.wage.simulation.start import Worlds, start
-from panelbayes.sizes import at_most, size
+from panelbayes.sizes import at_most, panel_periods, size
 
-_CURVE_DRAWS, _MAX_PERIODS, _SHOWN_PERIODS = 2000, 1000, (1, 2, 5, 10)
+_CURVE_DRAWS, _SHOWN_PERIODS = 2000, (1, 2, 5, 10)
 _MAX_WORLDS = 100_000
 
 
@@ -116,7 +116,7 @@ class WageFit(Fit[M]):
         >>> table = fit.projections(data=future)
         """
         spec, equations = self.run.definition.spec, self._layout.equations
-        grid, count = equations.grid, _horizon(horizon(periods, None))
+        grid, count = equations.grid, panel_periods(horizon(periods, None))
         if data is None:
             spreads = [name for spread in equations.spreads.values() for name in spread.design.direct]
             columns = dict.fromkeys([*equations.later.columns, *spreads, spec.spell])
@@ -509,12 +509,12 @@ class WageFit(Fit[M]):
 
     def _variances(self, periods: int | None) -> decomposition.Curves:
         panel = self._layout.panel
-        count = int(np.diff(panel.start).max()) + 1 if periods is None else _horizon(periods)
+        count = int(np.diff(panel.start).max()) + 1 if periods is None else panel_periods(periods)
         return decomposition.variances(panel, Parameters.each(self.run.draws(_CURVE_DRAWS)), count)
 
     def _responses(self, periods: int) -> decomposition.Curves:
         values = Parameters.each(self.run.draws(_CURVE_DRAWS))
-        return decomposition.responses(self._layout.panel, values, _horizon(periods))
+        return decomposition.responses(self._layout.panel, values, panel_periods(periods))
 
     def _centre(self) -> Parameters:
         return Parameters.of(self.run.definition.plug_in(self.run.draws()))
@@ -555,10 +555,6 @@ class WageFit(Fit[M]):
         figures["Sources of the unexplained variance"] = plots.sources(self._variances(None))
         figures["What is left of a shock"] = plots.responses(self._responses(_SHOWN_PERIODS[-1]))
         return figures | self._checked().figures()
-
-
-def _horizon(periods: int) -> int:
-    return at_most("periods", whole("periods", periods), _MAX_PERIODS)
 
 
 def _worlds_count(draws: int) -> int:
